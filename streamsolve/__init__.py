@@ -1,0 +1,60 @@
+"""Solve tall systems whose rows may be corrupt, larger than memory, or endless.
+
+The names in `__all__` are the public surface. They load on first use, so that importing the
+package, and `streamsolve --help`, stay quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from streamsolve._errors import StreamsolveError as StreamsolveError
+    from streamsolve.engine.api import resume as resume
+    from streamsolve.engine.api import solve as solve
+    from streamsolve.engine.online import Online as Online
+    from streamsolve.engine.result import Result as Result
+    from streamsolve.engine.result import Status as Status
+    from streamsolve.sources.opening import open as open
+    from streamsolve.steppers.linear.quantile_rk import QuantileRK as QuantileRK
+    from streamsolve.steppers.linear.quantile_sgd import QuantileSGD as QuantileSGD
+    from streamsolve.steppers.phase.auto import Phase as Phase
+    from streamsolve.steppers.phase.huber_half import HuberHalf as HuberHalf
+    from streamsolve.steppers.phase.median import MedianRWF as MedianRWF
+    from streamsolve.steppers.phase.median import MedianTWF as MedianTWF
+    from streamsolve.steppers.phase.single_index import SingleIndex as SingleIndex
+    from streamsolve.steppers.phase.tanh import RTanhWFL as RTanhWFL
+    from streamsolve.steppers.phase.tanh import TanhWFL as TanhWFL
+    from streamsolve.steppers.phase.tanh import TanhWFQ as TanhWFQ
+
+_HOMES = {
+    "HuberHalf": "steppers.phase.huber_half",
+    "MedianRWF": "steppers.phase.median",
+    "MedianTWF": "steppers.phase.median",
+    "Online": "engine.online",
+    "Phase": "steppers.phase.auto",
+    "QuantileRK": "steppers.linear.quantile_rk",
+    "QuantileSGD": "steppers.linear.quantile_sgd",
+    "RTanhWFL": "steppers.phase.tanh",
+    "Result": "engine.result",
+    "SingleIndex": "steppers.phase.single_index",
+    "Status": "engine.result",
+    "StreamsolveError": "_errors",
+    "TanhWFL": "steppers.phase.tanh",
+    "TanhWFQ": "steppers.phase.tanh",
+    "open": "sources.opening",
+    "resume": "engine.api",
+    "solve": "engine.api",
+}
+
+__all__ = list(_HOMES)
+__version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,73 @@
+"""What sources hand to steppers: blocks of rows, and the shape that all of them share."""
+
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any
+"""A C-ordered array or a `scipy.sparse.csr_array`, of float64 or complex128."""
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What is known of a system before its rows are read."""
+
+    rows: int | None
+    """None for a stream, which can be read only once and may never end."""
+    columns: int
+    rhs_count: int = 1
+    complex_a: bool = False
+    complex_b: bool = False
+    sparse: bool = False
+    precision: float = float(np.finfo(np.float64).eps)
+    """The rounding unit of the coarsest type that the data were stored in."""
+
+    @property
+    def a_dtype(self) -> np.dtype[Any]:
+        return working_dtype(self.complex_a)
+
+    @property
+    def b_dtype(self) -> np.dtype[Any]:
+        return working_dtype(self.complex_b)
+
+    @property
+    def x_dtype(self) -> np.dtype[Any]:
+        return working_dtype(self.complex_a or self.complex_b)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some rows of a system. Its arrays are reused for later blocks: copy what you keep."""
+
+    A: Matrix
+    """(rows, columns), in storage order."""
+    b: Array
+    """(rows, rhs_count)."""
+    index: Array
+    """Each row's number in the source."""
+    order: Array
+    """A shuffle of the block's rows, for steppers that take them one at a time."""
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def take(self, rows: Array) -> "Block":
+        """A copy of the given rows, in the given order."""
+        return Block(self.A[rows], self.b[rows], self.index[rows], np.arange(len(rows)))
+
+    def column(self, rhs: int) -> "Block":
+        """The same rows with one right-hand side."""
+        return replace(self, b=np.ascontiguousarray(self.b[:, rhs : rhs + 1]))
+
+
+def working_dtype(is_complex: bool) -> np.dtype[Any]:
+    return np.dtype(np.complex128 if is_complex else np.float64)
+
+
+def precision_of(*dtypes: np.dtype[Any]) -> float:
+    """The rounding unit of the coarsest type. Integers are exact, so double precision rules."""
+    floats = [np.dtype(np.float64), *(dtype for dtype in dtypes if dtype.kind in "fc")]
+    return max(float(np.finfo(dtype).eps) for dtype in floats)

@@ -1,0 +1,115 @@
+"""The commands `solve` and `resume`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from streamsolve._errors import StreamsolveError
+from streamsolve.cli import options
+from streamsolve.steppers.table import DEFAULT_METHOD, METHODS, method_named
+
+
+def solve(
+    source: Annotated[str, Argument(help="The file that holds the system.")],
+    matrix: options.Matrix = None,
+    rhs: options.Rhs = None,
+    intercept: Annotated[bool, Option("--intercept", help="Add a first column of ones.")] = False,
+    method: Annotated[str, Option(metavar="NAME", help=", ".join(METHODS))] = DEFAULT_METHOD,
+    settings: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="A setting of the method, or tol. Repeatable."),
+    ] = None,
+    memory: options.Memory = "256MB",
+    seed: options.Seed = 0,
+    max_rows: options.MaxRows = None,
+    max_time: options.MaxTime = None,
+    checkpoint: Annotated[
+        Path | None, Option(metavar="FILE", help="Save the run here, or go on from it.")
+    ] = None,
+    checkpoint_every: options.CheckpointEvery = None,
+    out: options.Out = None,
+    outliers: options.Outliers = None,
+    as_json: options.Json = False,
+) -> None:
+    """Solve the system in a file."""
+    import streamsolve
+    from streamsolve.cli.outputs import Outputs
+
+    chosen = _parse_settings(settings or [])
+    tol = _parse_number(chosen.pop("tol", None), "tol")
+    outputs = Outputs(out, outliers, as_json)
+    configured = method_named(method)(**chosen)
+    with streamsolve.open(source, matrix=matrix, rhs=rhs) as rows:
+        outputs.check(rows.provenance.files, checkpoint)
+        result = streamsolve.solve(
+            rows,
+            method=configured,
+            memory=memory,
+            seed=seed,
+            checkpoint=checkpoint,
+            tol=tol,
+            intercept=intercept,
+            progress=True,
+            **_limits(max_rows, max_time, checkpoint_every),
+        )
+        outputs.deliver(result)
+
+
+def resume(
+    checkpoint: Annotated[Path, Argument(help="The file that the run was saved in.")],
+    source: Annotated[
+        str | None, Option(metavar="PATH", help="Where the data are, if they moved.")
+    ] = None,
+    max_rows: options.MaxRows = None,
+    max_time: options.MaxTime = None,
+    checkpoint_every: options.CheckpointEvery = None,
+    out: options.Out = None,
+    outliers: options.Outliers = None,
+    as_json: options.Json = False,
+) -> None:
+    """Go on with a saved run. Its limits stay unless given again; 'none' lifts one."""
+    import streamsolve
+    from streamsolve.cli.outputs import Outputs
+    from streamsolve.engine.api import reopen
+    from streamsolve.engine.checkpoint import load
+
+    outputs = Outputs(out, outliers, as_json)
+    limits = _limits(max_rows, max_time, checkpoint_every)
+    with reopen(load(checkpoint), source, checkpoint) as rows:
+        outputs.check(rows.provenance.files, checkpoint)
+        outputs.deliver(streamsolve.resume(checkpoint, rows, progress=True, **limits))
+
+
+def _limits(
+    max_rows: str | None, max_time: str | None, checkpoint_every: str | None
+) -> dict[str, Any]:
+    """Only those that were given, so that a resumed run keeps the others."""
+    limits: dict[str, Any] = {}
+    if max_rows is not None:
+        limits["max_rows"] = _parse_number(_unless_none(max_rows), "--max-rows")
+    if max_time is not None:
+        limits["max_time"] = _unless_none(max_time)
+    if checkpoint_every is not None:
+        limits["checkpoint_every"] = checkpoint_every
+    return limits
+
+
+def _parse_settings(pairs: list[str]) -> dict[str, str | None]:
+    for pair in pairs:
+        if "=" not in pair:
+            raise StreamsolveError(f"--set takes KEY=VALUE, such as quantile=0.5, not {pair!r}.")
+    split = (pair.partition("=") for pair in pairs)
+    return {key.strip().replace("-", "_"): _unless_none(value.strip()) for key, _, value in split}
+
+
+def _parse_number(text: str | None, name: str) -> float | None:
+    try:
+        number = None if text is None else float(text)
+    except ValueError:
+        raise StreamsolveError(f"{name} must be a number, not {text!r}.") from None
+    return int(number) if number is not None and number.is_integer() else number
+
+
+def _unless_none(text: str) -> str | None:
+    return None if text.lower() in ("none", "null") else text

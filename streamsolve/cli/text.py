@@ -1,0 +1,12 @@
+"""Printing text that may come from a user's file."""
+
+
+def printable(text: str) -> str:
+    """With control characters spelled out, so that a name cannot drive the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def print_facts(facts: list[tuple[str, object]]) -> None:
+    width = max(len(label) for label, _ in facts)
+    for label, value in facts:
+        print(f"{label:{width}}  {printable(str(value))}")

@@ -1,0 +1,1 @@
+"""The one loop: limits, stopping, checkpoints and results."""

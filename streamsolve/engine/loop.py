@@ -1,0 +1,163 @@
+"""The one loop: fetch a block, step, and decide whether to save or stop."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from streamsolve._block import Array, Block
+from streamsolve._errors import StreamsolveError
+from streamsolve.engine import checkpoint
+from streamsolve.engine.checkpoint import RunState
+from streamsolve.engine.feed import Feed, Summed
+from streamsolve.engine.interrupts import Interrupted, Interrupts
+from streamsolve.engine.result import Status, squeezed
+from streamsolve.sources.fingerprint import checksum
+from streamsolve.steppers.base import Outcome, Stepper
+
+_STATUS = {
+    Outcome.SOLVED: Status.CONVERGED,
+    Outcome.STALLED: Status.INCOMPLETE,
+    Outcome.UNRELIABLE: Status.UNRELIABLE,
+}
+_STREAM_ENDED = "The stream ended before x was confirmed. Give more rows, or store them in a file."
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a `callback` is given after each block. If it returns True, the run stops."""
+
+    rows_read: int
+    seconds: float
+    residual: float
+    stage: str
+    rows_left: int | None
+    """An estimate, where there is one."""
+    x: Array
+
+
+Watcher = Callable[[Progress], object]
+
+
+class Loop:
+    def __init__(
+        self, state: RunState, stepper: Stepper, path: Path | None, watchers: Sequence[Watcher]
+    ) -> None:
+        self._state, self._stepper, self._path, self._watchers = state, stepper, path, watchers
+        self._started = self._saved_at = time.monotonic()
+        self._earlier_seconds = state.seconds
+        self._saved_position: int | None = None
+        self._last_rows: Block | None = None
+        self._stream_ended = False
+
+    def run(self, make_feed: Callable[[float | None], Feed]) -> tuple[Status, str]:
+        """Step until there is a reason to stop, and say what it was."""
+        max_time = self._state.limits.max_time
+        deadline = None if max_time is None else self._started + max_time
+        with Interrupts() as interrupts:
+            self._save()
+            with closing(make_feed(deadline)) as feed:
+                stopped_by = self._advance(feed, interrupts, deadline)
+            self._save()
+        # Only whole blocks are saved, so a run that goes on later meets the blocks that an
+        # unbroken one would. The rows of a block that was cut short count for this result alone.
+        if self._last_rows is not None:
+            self._stepper.step(self._last_rows)
+            self._count(len(self._last_rows))
+        if self._stepper.claim is None:
+            self._stepper.finish(self._stream_ended)
+        self._state.seconds = self._seconds()
+        return self._audit(stopped_by)
+
+    def _advance(self, feed: Feed, interrupts: Interrupts, deadline: float | None) -> str:
+        state, limits = self._state, self._state.limits
+        row_limit = f"The limit of {limits.max_rows or 0:,} rows was reached. Raise it to go on."
+        time_limit = f"The time limit of {limits.max_time or 0:g} s was reached."
+        while self._stepper.claim is None:
+            allowed = np.inf if limits.max_rows is None else limits.max_rows - state.rows_read
+            if allowed <= 0:
+                return row_limit
+            if deadline is not None and time.monotonic() >= deadline:
+                return time_limit
+            try:
+                with interrupts.waiting():
+                    fetched = feed.fetch(self._stepper)
+            except Interrupted:
+                return f"Stopped by {interrupts.received}."
+            except TimeoutError:
+                return time_limit
+            except StreamsolveError:
+                # The source's failure is the one to report, even if the disk is failing too.
+                with suppress(StreamsolveError):
+                    self._save()
+                raise
+            if fetched is None:
+                self._stream_ended = True
+                return _STREAM_ENDED
+            if isinstance(fetched, Summed):
+                self._stepper.absorb(fetched.tally, fetched.rows)
+                self._count(fetched.rows, fetched.blocks)
+            elif len(block := fetched.block) > allowed:
+                self._last_rows = block.take(block.order[: int(allowed)])
+                return row_limit
+            elif fetched.cut_short:
+                self._last_rows, self._stream_ended = block, len(block) < allowed
+                return _STREAM_ENDED if self._stream_ended else row_limit
+            else:
+                self._step(block)
+            if time.monotonic() - self._saved_at >= limits.checkpoint_every:
+                self._save()
+            if self._watchers and self._notify():
+                return "Stopped by the callback."
+        return ""
+
+    def _step(self, block: Block) -> None:
+        self._stepper.step(block)
+        self._count(len(block))
+        if self._path and self._state.shape.rows is None:
+            fingerprint = self._state.fingerprint
+            fingerprint.stream_checksum = checksum(block, fingerprint.stream_checksum)
+
+    def _count(self, rows: int, blocks: int = 1) -> None:
+        self._state.position += blocks
+        self._state.rows_read += rows
+        self._state.history.record(self._state.rows_read, self._stepper.residual)
+
+    def _notify(self) -> bool:
+        state, stepper = self._state, self._stepper
+        left, max_rows = stepper.rows_left, state.limits.max_rows
+        if max_rows is not None:
+            left = min(max_rows if left is None else left, max_rows - state.rows_read)
+        x = squeezed(stepper.x.copy())
+        progress = Progress(
+            state.rows_read, self._seconds(), stepper.residual, stepper.stage, left, x
+        )
+        answers = [watcher(progress) for watcher in self._watchers]
+        return any(answer is True or answer is np.True_ for answer in answers)
+
+    def _seconds(self) -> float:
+        return self._earlier_seconds + time.monotonic() - self._started
+
+    def _save(self) -> None:
+        state = self._state
+        if self._path is None or self._saved_position == state.position:
+            return
+        state.seconds, state.finished = self._seconds(), self._stepper.claim is not None
+        state.stepper = self._stepper.dump()
+        checkpoint.save(self._path, state)
+        state.stepper = None
+        self._saved_at, self._saved_position = time.monotonic(), state.position
+
+    def _audit(self, stopped_by: str) -> tuple[Status, str]:
+        """The only place where a run is called converged."""
+        claim = self._stepper.claim
+        finite = np.isfinite(self._stepper.x).all()
+        if not finite and (claim is None or claim.outcome is not Outcome.UNRELIABLE):
+            return Status.UNRELIABLE, "x is not finite: the run diverged. Try another method."
+        if claim is not None:
+            return _STATUS[claim.outcome], claim.message
+        resumable = f" Resume from {self._path}." if self._path and not self._stream_ended else ""
+        return Status.INCOMPLETE, stopped_by + resumable

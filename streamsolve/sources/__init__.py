@@ -1,0 +1,1 @@
+"""Storage to blocks of rows. No mathematics."""

@@ -1,0 +1,76 @@
+"""How a memory budget is spent: the size of a slab, of a block, and what is left for a stepper."""
+
+from dataclasses import dataclass
+
+from streamsolve._errors import StreamsolveError
+from streamsolve._units import format_size
+from streamsolve.sources.source import Source, StoredSource
+
+_BLOCK_BYTES = 16_000_000
+"""Larger blocks fall out of the processor's cache and mix no better."""
+_SLABS_PER_BLOCK = 32
+_MIN_SLABS_PER_BLOCK = 8
+_MIN_BLOCK_ROWS = 16
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A slab is rows that lie together in storage; a block is slabs from all over the source."""
+
+    slab_rows: int
+    slabs_per_block: int
+    buffer_bytes: int
+    """Held by blocks: one in use and one being read, or the whole source where that fits."""
+    stepper_bytes: int
+
+    @property
+    def block_rows(self) -> int:
+        return self.slab_rows * self.slabs_per_block
+
+
+def make_plan(source: Source, memory: int) -> Plan:
+    """Half the budget at most goes to blocks, and half to the stepper."""
+    half = memory // 2
+    if not isinstance(source, StoredSource):
+        return _plan_stream(source, memory)
+    for array in (source.A, source.b):
+        if array.chunk_bytes > half:
+            raise StreamsolveError(
+                f"One chunk of {array.label} takes {format_size(array.chunk_bytes)}, more than "
+                f"half the memory budget. Raise memory to {format_size(2.02 * array.chunk_bytes)}, "
+                "or store it in smaller chunks."
+            )
+    row_bytes = source.row_bytes
+    if source.rows * row_bytes <= half:
+        return Plan(source.rows, 1, source.rows * row_bytes, half)
+    most_rows = _rows_that_fit(row_bytes, memory)
+    liked_rows = min(most_rows, max(_BLOCK_BYTES // row_bytes, _MIN_BLOCK_ROWS))
+    chunk_rows = source.A.chunk_rows
+    if chunk_rows > most_rows:
+        # No whole row of chunks fits, so each is read in as few parts as possible.
+        parts = -(-chunk_rows // most_rows)
+        slab_rows = -(-chunk_rows // parts)
+    else:
+        slab_rows = chunk_rows * max(1, liked_rows // _SLABS_PER_BLOCK // chunk_rows)
+    slabs = min(most_rows // slab_rows, max(liked_rows // slab_rows, _MIN_SLABS_PER_BLOCK))
+    return Plan(slab_rows, slabs, 2 * slab_rows * slabs * row_bytes, half)
+
+
+def _plan_stream(source: Source, memory: int) -> Plan:
+    shape = source.shape
+    # A sparse row's size is not known in advance; the stream stops a block when it is full.
+    a_bytes = 64 if shape.sparse else shape.columns * shape.a_dtype.itemsize
+    row_bytes = a_bytes + shape.rhs_count * shape.b_dtype.itemsize + 16
+    rows = min(_rows_that_fit(row_bytes, memory), max(_BLOCK_BYTES // row_bytes, _MIN_BLOCK_ROWS))
+    return Plan(rows, 1, 2 * rows * row_bytes, memory // 2)
+
+
+def _rows_that_fit(row_bytes: int, memory: int) -> int:
+    rows = memory // 4 // row_bytes
+    if rows < _MIN_BLOCK_ROWS:
+        raise StreamsolveError(
+            f"A memory budget of {format_size(memory)} is too small for rows of "
+            f"{format_size(row_bytes)}. Raise memory to "
+            f"{format_size(4.04 * _MIN_BLOCK_ROWS * row_bytes)} or more."
+        )
+    return rows

@@ -1,0 +1,135 @@
+"""The order in which rows are read.
+
+Block number `t` is a function of the seed, the plan and `t` alone, so a run's position is one
+integer. Stored sources are read in a cycle: from any block on, the next `rows` rows hold each row
+exactly once. A stepper therefore counts out its own passes, and may begin one at any block.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from streamsolve._block import Block
+from streamsolve.sources.plan import Plan
+from streamsolve.sources.source import Source, StoredSource
+from streamsolve.sources.stored import Span
+from streamsolve.sources.stream import StreamSource
+from streamsolve.sources.views import Preloaded
+
+_FIRST_STREAM_BLOCK = 64
+
+
+@dataclass(frozen=True)
+class Delivery:
+    block: Block
+    cut_short: bool = False
+    """The stream ended, or the row limit came, inside this block."""
+
+
+class Cycle:
+    """Which slabs make up each block of a stored source.
+
+    The source is cut into as many regions as a block has slabs, and each block takes one slab from
+    every region, so even the first block of a sorted file is a fair sample of it.
+    """
+
+    def __init__(self, rows: int, plan: Plan, seed: int) -> None:
+        self._rows, self._slab_rows = rows, plan.slab_rows
+        slabs = -(-rows // plan.slab_rows)
+        self.blocks = -(-slabs // plan.slabs_per_block)
+        self._region_starts = np.arange(0, slabs, self.blocks)
+        rng = np.random.default_rng([seed, 0])
+        # One shuffle, shifted for each region, keeps the memory small for a huge source.
+        self._shuffle = rng.permutation(self.blocks)
+        self._shifts = rng.integers(self.blocks, size=len(self._region_starts))
+
+    def spans(self, position: int) -> list[Span]:
+        slabs = self._region_starts + self._shuffle[(position + self._shifts) % self.blocks]
+        starts = (slabs * self._slab_rows).tolist()
+        return [(at, min(at + self._slab_rows, self._rows)) for at in starts if at < self._rows]
+
+
+def stored_blocks(source: StoredSource, plan: Plan, seed: int, position: int) -> Iterator[Delivery]:
+    """Blocks from `position` on, without end. Each stays valid until two more have been drawn."""
+    cycle, shuffled = Cycle(source.rows, plan, seed), _Shuffler(seed)
+    if cycle.blocks == 1:
+        whole = _read_whole(source)
+        for at in itertools.count(position):
+            yield Delivery(shuffled(whole, at))
+    source = _with_cheap_rhs(source, plan)
+    buffers = [source.new_buffer(plan.block_rows) for _ in range(2)]
+    for at in itertools.count(position):
+        yield Delivery(shuffled(source.read(cycle.spans(at), buffers[at % 2]), at))
+
+
+def stream_blocks(
+    source: StreamSource, plan: Plan, seed: int, position: int, last_row: int | None
+) -> Iterator[Delivery]:
+    """Blocks until the stream ends, or until it has given `last_row` rows."""
+    shuffled = _Shuffler(seed)
+    for at in itertools.count(position):
+        size = stream_block_rows(source.rows_taken, plan)
+        allowed = size if last_row is None else min(size, last_row - source.rows_taken)
+        block, ended = source.take(allowed, plan.buffer_bytes // 2)
+        if block is None:
+            return
+        cut_short = ended or len(block) == allowed < size
+        yield Delivery(shuffled(block, at), cut_short)
+        if cut_short:
+            return
+
+
+def stream_block_rows(rows_taken: int, plan: Plan) -> int:
+    """Blocks start small and grow, so that few rows of a slow feed are ever left waiting."""
+    return min(plan.block_rows, max(_FIRST_STREAM_BLOCK, rows_taken // 4))
+
+
+def in_storage_order(source: Source, plan: Plan, last_row: int | None) -> Iterator[Block]:
+    """One pass from the first row on. A stream stops after `last_row` rows."""
+    if isinstance(source, StreamSource):
+        yield from (delivery.block for delivery in stream_blocks(source, plan, 0, 0, last_row))
+        return
+    assert isinstance(source, StoredSource)
+    source = _with_cheap_rhs(source, plan)
+    size = min(plan.block_rows, source.rows)
+    buffer = source.new_buffer(size)
+    for start in range(0, source.rows, size):
+        yield source.read([(start, min(start + size, source.rows))], buffer)
+
+
+class _Shuffler:
+    """A fresh permutation costs as much as reading a short row, so one is drawn and then shifted."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+        self._permutation = lru_cache(maxsize=3)(
+            lambda size: np.random.default_rng([seed, 1, size]).permutation(size)
+        )
+
+    def __call__(self, block: Block, position: int) -> Block:
+        size = len(block)
+        roll, shift = np.random.default_rng([self._seed, 2, position]).integers(size, size=2)
+        order = np.roll(self._permutation(size), roll)
+        order -= shift
+        # Wraps the negative entries round without a branch or a division.
+        order += (order >> 63) & size
+        return replace(block, order=order)
+
+
+def _read_whole(source: StoredSource) -> Block:
+    """In parts, so that converting types never needs a second copy of the whole."""
+    chunk_rows = source.A.chunk_rows
+    size = chunk_rows * max(1, 4_000_000 // source.row_bytes // chunk_rows)
+    source = StoredSource(source.A, Preloaded(source.b), source.provenance)
+    return source.read([(at, min(at + size, source.rows)) for at in range(0, source.rows, size)])
+
+
+def _with_cheap_rhs(source: StoredSource, plan: Plan) -> StoredSource:
+    """Hold `b` in memory where it is small and each slab would otherwise decode a chunk of it."""
+    b = source.b
+    if b.chunk_rows > 1 and b.rows * b.row_bytes <= plan.stepper_bytes // 4:
+        return StoredSource(source.A, Preloaded(b), source.provenance)
+    return source

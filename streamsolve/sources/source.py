@@ -1,0 +1,120 @@
+"""A system's rows, wherever they come from."""
+
+from abc import ABC
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from streamsolve._block import Array, Block, Shape, precision_of
+from streamsolve._errors import StreamsolveError, explained
+from streamsolve.sources.stored import Span, Stored
+from streamsolve.sources.views import RowAsColumn
+
+MAX_COLUMNS = 10_000_000
+MAX_RHS = 100_000
+
+
+@dataclass
+class Provenance:
+    """Where a source came from, and what was noticed on the way."""
+
+    label: str
+    recipe: dict[str, Any] | None = None
+    """JSON arguments with which `open` finds the same rows again, from any folder."""
+    files: list[Path] = field(default_factory=list)
+    """The files and folders that are read, and so must never be written."""
+    warnings: list[str] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)
+    close: Callable[[], None] = lambda: None
+    closed: bool = False
+
+
+class Source(ABC):  # noqa: B024  (its two kinds are read in different ways)
+    """Rows of a system, as `streamsolve.open` returns them. Close it, or use it in `with`."""
+
+    def __init__(self, shape: Shape, names: list[str] | None, provenance: Provenance) -> None:
+        if not 0 < shape.columns <= MAX_COLUMNS:
+            raise StreamsolveError(
+                f"{provenance.label} has {shape.columns:,} columns; "
+                f"a system needs from 1 to {MAX_COLUMNS:,}."
+            )
+        if not 0 < shape.rhs_count <= MAX_RHS:
+            raise StreamsolveError(
+                f"{provenance.label} has {shape.rhs_count:,} right-hand sides; "
+                f"a system needs from 1 to {MAX_RHS:,}."
+            )
+        self.shape = shape
+        self.names = names
+        self.provenance = provenance
+
+    def close(self) -> None:
+        if not self.provenance.closed:
+            self.provenance.closed = True
+            self.provenance.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        rows = "a stream" if self.shape.rows is None else f"{self.shape.rows:,}"
+        return f"<source {self.provenance.label}: {rows} x {self.shape.columns:,}>"
+
+
+class StoredSource(Source):
+    """A system whose rows can be read in any order, any number of times."""
+
+    def __init__(self, A: Stored, b: Stored, provenance: Provenance) -> None:
+        if b.shape == (1, A.rows) and A.rows > 1:
+            b = RowAsColumn(b)
+        if b.rows != A.rows:
+            hint = " It may be transposed." if A.columns == b.rows else ""
+            raise StreamsolveError(
+                f"{A.label} has shape {A.shape} but {b.label} has shape {b.shape}: "
+                f"they need the same number of rows.{hint}"
+            )
+        if A.rows == 0:
+            raise StreamsolveError(f"{provenance.label} is empty: {A.label} has no rows.")
+        precision = precision_of(A.dtype, b.dtype)
+        shape = Shape(A.rows, A.columns, b.columns, A.is_complex, b.is_complex, A.sparse, precision)
+        super().__init__(shape, A.names, provenance)
+        self.A, self.b, self.rows = A, b, A.rows
+
+    def check(self) -> Self:
+        """Fail now, not mid-run, if the arrays cannot be read; note what may be missing."""
+        for array in (self.A, self.b):
+            with explained(f"Cannot read {array.label} in {self.provenance.label}"):
+                self.provenance.warnings += array.check()
+        return self
+
+    @property
+    def row_bytes(self) -> int:
+        """A row of a block: its part of A and of b, its number and its place in the order."""
+        return self.A.row_bytes + self.shape.rhs_count * self.shape.b_dtype.itemsize + 16
+
+    def new_buffer(self, rows: int) -> Array | None:
+        """Room for `read` to put rows of A in. Sparse rows bring their own."""
+        shape = self.shape
+        return None if shape.sparse else np.empty((rows, shape.columns), shape.a_dtype)
+
+    def read(self, spans: Sequence[Span], buffer: Array | None = None) -> Block:
+        """The spans' rows as one unshuffled block."""
+        index = np.concatenate([np.arange(start, stop) for start, stop in spans])
+        b = np.empty((len(index), self.shape.rhs_count), self.shape.b_dtype)
+        with explained(f"Cannot read {self.provenance.label}", "It may be truncated or damaged."):
+            self.b.read_into(spans, b)
+            if self.shape.sparse:
+                from scipy.sparse import vstack
+
+                slabs = [self.A.read(*span) for span in spans]
+                A = slabs[0] if len(slabs) == 1 else vstack(slabs, format="csr")
+            else:
+                room: Any = self.new_buffer(len(index)) if buffer is None else buffer
+                A = room[: len(index)]
+                self.A.read_into(spans, A)
+        return Block(A, b, index, np.arange(len(index)))

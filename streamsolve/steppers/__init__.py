@@ -1,0 +1,1 @@
+"""Blocks of rows to a better x. No files, no clocks."""

@@ -1,0 +1,180 @@
+"""What the loop asks of a method: settings that build a stepper, and a stepper that eats blocks."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, ClassVar, Protocol, Self
+
+import pydantic
+
+from streamsolve._block import Array, Block, Shape
+from streamsolve._errors import StreamsolveError, listing
+from streamsolve._state import Tree, from_tree, to_tree
+
+
+@dataclass(frozen=True)
+class Problem:
+    shape: Shape
+    memory: int
+    """Bytes that the stepper may hold, temporary arrays included."""
+    seed: int = 0
+    tol: float | None = None
+    """The relative error at which to stop; None for the method's own, 0 for never."""
+    x0: Array | None = None
+    """(columns, rhs_count)."""
+    names: list[str] | None = None
+
+    def name_columns(self, columns: Array) -> str:
+        """For a message: their names, or their numbers from 0."""
+        return listing([self.names[j] if self.names else j for j in columns.tolist()])
+
+
+class Outcome(StrEnum):
+    SOLVED = "solved"
+    STALLED = "stalled"
+    UNRELIABLE = "unreliable"
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A stepper's reason to stop. The loop audits it and decides the status."""
+
+    outcome: Outcome
+    message: str
+
+
+class Judge(Protocol):
+    """Tells corrupt rows from clean ones at a fixed x. It may be sent to other processes."""
+
+    def __call__(self, block: Block) -> tuple[Array, Array]:
+        """Each row's residual and whether it is corrupt, both shaped like `block.b`."""
+
+
+@dataclass
+class Report:
+    """What a stepper knows besides x. It has one number, and one column, per right-hand side."""
+
+    judge: Judge
+    scale: list[float]
+    outlier_fraction: list[float]
+    stderr: Array | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+class Tally(Protocol):
+    """Sums over some rows: small, and the same size however many rows went in."""
+
+    def merge(self, other: Self) -> None: ...
+
+
+class Survey(Protocol):
+    """A fixed question about rows, whose answers add up. It may be sent to other processes."""
+
+    def tally(self, block: Block) -> Any:
+        """The block's `Tally`."""
+
+
+class Stepper(ABC):
+    """Turns blocks into x. All that changes lives in `state`, a dataclass of arrays and numbers.
+
+    The same blocks must give the same bits, with or without a `dump` and `load` between any two.
+    """
+
+    state: Any
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @abstractmethod
+    def step(self, block: Block) -> None:
+        """Take in a block. Never called once there is a claim."""
+
+    @property
+    @abstractmethod
+    def x(self) -> Array:
+        """The best answer so far, (columns, rhs_count)."""
+
+    @property
+    @abstractmethod
+    def residual(self) -> float:
+        """A typical clean row's residual, for progress and history; NaN before there is one."""
+
+    @property
+    @abstractmethod
+    def claim(self) -> Claim | None:
+        """Set once more rows would not help."""
+
+    @abstractmethod
+    def report(self) -> Report: ...
+
+    @property
+    def stage(self) -> str:
+        return "solving"
+
+    @property
+    def rows_left(self) -> int | None:
+        """About how many more rows are needed, where the stepper can tell."""
+        return None
+
+    def finish(self, stream_ended: bool) -> None:  # noqa: B027  (optional)
+        """Make the best of the rows so far. The state is not saved or stepped afterwards."""
+
+    def survey(self) -> tuple[Survey, int] | None:
+        """If the next rows need only be summed: the question, and for how many rows it stands.
+
+        `step(block)` must then equal `absorb(survey.tally(block), len(block))`. A cluster asks the
+        question of whole blocks until they hold that many rows, and absorbs their merged tally.
+        """
+        return None
+
+    def absorb(self, tally: Any, rows: int) -> None:
+        raise TypeError(f"{type(self).__name__} asks no surveys")
+
+    def dump(self) -> Tree:
+        return to_tree(self.state)
+
+    def load(self, tree: Tree) -> None:
+        self.state = from_tree(type(self.state), tree)
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a method, with its settings, asks of a source."""
+
+    several_passes: bool = False
+    real_rows: bool = False
+    dense_rows: bool = False
+    real_rhs: bool = False
+
+
+class Method(pydantic.BaseModel):
+    """A method's settings."""
+
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    name: ClassVar[str]
+
+    def __init__(self, /, **settings: Any) -> None:
+        try:
+            super().__init__(**settings)
+        except pydantic.ValidationError as error:
+            raise StreamsolveError(self._explain(error)) from None
+
+    @classmethod
+    def _explain(cls, error: pydantic.ValidationError) -> str:
+        fault = error.errors()[0]
+        setting = str(fault["loc"][0]) if fault["loc"] else "settings"
+        if fault["type"] == "extra_forbidden":
+            known = listing(list(cls.model_fields)) or "none"
+            return f"{cls.name} has no setting {setting!r}. Its settings: {known}."
+        return f"{cls.name} cannot take {setting}={fault['input']!r}: {fault['msg'].lower()}."
+
+    def _needs(self) -> Needs:
+        return Needs()
+
+    def _divisible(self, shape: Shape) -> bool:
+        """Whether its stepper spends its time in surveys, which a cluster can share out."""
+        return False
+
+    @abstractmethod
+    def _build(self, problem: Problem) -> Stepper: ...

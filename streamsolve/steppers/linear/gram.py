@@ -1,0 +1,50 @@
+"""Gram matrices `Σ ā aᵀ` that may be singular or badly scaled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsolve._block import Array, Matrix
+
+_NULL_EIGENVALUE = 1e-13
+"""Relative to the largest, once the columns have equal norms. Below this lies rounding error."""
+
+
+def gram(A: Matrix) -> Array:
+    product = A.conj().T @ A if A.dtype.kind == "c" else A.T @ A
+    return np.asarray(product if isinstance(product, np.ndarray) else product.toarray())
+
+
+def scale_rows(A: Matrix, factors: Array) -> Matrix:
+    return (
+        A * factors[:, None] if isinstance(A, np.ndarray) else A.multiply(factors[:, None]).tocsr()
+    )
+
+
+@dataclass(frozen=True)
+class Inverse:
+    """A Gram matrix's inverse on the directions that its rows determine."""
+
+    root: Array
+    """(n, rank), with `root @ rootᴴ` the inverse; `a @ root` is a whitened row."""
+    undetermined: Array
+    """The columns that take part in any other direction."""
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Inverse":
+        norms = np.sqrt(np.maximum(matrix.diagonal().real, 0))
+        scales = 1 / np.where(norms > 0, norms, 1)
+        values, vectors = np.linalg.eigh(matrix * scales[:, None] * scales)
+        kept = values > _NULL_EIGENVALUE * max(values[-1], 1)
+        undetermined = np.flatnonzero(np.linalg.norm(vectors[:, ~kept], axis=1) > 1e-4)
+        return cls(scales[:, None] * vectors[:, kept] / np.sqrt(values[kept]), undetermined)
+
+    @property
+    def rank(self) -> int:
+        return int(self.root.shape[1])
+
+    def solve(self, vector: Array) -> Array:
+        return np.asarray(self.root @ (self.root.conj().T @ vector))
+
+    def leverage(self, A: Matrix) -> Array:
+        return np.asarray(np.linalg.norm(A @ self.root, axis=1) ** 2)

@@ -1,0 +1,34 @@
+"""What the linear methods tell a user about a solution, in one wording."""
+
+from streamsolve._block import Array
+from streamsolve.steppers.base import Problem
+
+RIVAL = (
+    "The data support no single answer: the rows that x rejects agree on a second solution, "
+    "and are about as many. Split the data by outliers(), or by whatever changed between them."
+)
+
+
+def undetermined(problem: Problem, columns: Array) -> list[str]:
+    if not len(columns):
+        return []
+    return [
+        f"Undetermined columns: {problem.name_columns(columns)}. They are zero or depend on each "
+        "other, so x is one of many with the same predictions. Drop one or add rows."
+    ]
+
+
+def unchecked_rows(count: int) -> str:
+    return (
+        f"{count:,} rows each settle part of x alone. No other row can check them, so if one is "
+        "corrupt, that part is wrong."
+    )
+
+
+def corrupt_majority(share: float) -> list[str]:
+    if share <= 0.5:
+        return []
+    return [
+        f"A majority of the rows ({share:.0%}) is corrupt. x fits the largest agreeing group that "
+        "was found; check that this is the one you trust."
+    ]

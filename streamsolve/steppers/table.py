@@ -1,0 +1,27 @@
+"""The table of methods. A new method is one module, and one line here."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from streamsolve._errors import StreamsolveError
+
+if TYPE_CHECKING:
+    from streamsolve.steppers.base import Method
+
+DEFAULT_METHOD = "auto"
+
+# Modules load on first use, so the command line can list the names without Numba.
+METHODS = {
+    "auto": "linear.auto:Auto",
+    "quantile-rk": "linear.quantile_rk:QuantileRK",
+    "quantile-sgd": "linear.quantile_sgd:QuantileSGD",
+    "rk": "linear.rk:RK",
+}
+
+
+def method_named(name: str) -> type["Method"]:
+    if not isinstance(name, str) or name not in METHODS:
+        raise StreamsolveError(f"There is no method {name!r}. Choose from: {', '.join(METHODS)}.")
+    module, _, settings = METHODS[name].partition(":")
+    method: type[Method] = getattr(import_module(f"{__package__}.{module}"), settings)
+    return method
