@@ -1,0 +1,1 @@
+"""Trackers: they take rows as they come, judge each at once, and always have an x."""

@@ -1,0 +1,87 @@
+"""Deciding what recent rows mean when they disagree with x: garbage, more noise, or a change.
+
+A challenger is fitted to the older of the rows and tried on the newer, so that neither a lucky
+fit to garbage nor a fault that is already over can move x.
+"""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from streamsolve._block import Array
+from streamsolve.steppers.online.factor import residuals
+from streamsolve.steppers.online.fitting import (
+    Fit,
+    noise_of,
+    polish,
+    rounding_floor,
+    search,
+    signal_of,
+)
+from streamsolve.steppers.online.sweep import CUT
+
+STRONG_SIGNAL = 5.0
+_WEAK_SIGNAL = 1.5
+_PATIENCE = 10_000
+"""Rows for which a much noisier stream is taken for a fault."""
+
+
+class Verdict(Enum):
+    STAY = auto()
+    MORE_OUTLIERS = auto()
+    MORE_NOISE = auto()
+    MOVE = auto()
+
+
+@dataclass(frozen=True)
+class Ruling:
+    verdict: Verdict
+    x: Array
+    """The challenger's."""
+    rival: bool = False
+
+
+def review(rows: Array, current: Fit, held_for: float, seed: int) -> Ruling:
+    """`held_for` is how many rows have disagreed with `current`; 0 if it is merely suspected."""
+    older, newer = np.split(rows, [2 * len(rows) // 3])
+    if held_for and _still_fits(newer, current):
+        return Ruling(Verdict.MORE_OUTLIERS, current.x)
+    informative = current.signal > _WEAK_SIGNAL
+    if informative and (newer[:, -1] == newer[0, -1]).all():
+        return Ruling(Verdict.STAY, current.x)
+    x, rival = search(older, seed)
+    x = polish(older, x, np.inf)[0].x
+    scale, luck = noise_of(newer, x), 1 / np.sqrt(len(newer))
+    signal, gain = signal_of(newer, x, scale), _misfit(newer, current.x) / _misfit(newer, x)
+    patient = held_for < _PATIENCE
+    # Garbage agrees on an x too: the one that explains nothing. That is believed only of a stream
+    # that was always so, such as a level measured again and again, or after a long time.
+    alike = 1 / 3 < scale / current.scale < 3
+    credible = signal > 1.1 + 3 * luck or (alike and not (informative and patient))
+    if credible and gain > 1.3 + 8 * luck:
+        return Ruling(Verdict.MOVE, x, rival)
+    if held_for and (
+        signal > STRONG_SIGNAL or (not patient and (credible or (signal > 0 and not informative)))
+    ):
+        return Ruling(Verdict.MOVE if gain > 1.3 else Verdict.MORE_NOISE, x, rival)
+    return Ruling(Verdict.STAY, x, rival and credible)
+
+
+def fits_as_well(rows: Array, earlier: Fit, fresh: Fit) -> bool:
+    """Whether the stream has merely come back to an earlier solution."""
+    alike = 0.5 < earlier.scale / fresh.scale < 2
+    return alike and _misfit(rows, earlier.x) < 1.25 * _misfit(rows, fresh.x)
+
+
+def _still_fits(rows: Array, fit: Fit) -> bool:
+    """A sharp peak of residuals at the old scale, however low: garbage is flat near zero."""
+    ratios = np.abs(residuals(rows, fit.x)) / fit.scale
+    inside, beside = np.sum(ratios < 2), np.sum((ratios > CUT - 2) & (ratios < CUT))
+    return bool(inside >= 12 and inside > 6 * beside and signal_of(rows, fit.x, fit.scale) > 0)
+
+
+def _misfit(rows: Array, x: Array) -> float:
+    """The mean of the smaller residuals, which a large corrupt share does not reach."""
+    smallest = np.sort(np.abs(residuals(rows, x)))[: max(1, 2 * len(rows) // 5)]
+    return max(float(smallest.mean()), rounding_floor(rows, x))
