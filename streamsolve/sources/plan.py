@@ -29,7 +29,7 @@ class Plan:
 
 
 def make_plan(source: Source, memory: int) -> Plan:
-    """Half the budget at most goes to blocks, and half to the stepper."""
+    """Half the budget at most goes to blocks, and the stepper gets at least the other half."""
     half = memory // 2
     if not isinstance(source, StoredSource):
         return _plan_stream(source, memory)
@@ -42,7 +42,7 @@ def make_plan(source: Source, memory: int) -> Plan:
             )
     row_bytes = source.row_bytes
     if source.rows * row_bytes <= half:
-        return Plan(source.rows, 1, source.rows * row_bytes, half)
+        return _plan(source.rows, 1, source.rows * row_bytes, memory)
     most_rows = _rows_that_fit(row_bytes, memory)
     liked_rows = min(most_rows, max(_BLOCK_BYTES // row_bytes, _MIN_BLOCK_ROWS))
     chunk_rows = source.A.chunk_rows
@@ -53,7 +53,7 @@ def make_plan(source: Source, memory: int) -> Plan:
     else:
         slab_rows = chunk_rows * max(1, liked_rows // _SLABS_PER_BLOCK // chunk_rows)
     slabs = min(most_rows // slab_rows, max(liked_rows // slab_rows, _MIN_SLABS_PER_BLOCK))
-    return Plan(slab_rows, slabs, 2 * slab_rows * slabs * row_bytes, half)
+    return _plan(slab_rows, slabs, 2 * slab_rows * slabs * row_bytes, memory)
 
 
 def _plan_stream(source: Source, memory: int) -> Plan:
@@ -62,7 +62,13 @@ def _plan_stream(source: Source, memory: int) -> Plan:
     a_bytes = 64 if shape.sparse else shape.columns * shape.a_dtype.itemsize
     row_bytes = a_bytes + shape.rhs_count * shape.b_dtype.itemsize + 16
     rows = min(_rows_that_fit(row_bytes, memory), max(_BLOCK_BYTES // row_bytes, _MIN_BLOCK_ROWS))
-    return Plan(rows, 1, 2 * rows * row_bytes, memory // 2)
+    return _plan(rows, 1, 2 * rows * row_bytes, memory)
+
+
+def _plan(slab_rows: int, slabs: int, buffer_bytes: int, memory: int) -> Plan:
+    # An eighth is kept back for decoding chunks and for holding a small b.
+    stepper_bytes = max(memory // 2, memory - memory // 8 - buffer_bytes)
+    return Plan(slab_rows, slabs, buffer_bytes, stepper_bytes)
 
 
 def _rows_that_fit(row_bytes: int, memory: int) -> int:

@@ -20,6 +20,7 @@ from streamsolve.sources.stream import StreamSource
 from streamsolve.sources.views import Preloaded
 
 _FIRST_STREAM_BLOCK = 64
+_FRESHLY_SHUFFLED_ROWS = 8192
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ def in_storage_order(source: Source, plan: Plan, last_row: int | None) -> Iterat
 
 
 class _Shuffler:
-    """A fresh permutation costs as much as reading a short row, so one is drawn and then shifted."""
+    """Permuting costs as much as reading a short row, so large blocks share one, shifted."""
 
     def __init__(self, seed: int) -> None:
         self._seed = seed
@@ -111,7 +112,10 @@ class _Shuffler:
 
     def __call__(self, block: Block, position: int) -> Block:
         size = len(block)
-        roll, shift = np.random.default_rng([self._seed, 2, position]).integers(size, size=2)
+        rng = np.random.default_rng([self._seed, 2, position])
+        if size <= _FRESHLY_SHUFFLED_ROWS:
+            return replace(block, order=rng.permutation(size))
+        roll, shift = rng.integers(size, size=2)
         order = np.roll(self._permutation(size), roll)
         order -= shift
         # Wraps the negative entries round without a branch or a division.
@@ -130,6 +134,6 @@ def _read_whole(source: StoredSource) -> Block:
 def _with_cheap_rhs(source: StoredSource, plan: Plan) -> StoredSource:
     """Hold `b` in memory where it is small and each slab would otherwise decode a chunk of it."""
     b = source.b
-    if b.chunk_rows > 1 and b.rows * b.row_bytes <= plan.stepper_bytes // 4:
+    if b.chunk_rows > 1 and b.rows * b.row_bytes <= plan.stepper_bytes // 6:
         return StoredSource(source.A, Preloaded(b), source.provenance)
     return source
