@@ -40,6 +40,11 @@ def dot_and_norm2(A: Rows, i: int, x: Array) -> tuple[Any, float]:
     raise TypeError("for use inside kernels")
 
 
+def dot_and_magnitude(A: Rows, i: int, x: Array, sizes: Array) -> tuple[Any, float]:
+    """`a·x` and about `|a|·sizes` in one sweep over row `i`."""
+    raise TypeError("for use inside kernels")
+
+
 def add_conjugate(A: Rows, i: int, factor: Any, x: Array) -> None:
     """`x += factor · ā` for row `i`."""
     raise TypeError("for use inside kernels")
@@ -136,6 +141,26 @@ def _dot_and_norm2(A: Any, i: Any, x: Any) -> Any:
             total += data[at] * x[indices[at]]
             norm2 += abs2(data[at])
         return total, norm2
+
+    return dense if _is_dense(A) else sparse
+
+
+@overload(dot_and_magnitude, jit_options=OPTIONS)
+def _dot_and_magnitude(A: Any, i: Any, x: Any, sizes: Any) -> Any:
+    def dense(A: Any, i: Any, x: Any, sizes: Any) -> Any:
+        total, magnitude = 0.0, 0.0
+        for j in range(A.shape[1]):
+            total += A[i, j] * x[j]
+            magnitude += (abs(A[i, j].real) + abs(A[i, j].imag)) * sizes[j]
+        return total, magnitude
+
+    def sparse(A: Any, i: Any, x: Any, sizes: Any) -> Any:
+        data, indices, indptr = A
+        total, magnitude = 0.0, 0.0
+        for at in range(indptr[i], indptr[i + 1]):
+            total += data[at] * x[indices[at]]
+            magnitude += (abs(data[at].real) + abs(data[at].imag)) * sizes[indices[at]]
+        return total, magnitude
 
     return dense if _is_dense(A) else sparse
 

@@ -27,3 +27,14 @@ def core_scale(sizes: Array, is_complex: bool = False, start: float | None = Non
         core = within
         scale = (ordered[(core - 1) // 2] + ordered[core // 2]) / 2 / _CORE_MEDIAN[is_complex]
     return float(scale)
+
+
+def spread(values: Array) -> float:
+    """A standard deviation that a few wild values do not move."""
+    if not len(values):
+        return 0.0
+    centre = np.median(values.real) + (
+        1j * np.median(values.imag) if values.dtype.kind == "c" else 0
+    )
+    sizes = np.abs(values - centre)
+    return float(np.quantile(sizes, 0.9) / 1.645 or sizes.mean())

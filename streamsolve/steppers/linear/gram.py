@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from streamsolve._block import Array, Matrix
 
+_ROWS_AT_ONCE = 1024
+_RIDGE = 1e-11
 _NULL_EIGENVALUE = 1e-13
 """Relative to the largest, once the columns have equal norms. Below this lies rounding error."""
 
@@ -13,6 +16,40 @@ _NULL_EIGENVALUE = 1e-13
 def gram(A: Matrix) -> Array:
     product = A.conj().T @ A if A.dtype.kind == "c" else A.T @ A
     return np.asarray(product if isinstance(product, np.ndarray) else product.toarray())
+
+
+def weighted_gram(Z: Array, weights: Array) -> Array:
+    """`Σ w z̄ zᵀ`, in parts that stay in the processor's cache and skip rows with no weight."""
+    total = np.zeros((Z.shape[1],) * 2, Z.dtype)
+    rows = np.flatnonzero(weights > 0)
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        part = rows[start : start + _ROWS_AT_ONCE]
+        scaled = Z[part]
+        scaled *= np.sqrt(weights[part])[:, None]
+        total += gram(scaled)
+    return total
+
+
+def solve_gram(matrix: Array, vector: Array) -> Array:
+    """For whitened rows. A direction that no row determines gets zero."""
+    return np.asarray(
+        scipy.linalg.cho_solve((_cholesky(matrix), False), vector, check_finite=False)
+    )
+
+
+def inverse_root(matrix: Array) -> Array:
+    """For whitened rows: `root @ rootᴴ` is the inverse, huge where no row determines it."""
+    identity = np.eye(len(matrix))
+    return np.asarray(
+        scipy.linalg.solve_triangular(_cholesky(matrix), identity, check_finite=False)
+    )
+
+
+def _cholesky(matrix: Array) -> Array:
+    ridge = _RIDGE + 1e-14 * matrix.diagonal().real.max(initial=0) * len(matrix)
+    return np.asarray(
+        scipy.linalg.cholesky(matrix + ridge * np.eye(len(matrix)), check_finite=False)
+    )
 
 
 def scale_rows(A: Matrix, factors: Array) -> Matrix:

@@ -1,0 +1,162 @@
+"""A robust fit of rows held in memory: whiten, search, repair, diagnose."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamsolve._block import Array
+from streamsolve.steppers.linear.auto.diagnosis import Diagnosis, diagnose
+from streamsolve.steppers.linear.auto.repair import even_weights, repair, settle_far_rows
+from streamsolve.steppers.linear.auto.sample import Candidate, Sample
+from streamsolve.steppers.linear.auto.search import Contest, search
+from streamsolve.steppers.linear.auto.whitening import Whitening
+from streamsolve.steppers.linear.gram import inverse_root, weighted_gram
+from streamsolve.steppers.rows import row_norms
+from streamsolve.steppers.scale import core_scale
+
+_ROUNDING_WIDENING = 20
+_LARGEST = 1e140
+"""Squares of larger numbers overflow, so their rows count as corrupt."""
+
+
+@dataclass(frozen=True)
+class SampleFit:
+    x: Array
+    scale: float
+    """The noise level, at least `floor`."""
+    floor: float
+    width: float
+    """A row whose residual exceeds this, plus rounding, has no weight."""
+    outlier_width: float
+    """The same for calling a row corrupt. Wider for rounding error, which is not Gaussian."""
+    share: float
+    """Of the usable rows that stand for the source, those that x fits."""
+    whitening: Whitening
+    trusts_far_rows: bool
+    curvature: Array
+    """(rank, rank): the Hessian of the bisquare objective, in whitened coordinates."""
+    gradient_covariance: Array
+    """With `curvature` on both sides, the sandwich that gives standard errors."""
+    scale_is_fixed: bool
+    """Many rows fit trivially, so the scale must not be taken from all residuals."""
+    rival_share: float
+    tied: bool
+    diagnosis: Diagnosis
+
+
+def pilot_rows(columns: int) -> int:
+    """Enough rows for the search to succeed with most of them corrupt."""
+    return max(8000, 60 * columns)
+
+
+def usable_rows(A: Array, b: Array) -> Array:
+    """The mask of rows that are finite and not all zero."""
+    norms = row_norms(A)
+    return np.asarray((norms > 0) & (norms < _LARGEST) & (np.abs(b) < np.inf))
+
+
+def fit_sample(
+    A: Array,
+    b: Array,
+    precision: float,
+    seed: int = 0,
+    guesses: list[Array] | None = None,
+    counted: Array | None = None,
+) -> SampleFit | None:
+    """Fit dense `A` (m, n) and `b` (m,); None if no row is usable.
+
+    `counted` masks the rows that are a fair sample, where others were added for being rare.
+    `guesses` are tried beside the usual starts.
+    """
+    usable = usable_rows(A, b)
+    if not usable.any():
+        return None
+    counted = usable if counted is None or not (counted & usable).any() else counted
+    if not usable.all():
+        A, b, counted = A[usable], b[usable], counted[usable]
+    # Huge corruptions overflow in places, and then simply get no weight.
+    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
+        return _fit(Sample.of(A, np.ascontiguousarray(b), counted, precision), guesses or [], seed)
+
+
+def _fit(sample: Sample, guesses: list[Array], seed: int) -> SampleFit:
+    rng, fair = np.random.default_rng([seed, 4]), sample.counted
+    contest = _search_fair_rows(sample, guesses, rng)
+    trivial = _trivial_rows(sample, contest.winner)
+    if trivial is not None:
+        sample = replace(sample, counted=fair & ~trivial)
+        contest = _search_fair_rows(sample, guesses, rng)
+    sample, best = settle_far_rows(sample, repair(sample, contest.winner))
+    weights, guard = best.weights, sample.guard
+    gram = weighted_gram(sample.Z, weights * guard)
+    slope, variance = _bisquare_moments(sample, best)
+    return SampleFit(
+        best.x,
+        _noise_level(sample, best),
+        best.floor,
+        best.width,
+        best.width * (_ROUNDING_WIDENING if sample.is_nearly_exact(best) else 1),
+        float(best.inside[fair].mean()),
+        sample.whitening,
+        sample.trusts_far_rows,
+        slope * gram,
+        variance * (gram if guard.min() == 1 else weighted_gram(sample.Z, weights * guard**2)),
+        trivial is not None,
+        contest.rival_share,
+        contest.tied,
+        diagnose(sample, best),
+    )
+
+
+def _search_fair_rows(sample: Sample, guesses: list[Array], rng: np.random.Generator) -> Contest:
+    """Search among a pilot's worth of the counted rows, then polish on all."""
+    rows = np.flatnonzero(sample.counted)
+    most = pilot_rows(sample.rank)
+    if len(rows) == len(sample.b) <= 2 * most:
+        return search(sample, guesses, rng)
+    contest = search(sample.subset(np.sort(rng.permutation(rows)[:most])), guesses, rng)
+    found = contest.winner
+    return replace(contest, winner=sample.polish(sample.assess(found.x, found.scale)))
+
+
+def _trivial_rows(sample: Sample, candidate: Candidate) -> Array | None:
+    """Rows that fit tightly but say little about x, such as an idle machine's repeated reading."""
+    inside = candidate.inside
+    if inside.mean() > 0.98:
+        return None
+    weights = even_weights(sample, np.ones_like(inside))
+    beyond_them = (sample.leverage(inside * weights) * weights > 1e3) & sample.counted
+    if beyond_them.sum() < max(0.9 * (~inside & sample.counted).sum(), 3 * sample.rank + 10):
+        return None
+    return inside if beyond_them.mean() > 0.05 else None
+
+
+def _noise_level(sample: Sample, best: Candidate) -> float:
+    sizes = np.abs(best.residual[sample.counted])
+    fitted = int((best.inside & sample.counted).sum())
+    if fitted <= sample.rank:
+        return best.floor
+    found = core_scale(sizes, sample.is_complex, best.scale) / np.sqrt(1 - sample.rank / fitted)
+    return max(float(found), best.floor)
+
+
+def _bisquare_moments(sample: Sample, best: Candidate) -> tuple[float, float]:
+    """The means of ψ′ and of |ψ|², each relative to the mean weight."""
+    inside = best.inside
+    weights, sizes = best.weights[inside], np.abs(best.residual[inside])
+    if len(weights) <= sample.rank:
+        return 1.0, np.nan
+    root = np.sqrt(weights)
+    slopes = weights - (2 if sample.is_complex else 4) * root * (1 - root)
+    variance = np.sum((weights * sizes) ** 2) / weights.sum() / (1 - sample.rank / len(weights))
+    return max(float(slopes.sum() / weights.sum()), 0.3), float(variance)
+
+
+def standard_errors(whitening: Whitening, curvature: Array, gradient_covariance: Array) -> Array:
+    """NaN for an undetermined column."""
+    root = inverse_root(curvature)
+    bread = whitening.forward @ root @ root.conj().T
+    variances = np.einsum("ij,ij->i", bread @ gradient_covariance, bread.conj()).real
+    errors = np.sqrt(np.maximum(variances, 0))
+    errors[whitening.undetermined] = np.nan
+    return np.asarray(errors)

@@ -1,0 +1,93 @@
+"""First guesses at x. No one of them finds every system's answer, so all are tried."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from streamsolve._block import Array
+from streamsolve.steppers.linear.auto.bisquare import bisquare
+from streamsolve.steppers.linear.auto.sample import Candidate, Sample
+from streamsolve.steppers.linear.quantile_rk import quantile_rk
+from streamsolve.steppers.window import Window, rank_of
+
+_QUANTILES = (0.7, 0.5, 0.25)
+_STEPS_PER_UNKNOWN = 150
+_WINDOW = 400
+_MEDIAN_STEPS = 30
+_SUBSET_MOST_RANK = 12
+_SUBSETS = 500
+_SUBSET_JUDGES = 500
+_SHARES = (0.5, 0.35, 0.25, 0.17, 0.12, 0.08)
+_STEPS_PER_SHARE = 8
+
+
+def starts(sample: Sample, rng: np.random.Generator) -> Iterator[Array]:
+    yield quantile_start(sample, _QUANTILES[0], rng)
+    yield least_deviations(sample, sample.zero(), np.ones(len(sample.b), bool))
+    for quantile in _QUANTILES[1:]:
+        yield quantile_start(sample, quantile, rng)
+    if sample.rank <= _SUBSET_MOST_RANK and sample.rank < len(sample.b):
+        yield from exact_subset_starts(sample, rng)
+
+
+def quantile_start(sample: Sample, quantile: float, rng: np.random.Generator) -> Array:
+    """QuantileRK on the whitened rows."""
+    rows = len(sample.b)
+    steps = int(_STEPS_PER_UNKNOWN * max(sample.rank, 10) / quantile)
+    y, window = np.zeros(sample.rank, sample.zero().dtype), Window.empty(min(_WINDOW, rows))
+    rank = rank_of(quantile, len(window.values))
+    order = rng.integers(rows, size=steps + _WINDOW)
+    quantile_rk(sample.Z, sample.b[:, None], order, y, window.values, 0, rank)
+    return np.asarray(sample.whitening.forward @ y)
+
+
+def least_deviations(sample: Sample, x: Array, rows: Array) -> Array:
+    """Least absolute deviations on the masked rows, each scaled to unit length.
+
+    It is convex, so it cannot settle on a corrupt row in a rare column as the other starts can.
+    """
+    norms = np.sqrt(sample.lengths)
+    base = np.where(rows, sample.whitening.typical / sample.lengths, 0)
+    spare = max(int(rows.sum()) - sample.rank, 1)
+    level, distances = np.inf, None
+    for _ in range(_MEDIAN_STEPS):
+        residual = sample.residual(x)
+        before, distances = distances, np.abs(residual) / norms
+        # Huber's loss with a corner that shrinks with the fit, and keeps a quarter of the rows.
+        corner = np.sort(distances[rows])[-max(1, 3 * spare // 4)]
+        if not 0 < corner < np.inf:
+            break
+        settled = corner > 0.97 * level and before is not None
+        if settled and np.all(np.abs(distances - before)[rows] <= corner + 0.02 * distances[rows]):
+            break
+        level = corner
+        x = sample.step(x, residual, base * corner / np.maximum(distances, corner))
+    return x
+
+
+def exact_subset_starts(sample: Sample, rng: np.random.Generator) -> Iterator[Array]:
+    """With few unknowns, some random set of that many rows is likely to be all clean."""
+    rows, rank = len(sample.b), sample.rank
+    subsets = rng.integers(rows, size=(_SUBSETS, rank))
+    judges = rng.permutation(rows)[:_SUBSET_JUDGES]
+    with np.errstate(all="ignore"):
+        ys = (np.linalg.pinv(sample.Z[subsets]) @ sample.b[subsets][..., None])[..., 0]
+        sizes = np.sort(np.abs(ys @ sample.Z[judges].T - sample.b[judges]), axis=1)
+    for share in (0.5, 0.2):
+        at = min(rank + int(share * (len(judges) - rank)), len(judges) - 1)
+        yield sample.whitening.forward @ ys[np.argsort(sizes[:, at])[0]]
+
+
+def concentrated(sample: Sample, candidate: Candidate) -> Iterator[Candidate]:
+    """Fit ever smaller shares of the best rows, to find a tight core inside a loose fit."""
+    x, guard, rows = candidate.x, sample.guard, int(sample.counted.sum())
+    for share in _SHARES:
+        kept = int(share * rows)
+        if kept < max(3 * sample.rank, 30):
+            return
+        for _ in range(_STEPS_PER_SHARE):
+            residual = sample.residual(x)
+            sizes = np.abs(residual)
+            width = float(np.partition(sizes[sample.counted], kept)[kept])
+            x = sample.step(x, residual, bisquare(sizes, 1.5 * width) * guard)
+        yield sample.assess(x, scale_from=width)

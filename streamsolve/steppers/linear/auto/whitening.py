@@ -1,0 +1,114 @@
+"""Coordinates in which a sample's rows look alike in every direction, whatever their units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from streamsolve._block import Array, Matrix
+from streamsolve.steppers.linear.gram import weighted_gram
+from streamsolve.steppers.rows import row_norms
+
+_SCALE_ROWS = 1000
+_ROUNDS = 6
+_LEAST_WEIGHT = 0.01
+_NOVEL_DISTANCE = 1e4
+"""In units of `far`, for a row that leaves the sample's span by ten times the rank tolerance."""
+
+
+@dataclass(frozen=True)
+class Whitening:
+    forward: Array
+    """(n, rank): `a @ forward` is a whitened row, and `forward @ y` a change of x."""
+    unseen: Array
+    """(n, n - rank): `a @ unseen` exceeds 1 for a row that tells something the sample does not."""
+    undetermined: Array
+    """The columns that take part in an unseen direction."""
+    typical: float
+    """The median squared length of a whitened row."""
+
+    @property
+    def rank(self) -> int:
+        return int(self.forward.shape[1])
+
+    @property
+    def far(self) -> float:
+        """A squared length that a Gaussian row never reaches."""
+        rank = max(self.rank, 1)
+        return float(1.5 * self.typical * (rank + 2 * np.sqrt(20 * rank) + 40) / (rank - 2 / 3))
+
+    def is_novel(self, A: Matrix) -> Array:
+        return np.asarray((np.abs(A @ self.unseen) > 1).any(axis=1))
+
+    def sketch(self, size: int, seed: int) -> Array:
+        """(size, n): `‖sketch @ a‖²` estimates a whitened row's squared length in O(n)."""
+        stretched = np.hstack([self.forward, self.unseen * np.sqrt(_NOVEL_DISTANCE * self.far)])
+        columns = len(stretched)
+        if columns > size:
+            drawn = np.random.default_rng([seed, 3]).standard_normal((columns, size))
+            stretched = stretched @ np.linalg.qr(drawn)[0] * np.sqrt(columns / size)
+        return np.ascontiguousarray(stretched.T)
+
+
+def whiten(A: Array, precision: float) -> tuple[Whitening, Array]:
+    """The whitening of finite, nonzero rows, and those rows whitened.
+
+    Long rows count for less, so that neither huge garbage nor a cluster of it can hide itself.
+    """
+    scales = _column_scales(A)
+    scaled = np.divide(A, scales, order="F")
+    sizes = np.maximum(np.sqrt(np.einsum("ij,ij->i", scaled, scaled.conj()).real), 1e-150)
+    weights = np.minimum(1, 3 * np.median(sizes) / sizes)
+    scaled *= weights[:, None]
+    norms = np.sqrt(np.einsum("ij,ij->j", scaled, scaled.conj()).real)
+    empty = norms == 0
+    norms[empty] = 1
+    scaled /= norms
+    scales *= norms
+    _, triangle = scipy.linalg.qr(scaled, mode="raw", overwrite_a=True, check_finite=False)
+    del scaled, _
+    _, values, directions = np.linalg.svd(triangle)
+    tolerance = max(2e-14 * values[0], precision)
+    rank = int((values > tolerance).sum())
+    seen, unseen = np.split(directions.conj().T, [rank], axis=1)
+
+    undetermined = np.flatnonzero(np.linalg.norm(unseen, axis=1) > 1e-4)
+    forward = np.where(empty[:, None], 0, seen) / values[:rank] / scales[:, None]
+    forward, Z = _unmask(A, forward, weights**2)
+    lengths = row_norms(Z) ** 2
+    unseen = _unseen_directions(unseen, empty) / scales[:, None] / (10 * tolerance)
+    return Whitening(forward, unseen, undetermined, float(np.median(lengths))), Z
+
+
+def _column_scales(A: Array) -> Array:
+    """The median size of each column's nonzero entries."""
+    sizes = np.sort(np.abs(A[:: max(1, len(A) // _SCALE_ROWS)]), axis=0)
+    zeros = (sizes == 0).sum(axis=0)
+    scales = sizes[np.minimum((zeros + len(sizes)) // 2, len(sizes) - 1), np.arange(A.shape[1])]
+    for j in np.flatnonzero(scales == 0):
+        scales[j] = np.abs(A[:, j]).max() or 1.0
+    return np.asarray(scales)
+
+
+def _unseen_directions(unseen: Array, empty: Array) -> Array:
+    """An empty column has no known unit, so it gets a direction of its own that any entry trips."""
+    if not empty.any():
+        return unseen
+    dependent = scipy.linalg.orth(np.where(empty[:, None], 0, unseen), rcond=1e-3)
+    dependent = dependent[:, : unseen.shape[1] - empty.sum()]
+    return np.hstack([dependent, 1e20 * np.eye(len(empty))[:, empty]])
+
+
+def _unmask(A: Array, forward: Array, first_weights: Array) -> tuple[Array, Array]:
+    """Tyler's iteration, with a floor on the weights so that a rare category stays finite."""
+    Z, weights = A @ forward, first_weights
+    for _ in range(_ROUNDS):
+        lengths = np.maximum(row_norms(Z) ** 2, 1e-300)
+        wanted = np.clip(np.median(lengths) / lengths, _LEAST_WEIGHT * first_weights, 1)
+        if np.abs(np.log(wanted + 1e-300) - np.log(weights + 1e-300)).max() < np.log(2):
+            break
+        weights = wanted
+        values, vectors = np.linalg.eigh(weighted_gram(Z, weights))
+        forward = forward @ vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1]))
+        np.matmul(A, forward, out=Z)
+    return forward, Z
