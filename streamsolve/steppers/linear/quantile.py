@@ -24,9 +24,9 @@ _MAX_WINDOW = 1_000_000
 class QuantileMethod(Method):
     quantile: float = Field(gt=0, le=1)
     """Must stay below the share of clean rows."""
-    window: int = Field(400, ge=2, le=_MAX_WINDOW)
+    window: int = Field(default=400, ge=2, le=_MAX_WINDOW)
     """How many recent distances the quantile is taken from."""
-    sample: int | None = Field(None, ge=1, le=_MAX_WINDOW)
+    sample: int | None = Field(default=None, ge=1, le=_MAX_WINDOW)
     """Take the quantile from this many rows at the current x instead: that many times slower."""
 
     _always_steps: ClassVar[bool]

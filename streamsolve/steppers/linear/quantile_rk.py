@@ -18,7 +18,7 @@ class QuantileRK(QuantileMethod):
     name: ClassVar[str] = "quantile-rk"
     _always_steps: ClassVar[bool] = False
 
-    quantile: float = Field(0.7, gt=0, le=1)
+    quantile: float = Field(default=0.7, gt=0, le=1)
 
     def _windowed_kernel(self) -> Any:
         return quantile_rk

@@ -18,7 +18,7 @@ class QuantileSGD(QuantileMethod):
     name: ClassVar[str] = "quantile-sgd"
     _always_steps: ClassVar[bool] = True
 
-    quantile: float = Field(0.5, gt=0, le=1)
+    quantile: float = Field(default=0.5, gt=0, le=1)
 
     def _windowed_kernel(self) -> Any:
         return quantile_sgd

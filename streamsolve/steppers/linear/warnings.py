@@ -32,3 +32,26 @@ def corrupt_majority(share: float) -> list[str]:
         f"A majority of the rows ({share:.0%}) is corrupt. x fits the largest agreeing group that "
         "was found; check that this is the one you trust."
     ]
+
+
+def few_rows(problem: Problem, columns: Array) -> list[str]:
+    if not len(columns):
+        return []
+    return [
+        f"Columns whose coefficient rests on few rows: {problem.name_columns(columns)}. "
+        "A corrupt row among those few may go unnoticed."
+    ]
+
+
+def contested(problem: Problem, columns: Array) -> str:
+    return (
+        f"The data support no single answer for column {problem.name_columns(columns)}: the few "
+        "rows that touch it disagree. The rest of x is sound. Drop the column, or add rows."
+    )
+
+
+def no_signal(explained: float) -> str:
+    return (
+        f"The data support no clear answer: x explains {explained:.0%} of the variation in b. "
+        "Nearly all rows are corrupt, noise swamps the signal, or a column or intercept is missing."
+    )

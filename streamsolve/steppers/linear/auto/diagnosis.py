@@ -23,6 +23,10 @@ class Diagnosis:
     explained: float
     """The share of the accepted rows' variation in b that x accounts for."""
 
+    @property
+    def has_thin_columns(self) -> bool:
+        return bool(len(self.few_rows) or len(self.contested))
+
 
 def diagnose(sample: Sample, candidate: Candidate) -> Diagnosis:
     lone, directions = lone_rows(sample, candidate)

@@ -83,7 +83,7 @@ def _reopen_weak_directions(sample: Sample, candidate: Candidate) -> Array | Non
 
 
 def _revote_lone_rows(sample: Sample, candidate: Candidate) -> Array | None:
-    """Along a lone row's direction no other accepted row moves, so try every rejected row's value."""
+    """No other accepted row moves along a lone row's direction, so the rejected ones may vote."""
     rejected = np.flatnonzero(~candidate.inside)
     lone, directions = lone_rows(sample, candidate)
     if not len(lone) or len(rejected) < 2:

@@ -49,7 +49,7 @@ def least_deviations(sample: Sample, x: Array, rows: Array) -> Array:
     norms = np.sqrt(sample.lengths)
     base = np.where(rows, sample.whitening.typical / sample.lengths, 0)
     spare = max(int(rows.sum()) - sample.rank, 1)
-    level, distances = np.inf, None
+    level, distances = np.inf, np.full(len(rows), np.inf)
     for _ in range(_MEDIAN_STEPS):
         residual = sample.residual(x)
         before, distances = distances, np.abs(residual) / norms
@@ -57,7 +57,7 @@ def least_deviations(sample: Sample, x: Array, rows: Array) -> Array:
         corner = np.sort(distances[rows])[-max(1, 3 * spare // 4)]
         if not 0 < corner < np.inf:
             break
-        settled = corner > 0.97 * level and before is not None
+        settled = corner > 0.97 * level
         if settled and np.all(np.abs(distances - before)[rows] <= corner + 0.02 * distances[rows]):
             break
         level = corner

@@ -1,0 +1,116 @@
+"""`auto` on a stream: fit the first rows, refine on the rest, and keep a sample to check by."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from streamsolve._block import Block
+from streamsolve.steppers.base import Problem, Report
+from streamsolve.steppers.linear.auto.dense import DenseAuto, Room
+from streamsolve.steppers.linear.auto.reservoir import PilotSurvey
+from streamsolve.steppers.linear.auto.verdict import NO_USABLE_ROWS, claim_for, is_close_vote
+
+_HELD_PILOTS = 8
+_ROWS_BEFORE_STOPPING = 100_000
+"""A stream may open with a stretch of rows that agree on a wrong answer."""
+_SOLVED = "Solved in one pass over the stream."
+
+
+class OnePassAuto(DenseAuto):
+    def __init__(self, problem: Problem, room: Room) -> None:
+        super().__init__(problem, room, min(_HELD_PILOTS * room.pilot, room.total - room.far))
+
+    def step(self, block: Block) -> None:
+        state, pilot = self.state, self.state.pilot
+        leg_rows = self._leg_rows()
+        pilot.merge(
+            PilotSurvey(pilot.capacity, self.problem.seed, pilot.threshold).tally(block).rows
+        )
+        state.sampled_rows += len(block)
+        if state.refinement is None:
+            # Tried again at doubling lengths for as long as no row is usable.
+            if state.sampled_rows >= self._room.pilot << state.fits:
+                self._refit()
+            return
+        state.refinement.add(self._weighing(leg_rows, 2 * leg_rows).tally(block), len(block))
+        long_enough = state.sampled_rows >= _ROWS_BEFORE_STOPPING
+        just_long_enough = long_enough and state.sampled_rows - len(block) < _ROWS_BEFORE_STOPPING
+        if state.refinement.rows_in_leg >= leg_rows or just_long_enough:
+            self._end_leg()
+            if long_enough:
+                self._conclude_if_pinned_down()
+
+    def _leg_rows(self) -> int:
+        """As many as came before the leg."""
+        refinement = self.state.refinement
+        return self.state.sampled_rows - (refinement.rows_in_leg if refinement else 0)
+
+    def _end_leg(self) -> None:
+        """Fit again if the rows so far, taken as a whole, no longer look like those fitted."""
+        fit, refinement = self._refining()
+        refinement.end_leg(fit, with_sample=True)
+        scale = self._measured_scale()
+        changed = (
+            abs(self._share() - fit.share) > 0.05 or not 0.7 * fit.scale <= scale <= 1.4 * fit.scale
+        )
+        in_doubt = is_close_vote(fit) or fit.diagnosis.has_thin_columns
+        if changed or in_doubt or refinement.novel_rows:
+            self._take_in_far_rows(refinement.far_rows)
+            self._refit()
+
+    def _refit(self) -> None:
+        """The sums so far are kept where the new fit only confirms them, and lost otherwise."""
+        state, new = self.state, self._fit_sample()
+        if new is None:
+            return
+        if state.refinement is not None and state.sampled_rows > len(state.pilot):
+            fit, refinement = self._refining()
+            gaps = np.abs(state.pilot.A @ (new.x - self.x[:, 0]))
+            agrees = np.nanmax(gaps, initial=0, where=np.isfinite(gaps)) <= new.width
+            if (
+                agrees
+                and not refinement.novel_rows
+                and 0.5 * fit.scale <= new.scale <= 2 * fit.scale
+            ):
+                state.fit = replace(
+                    fit,
+                    share=new.share,
+                    rival_share=new.rival_share,
+                    tied=new.tied,
+                    diagnosis=new.diagnosis,
+                )
+                return
+        self._adopt(new)
+
+    def _conclude_if_pinned_down(self) -> None:
+        if self._tol > 0 and self._more_rows_are_needless():
+            rows = self.state.sampled_rows
+            message = f"Solved in one pass, from the stream's first {rows:,} rows."
+            self.state.claim = claim_for(self.problem, self._refining()[0], message)
+
+    def finish(self, stream_ended: bool) -> None:
+        state = self.state
+        if state.refinement is None or (stream_ended and self._holds_every_row()):
+            self._refit()
+        elif state.refinement.leg is not None:
+            self._end_leg()
+        if state.fit is None:
+            state.claim = NO_USABLE_ROWS if stream_ended else None
+        elif stream_ended and self._tol > 0:
+            state.claim = claim_for(self.problem, state.fit, _SOLVED)
+
+    def _holds_every_row(self) -> bool:
+        return len(self.state.pilot) == self.state.sampled_rows
+
+    def report(self) -> Report:
+        report = super().report()
+        if not self._holds_every_row():
+            report.warnings.append(
+                "A stream allows only one pass, so rows that came before x settled count for "
+                "less. stderr allows for that; from a file, x may be more accurate."
+            )
+        return report
+
+    def _outlier_fraction(self) -> float:
+        # The early rows were judged at an x that may since have been given up.
+        return self._pilot_outlier_fraction()

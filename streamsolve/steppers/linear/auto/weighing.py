@@ -1,0 +1,164 @@
+"""What one reading of some rows says about an x, at a cost of O(n) for most rows.
+
+The gradient is exact. The Hessian comes from a sample in which a row's chance grows with its
+whitened length, so rare and far rows are all counted, and are kept in case the pilot missed them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsolve._block import Array, Block
+from streamsolve.steppers.jit import kernel
+from streamsolve.steppers.linear.auto.bisquare import ROUNDINGS, length_weight
+from streamsolve.steppers.linear.auto.reservoir import Reservoir
+from streamsolve.steppers.linear.auto.whitening import Whitening
+from streamsolve.steppers.linear.gram import weighted_gram
+from streamsolve.steppers.rows import (
+    Rows,
+    abs2,
+    add_conjugate,
+    dot,
+    dot_and_magnitude,
+    hashed,
+    kernel_rows,
+    row_norms,
+)
+
+# Places in `Weighed.sums`. The last three are weighted by row length.
+CORRUPT, USABLE, INSIDE, WEIGHT, SLOPE, SQUARES = range(6)
+_MOST_IMPORTANCE = 1e3
+_ENTRIES_AT_ONCE = 250_000
+
+
+@dataclass
+class Weighed:
+    sums: Array
+    gradient: Array
+    """`Σ ψ(r) ā`."""
+    gram: Array
+    """`Σ w z̄ zᵀ` over whitened rows."""
+    guarded_gram: Array | None
+    """The same with each row's length weight twice, where far rows are not trusted."""
+    sizes: Array
+    """|r| of a uniform sample of the rows."""
+    far_rows: Reservoir
+    novel_rows: int
+
+    def merge(self, other: "Weighed") -> None:
+        self.sums += other.sums
+        self.gradient += other.gradient
+        self.gram += other.gram
+        if self.guarded_gram is not None and other.guarded_gram is not None:
+            self.guarded_gram += other.guarded_gram
+        self.sizes = np.concatenate([self.sizes, other.sizes])
+        self.far_rows.merge(other.far_rows)
+        self.novel_rows += other.novel_rows
+
+
+@dataclass(frozen=True)
+class WeighingSurvey:
+    x: Array
+    width: float
+    outlier_width: float
+    precision: float
+    whitening: Whitening
+    sketch: Array
+    trusts_far_rows: bool
+    hessian_rate: float
+    """A typical row's chance of entering the Hessian."""
+    size_rate: float
+    far_capacity: int
+    seed: int
+
+    def tally(self, block: Block) -> Weighed:
+        whitening, rank = self.whitening, self.whitening.rank
+        sums, gradient = np.zeros(6), np.zeros(len(self.x), self.x.dtype)
+        picks, sizes = weigh(
+            kernel_rows(block.A),
+            block.b,
+            block.index,
+            self.x,
+            np.abs(self.x),
+            self.sketch,
+            (self.width, self.outlier_width, ROUNDINGS * self.precision),
+            (whitening.typical, whitening.far, self.hessian_rate, self.size_rate),
+            self.trusts_far_rows,
+            self.seed,
+            sums,
+            gradient,
+        )
+        rows, (_, weights, guards, draws) = picks[:, 0].astype(np.int64), picks.T
+        gram = np.zeros((rank, rank), whitening.forward.dtype)
+        guarded_gram = None if self.trusts_far_rows else gram.copy()
+        lengths, novel = np.empty(len(rows)), np.empty(len(rows), bool)
+        step = max(64, _ENTRIES_AT_ONCE // len(self.x))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for part in (slice(at, at + step) for at in range(0, len(rows), step)):
+                A = block.A[rows[part]]
+                Z = A @ whitening.forward
+                lengths[part], novel[part] = row_norms(Z) ** 2, whitening.is_novel(A)
+                gram += weighted_gram(Z, weights[part])
+                if guarded_gram is not None:
+                    guarded_gram += weighted_gram(Z, weights[part] * guards[part])
+        far = novel | (lengths > whitening.far)
+        importance = np.minimum(lengths / whitening.typical, _MOST_IMPORTANCE)
+        keys = (draws / np.where(novel, _MOST_IMPORTANCE**2, importance + 1e-300))[far]
+        far_rows = Reservoir.of(self.far_capacity, block, rows[far], keys)
+        return Weighed(sums, gradient, gram, guarded_gram, sizes, far_rows, int(novel.sum()))
+
+
+@kernel
+def weigh(
+    A: Rows,
+    b: Array,
+    index: Array,
+    x: Array,
+    x_sizes: Array,
+    sketch: Array,
+    widths: tuple[float, float, float],
+    sampling: tuple[float, float, float, float],
+    trusted: bool,
+    seed: int,
+    sums: Array,
+    gradient: Array,
+) -> tuple[Array, Array]:
+    """Add to `sums` and `gradient`, and return the rows picked for the Hessian and the sizes.
+
+    A pick is its row, its weight over its chance, its length weight, and its random draw.
+    """
+    width, outlier_width, rounding = widths
+    typical, far, hessian_rate, size_rate = sampling
+    bend = 4.0 if x.itemsize == 8 else 2.0
+    picks, picked = np.empty((len(b), 4)), 0
+    sizes, sized = np.empty(len(b)), 0
+    for i in range(len(b)):
+        u, magnitude = dot_and_magnitude(A, i, x, x_sizes)
+        residual = b[i, 0] - u
+        size, slack = abs(residual), rounding * magnitude
+        length = 0.0
+        for p in range(len(sketch)):
+            length += abs2(dot(A, i, sketch[p]))
+        sums[CORRUPT] += not (size <= outlier_width + slack and size < np.inf)
+        if not (size < np.inf and length > 0):
+            continue
+        sums[USABLE] += 1
+        weight, guard = 0.0, length_weight(min(length, 1e300), far, trusted)
+        if size <= width + slack:
+            root = 1 - (size / (width + slack + 1e-300)) ** 2
+            weight = guard * root * root
+            add_conjugate(A, i, weight * residual, gradient)
+            sums[INSIDE] += 1
+            sums[WEIGHT] += weight
+            sums[SLOPE] += weight - bend * guard * root * (1 - root)
+            sums[SQUARES] += weight * (root * size) ** 2
+        draw = hashed(seed, index[i])
+        if draw < size_rate:
+            sizes[sized] = size
+            sized += 1
+        chance = min(1.0, hessian_rate * max(1.0, length / typical))
+        if draw < chance:
+            picks[picked, 0], picks[picked, 1] = i, weight / chance
+            picks[picked, 2], picks[picked, 3] = guard, draw
+            picked += 1
+    return picks[:picked], sizes[:sized].copy()
