@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsolve._block import Array
+from streamsolve.steppers.linear.auto.fit import fit_sample
 from streamsolve.steppers.online.factor import extended, leverages, residuals
 from streamsolve.steppers.online.sweep import CUT, ROUNDING, WEIGHTED_VARIANCE
 from streamsolve.steppers.scale import core_scale
 
 _POLISHES = 4
+_PRECISION = float(np.finfo(float).eps)
 
 
 @dataclass
@@ -54,15 +56,10 @@ def signal_of(rows: Array, x: Array, scale: float) -> float:
 
 def search(rows: Array, seed: int) -> tuple[Array, bool]:
     """The x that most rows agree on, and whether about as many agree on another."""
-    n = rows.shape[1] - 1
-    empty, x = np.zeros((n, n), rows.dtype), np.zeros(n, rows.dtype)
-    weights = np.ones(len(rows))
-    for _ in range(30):
-        x = extended(empty, x, rows, weights)[1]
-        sizes = np.abs(residuals(rows, x))
-        level = max(np.quantile(sizes, 0.3), 1e-300)
-        weights = level / np.maximum(sizes, level)
-    return x, False
+    fit = fit_sample(np.ascontiguousarray(rows[:, :-1]), rows[:, -1], _PRECISION, seed)
+    if fit is None or not np.isfinite(fit.x).all():
+        return np.zeros_like(rows[0, :-1]), False
+    return fit.x, fit.tied
 
 
 def polish(rows: Array, x: Array, half_life: float) -> tuple[Fit, Array]:

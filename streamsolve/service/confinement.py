@@ -1,0 +1,179 @@
+"""Keeping a job's reading inside the data folder, however its files point at other files.
+
+Nothing is opened before it is known to be inside, and no link is followed to find out.
+"""
+
+import glob
+import json
+import os
+from collections.abc import Iterable, Iterator
+from http import HTTPStatus
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from streamsolve._errors import StreamsolveError, explained
+from streamsolve.service.limits import Refusal
+from streamsolve.service.schemas import JobRequest
+
+_ZARR_MARKERS = {"zarr.json", ".zgroup", ".zarray"}
+_ZARR_LISTINGS = {"zarr.json", ".zmetadata"}
+
+
+class Confinement:
+    def __init__(self, root: Path) -> None:
+        self._root = root.resolve()
+        self._checked: set[tuple[Path, Path]] = set()
+
+    def check_request(self, request: JobRequest) -> dict[str, Any]:
+        """The arguments for `open`, which must be called from inside the data folder."""
+        patterns = [request.source] if isinstance(request.source, str) else request.source
+        if not patterns:
+            raise StreamsolveError("source names no file.")
+        with explained("Cannot look at the source"):
+            files = [path for pattern in patterns for path in self._matches(pattern)]
+            self.check_files(files)
+            for name in (request.matrix, request.rhs):
+                if name is not None:
+                    self._check_if_file(name, files)
+        # Absolute, so that no name is taken for standard input, a URL or a home folder.
+        spelled = [str(self._root / pattern) for pattern in patterns]
+        named = request.model_dump(include={"matrix", "rhs", "columns"}, exclude_none=True)
+        return {"source": spelled[0] if isinstance(request.source, str) else spelled, **named}
+
+    def check_files(self, paths: Iterable[Path]) -> None:
+        with explained("Cannot look at the source"):
+            for path in paths:
+                self._check(self._root / path, "The source")
+
+    def _matches(self, pattern: str) -> list[Path]:
+        _refuse_remote(pattern)
+        path = self._root / pattern
+        self._check_place(path, repr(pattern))
+        if not pattern or path.resolve() == self._root:
+            raise StreamsolveError("source must name a file or a folder under --data.")
+        found = [path] if os.path.lexists(path) else self._glob(pattern, self._root)
+        if not found:
+            raise StreamsolveError(f"There is no {pattern!r} under --data. Check the path.")
+        return found
+
+    def _glob(self, pattern: str, folder: Path) -> list[Path]:
+        if not glob.has_magic(pattern):
+            return []
+        self._check_place(folder / pattern, repr(pattern))
+        return [folder / it for it in glob.glob(pattern, root_dir=folder, recursive=True)]  # noqa: PTH207
+
+    def _check_if_file(self, name: str, sources: list[Path]) -> None:
+        """An array's name may be another file's, or `FILE:ARRAY`, here or beside the source."""
+        _refuse_remote(name)
+        spellings = {name, *(name[:at] for at, mark in enumerate(name[:4096]) if mark in ":#")}
+        for spelling in spellings - {""}:
+            if ".." in Path(spelling).parts or spelling.startswith("~"):
+                raise _outside(repr(name))
+            for folder in {self._root, *(path.parent for path in sources)}:
+                path = folder / spelling
+                for found in [path] if os.path.lexists(path) else self._glob(spelling, folder):
+                    self._check(found, repr(name))
+
+    def _check_place(self, path: Path, what: str) -> Path:
+        real = Path(os.path.realpath(path))
+        if not real.is_relative_to(self._root):
+            raise _outside(what)
+        return real
+
+    def _check(self, path: Path, what: str, in_zarr: bool = False) -> None:
+        real = self._check_place(path, what)
+        # What a file's links mean depends on the folder that it is reached through.
+        key = real, path.parent.resolve()
+        if key in self._checked or not real.exists():
+            return
+        self._checked.add(key)
+        if real.is_dir():
+            self._check_folder(real, in_zarr)
+        elif not real.is_file():
+            raise StreamsolveError(f"{self._name(path)} is not an ordinary file.")
+        elif path.name in _ZARR_LISTINGS:
+            if any(_climbs(name) for name in _listed_names(json.loads(real.read_bytes()))):
+                raise _outside(f"An array listed in {self._name(path)}")
+        elif not in_zarr and h5py.is_hdf5(real):
+            self._check_hdf5(path, real)
+
+    def _check_folder(self, folder: Path, in_zarr: bool) -> None:
+        in_zarr = in_zarr or any((folder / name).exists() for name in _ZARR_MARKERS)
+        with os.scandir(folder) as entries:
+            for entry in entries:
+                # A store may have millions of chunks, and a plain one needs no closer look.
+                is_plain = in_zarr and entry.is_file(follow_symlinks=False)
+                if not is_plain or entry.name in _ZARR_LISTINGS:
+                    self._check(Path(entry), f"A link in {self._name(folder)}", in_zarr)
+
+    def _check_hdf5(self, path: Path, real: Path) -> None:
+        what = f"A link in {self._name(path)}"
+        with explained(f"Cannot read {self._name(path)} as HDF5", "It may be truncated."):
+            linked, raw = _hdf5_references(real)
+        for name in raw:
+            self._check(self._root / name, what)
+        for name in linked:
+            if "%" in name:
+                raise StreamsolveError(
+                    f"{self._name(path)} has virtual sources named by a pattern, which a job "
+                    "cannot check. Solve it with the command line."
+                )
+            # HDF5 tries several places in turn. The first must be inside, as must all that exist.
+            self._check_place(path.parent / name, what)
+            for folder in (path.parent, real.parent, self._root):
+                for candidate in (folder / name, folder / Path(name).name):
+                    if os.path.lexists(candidate):
+                        self._check(candidate, what)
+
+    def _name(self, path: Path) -> str:
+        return os.path.relpath(path, self._root)
+
+
+def _hdf5_references(path: Path) -> tuple[set[str], set[str]]:
+    """The HDF5 files that it links to or draws on, and the raw files that store its values."""
+    linked: set[str] = set()
+    raw: set[str] = set()
+    with h5py.File(path, "r", swmr=True, locking=False) as file:
+        links: list[tuple[bytes, int]] = []
+        file.id.links.visit(lambda name, info: links.append((name, info.type)), info=True)
+        for name, kind in links:
+            if kind == h5py.h5l.TYPE_EXTERNAL:
+                linked.add(os.fsdecode(file.id.links.get_val(name)[0]))
+            elif kind == h5py.h5l.TYPE_HARD:
+                # Not through `h5py.Dataset`: asking for a virtual one's shape opens its sources.
+                item = h5py.h5o.open(file.id, name)
+                if isinstance(item, h5py.h5d.DatasetID):
+                    layout = item.get_create_plist()
+                    stores = map(layout.get_external, range(layout.get_external_count()))
+                    raw.update(os.fsdecode(store[0]) for store in stores)
+                    if layout.get_layout() == h5py.h5d.VIRTUAL:
+                        sources = range(layout.get_virtual_count())
+                        linked.update(map(layout.get_virtual_filename, sources))
+    return linked - {"."}, raw
+
+
+def _listed_names(node: Any) -> Iterator[str]:
+    """In consolidated Zarr metadata, where a name is taken on trust as a path."""
+    if isinstance(node, dict):
+        yield from _listed_names(node.get("consolidated_metadata"))
+        if isinstance(members := node.get("metadata"), dict):
+            for name, member in members.items():
+                yield name
+                yield from _listed_names(member)
+
+
+def _climbs(name: str) -> bool:
+    return name.startswith("/") or ".." in name.replace("\\", "/").split("/")
+
+
+def _refuse_remote(name: str) -> None:
+    if "://" in name or "::" in name or name == "-" or name.startswith("file:"):
+        raise _outside(repr(name))
+
+
+def _outside(what: str) -> Refusal:
+    return Refusal(
+        HTTPStatus.FORBIDDEN, f"{what} leads outside --data, and jobs read only files under it."
+    )

@@ -1,0 +1,141 @@
+"""The service's state, in one SQLite file. A method that returns has made its change durable."""
+
+import sqlite3
+import threading
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from streamsolve._errors import StreamsolveError, cause_of
+from streamsolve.service.limits import StorageFailure
+
+FORMAT_VERSION = 1
+_APPLICATION_ID = int.from_bytes(b"sslv")
+_TABLES = (
+    "CREATE TABLE service (id TEXT NOT NULL)",
+    "CREATE TABLE streams (name TEXT PRIMARY KEY, settings TEXT NOT NULL, snapshot BLOB)",
+    "CREATE TABLE journal (number INTEGER PRIMARY KEY, stream TEXT NOT NULL, entry BLOB NOT NULL)",
+    "CREATE INDEX journal_by_stream ON journal (stream, number)",
+    "CREATE TABLE jobs (number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE,"
+    " record TEXT NOT NULL, result TEXT)",
+)
+
+
+class Store:
+    def __init__(self, path: Path) -> None:
+        self._lock = threading.Lock()
+        try:
+            self._db = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+            self._prepare(path)
+        except sqlite3.Error as error:
+            raise StreamsolveError(
+                f"Cannot open {path} ({cause_of(error)}). Restore a copy, or name another --state."
+            ) from error
+        self.id: str = self._read("SELECT id FROM service")[0][0]
+
+    def _prepare(self, path: Path) -> None:
+        version, application, tables = (
+            self._db.execute(question).fetchone()[0]
+            for question in (
+                "PRAGMA user_version",
+                "PRAGMA application_id",
+                "SELECT count(*) FROM sqlite_master",
+            )
+        )
+        if tables and application != _APPLICATION_ID:
+            raise StreamsolveError(f"{path} was not written by streamsolve. Name another --state.")
+        if version > FORMAT_VERSION:
+            raise StreamsolveError(
+                f"{path} has format version {version}, and this streamsolve reads up to "
+                f"{FORMAT_VERSION}. Upgrade streamsolve."
+            )
+        for setting in (
+            "journal_mode = WAL",
+            # Anything less survives a killed process, but not a power cut.
+            "synchronous = FULL",
+            "fullfsync = ON",
+            "journal_size_limit = 8000000",
+        ):
+            self._db.execute(f"PRAGMA {setting}")
+        if not tables:
+            with self._transaction() as db:
+                for table in _TABLES:
+                    db.execute(table)
+                db.execute("INSERT INTO service VALUES (?)", [uuid.uuid4().hex])
+                db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+                db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+
+    def close(self) -> None:
+        with self._lock:
+            self._db.close()
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        with self._lock:
+            try:
+                self._db.execute("BEGIN IMMEDIATE")
+                yield self._db
+                self._db.execute("COMMIT")
+            except sqlite3.Error as error:
+                raise StorageFailure(
+                    f"The service cannot write its state ({error}), so this was not stored. "
+                    "Free some space, then send it again."
+                ) from error
+            finally:
+                with suppress(sqlite3.Error):
+                    if self._db.in_transaction:
+                        self._db.execute("ROLLBACK")
+
+    def _read(self, query: str, *values: object) -> list[Any]:
+        with self._lock:
+            try:
+                return self._db.execute(query, values).fetchall()
+            except sqlite3.Error as error:
+                raise StorageFailure(f"The service cannot read its state ({error}).") from error
+
+    def streams(self) -> list[tuple[str, str]]:
+        """Each one's name and settings."""
+        return self._read("SELECT name, settings FROM streams")
+
+    def add_stream(self, name: str, settings: str) -> None:
+        with self._transaction() as db:
+            db.execute("INSERT INTO streams VALUES (?, ?, NULL)", [name, settings])
+
+    def remove_stream(self, name: str) -> None:
+        with self._transaction() as db:
+            db.execute("DELETE FROM journal WHERE stream = ?", [name])
+            db.execute("DELETE FROM streams WHERE name = ?", [name])
+
+    def history(self, name: str) -> tuple[bytes | None, list[bytes]]:
+        """A stream's snapshot, if it has one, and the journal entries since."""
+        snapshot = self._read("SELECT snapshot FROM streams WHERE name = ?", name)[0][0]
+        entries = self._read("SELECT entry FROM journal WHERE stream = ? ORDER BY number", name)
+        return snapshot, [entry for (entry,) in entries]
+
+    def append(self, name: str, entry: bytes) -> None:
+        with self._transaction() as db:
+            db.execute("INSERT INTO journal (stream, entry) VALUES (?, ?)", [name, entry])
+
+    def replace_history(self, name: str, snapshot: bytes) -> None:
+        with self._transaction() as db:
+            db.execute("DELETE FROM journal WHERE stream = ?", [name])
+            db.execute("UPDATE streams SET snapshot = ? WHERE name = ?", [snapshot, name])
+
+    def jobs(self) -> list[str]:
+        """Their records, oldest first."""
+        return [record for (record,) in self._read("SELECT record FROM jobs ORDER BY number")]
+
+    def job_result(self, job_id: str) -> str | None:
+        found = self._read("SELECT result FROM jobs WHERE id = ?", job_id)
+        return found[0][0] if found else None
+
+    def save_job(self, job_id: str, record: str, result: str | None, forget: list[str]) -> None:
+        with self._transaction() as db:
+            db.executemany("DELETE FROM jobs WHERE id = ?", [[old] for old in forget])
+            db.execute(
+                "INSERT INTO jobs (id, record, result) VALUES (?, ?, ?) ON CONFLICT (id)"
+                " DO UPDATE SET record = excluded.record, result = excluded.result",
+                [job_id, record, result],
+            )

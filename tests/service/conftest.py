@@ -1,0 +1,18 @@
+import re
+
+import pytest
+
+from tests.service.running import Service
+
+
+@pytest.fixture(scope="session")
+def service(tmp_path_factory):
+    """Shared by the tests that neither stop it nor count what it holds."""
+    with Service(tmp_path_factory.mktemp("service")) as running:
+        yield running
+
+
+@pytest.fixture
+def name(request):
+    """A stream's name that no other test uses."""
+    return re.sub(r"\W", "_", request.node.name, flags=re.ASCII)[-64:]
