@@ -1,15 +1,14 @@
 """Sparse rows in CSR form, from SciPy or from a group in an HDF5 or Zarr file."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from streamsolve._block import Matrix, working_dtype
 from streamsolve._errors import StreamsolveError, explained
-from streamsolve.sources.stored import NUMERIC_KINDS, Stored
+from streamsolve.sources.stored import Stored
 
-CSR_PARTS = ("data", "indices", "indptr")
 _SCAN_ROWS = 1 << 18
 _DENSITY_WINDOW = 256
 
@@ -33,25 +32,36 @@ class CsrRows(Stored):
                 # SciPy's conversion trusts indices too.
                 matrix = matrix.copy()
                 matrix.check_format(full_check=True)
+                if (np.diff(matrix.indptr) < 0).any():
+                    raise ValueError("indptr does not rise")
             rows = matrix.tocsr()
         return cls(label, rows.shape, rows.data, rows.indices, rows.indptr)
 
     @property
     def row_bytes(self) -> int:
+        return self.bytes_for(self._entries_per_row, self.is_complex)
+
+    @staticmethod
+    def bytes_for(entries: float, is_complex: bool) -> int:
         # Twice the entries' size: slabs are read one by one and then joined.
-        return int(2 * self._entries_per_row * (20 if self.is_complex else 12)) + 16
+        return int(2 * entries * (20 if is_complex else 12)) + 16
 
     def check(self) -> list[str]:
         if self.indptr.shape != (self.rows + 1,) or self.indices.shape != self.data.shape:
             raise self._damaged("the lengths of data, indices and indptr do not fit its shape")
         if self.indptr.dtype.kind not in "iu" or self.indices.dtype.kind not in "iu":
             raise self._damaged("indices and indptr must be integers")
+        # First, since a missing filter or a lost chunk is the cause of whatever follows.
+        parts = (self.data, self.indices, self.indptr)
+        warnings = [text for part in parts if isinstance(part, Stored) for text in part.check()]
         # Budget for the densest stretch, not for the mean.
         for start in range(0, self.rows, _SCAN_ROWS):
             pointers = self._pointers(start, min(start + _SCAN_ROWS, self.rows))
             densest = np.diff(pointers[::_DENSITY_WINDOW]).max(initial=0) / _DENSITY_WINDOW
             self._entries_per_row = max(self._entries_per_row, float(densest))
-        return []
+        if self.rows and (last := int(pointers[-1])) < self.data.shape[0]:
+            warnings.append(f"{self.label}: its rows use only {last:,} of its stored entries.")
+        return warnings
 
     def read(self, start: int, stop: int) -> Matrix:
         from scipy.sparse import csr_array
@@ -69,24 +79,11 @@ class CsrRows(Stored):
 
     def _pointers(self, start: int, stop: int) -> Any:
         pointers = np.asarray(self.indptr[start : stop + 1]).astype(np.int64)
+        if start == 0 and pointers[0]:
+            raise self._damaged("indptr does not start at 0")
         if pointers[0] < 0 or pointers[-1] > self.data.shape[0] or (np.diff(pointers) < 0).any():
             raise self._damaged("indptr does not rise within its data; it may have overflowed")
         return pointers
 
     def _damaged(self, fault: str) -> StreamsolveError:
         return StreamsolveError(f"The sparse matrix {self.label} is damaged: {fault}.")
-
-
-def csr_group(label: str, parts: Mapping[str, Any], attributes: Mapping[str, Any]) -> Stored | str:
-    """The matrix in a group of `data`, `indices` and `indptr`, or why it cannot be read."""
-    marks = ("encoding-type", "h5sparse_format", "format")
-    if any("csc" in str(attributes.get(mark, "")) for mark in marks):
-        return "sparse by columns (CSC), which cannot be read by row; save it as CSR"
-    shape = np.ravel(attributes.get("shape", attributes.get("h5sparse_shape", ())))
-    if len(shape) != 2 or shape.dtype.kind not in "iu" or shape.min() < 0:
-        return "a sparse group with no 'shape' attribute of two integers"
-    if any(len(parts[name].shape) != 1 for name in CSR_PARTS):
-        return "a sparse group whose parts are not vectors"
-    if parts["data"].dtype.kind not in NUMERIC_KINDS:
-        return "a sparse group whose data are not numbers"
-    return CsrRows(label, shape.tolist(), *(parts[name] for name in CSR_PARTS))

@@ -1,110 +1,108 @@
-"""HDF5 files."""
+"""What an HDF5 file holds. netCDF-4 and anndata files are HDF5 too."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import h5py
 
-from streamsolve._block import Array
-from streamsolve._errors import StreamsolveError, explained
-from streamsolve.sources.arrays import Sliceable
-from streamsolve.sources.csr import CSR_PARTS, csr_group
-from streamsolve.sources.stored import Catalog, Span, Stored, split, unusable
+from streamsolve.sources import groups
+from streamsolve.sources.hdf5_array import Hdf5Array
+from streamsolve.sources.reading import Input, Reading
+from streamsolve.sources.records import RecordTable, is_records
+from streamsolve.sources.stored import Catalog, Stored, unusable
+
+Describe: TypeAlias = Callable[[str, Any, Reading], Stored | str | None]
+"""An array, the reason why the item is none, or None for a group that should be listed."""
 
 
-class Hdf5Array(Sliceable):
-    def __init__(self, label: str, dataset: h5py.Dataset) -> None:
-        super().__init__(label, dataset, dataset.chunks)
-
-    def read_into(self, spans: Sequence[Span], out: Array) -> None:
-        if out.dtype != self.dtype or not out.flags.c_contiguous:
-            # NumPy converts types several times faster than HDF5 does.
-            super().read_into(spans, out)
-            return
-        dataset, tail = self.array.id, self.shape[1:]
-        in_file = dataset.get_space()
-        for (start, stop), target in split(spans, out):
-            extent = (stop - start, *tail)
-            in_file.select_hyperslab((start, *(0 for _ in tail)), extent)
-            dataset.read(h5py.h5s.create_simple(extent), in_file, target)
-
-    def check(self) -> list[str]:
-        self._check_filters()
-        missing = self._unwritten()
-        if not missing:
-            return []
-        return [f"{self.label}: {missing}, and read as {self.array.fillvalue}."]
-
-    def _check_filters(self) -> None:
-        """HDF5 itself reports a missing filter only at the first read, and without its name."""
-        creation = self.array.id.get_create_plist()
-        for number in range(creation.get_nfilters()):
-            code, _, _, name = creation.get_filter(number)
-            if not h5py.h5z.filter_avail(code):
-                with suppress(ImportError):
-                    import hdf5plugin  # noqa: F401  (registers its filters)
-            if not h5py.h5z.filter_avail(code):
-                raise StreamsolveError(
-                    f"{self.label} is compressed with HDF5 filter {code} "
-                    f"({name.decode(errors='replace')[:40]}), which is not installed. "
-                    "The 'codecs' extra brings the common ones: streamsolve[codecs]."
-                )
-
-    def _unwritten(self) -> str | None:
-        dataset = self.array
-        if dataset.is_virtual:
-            folder = Path(dataset.file.filename).parent
-            names = {source.file_name for source in dataset.virtual_sources()} - {"."}
-            lost = [n for n in names if not ((folder / n).exists() or Path(n).exists())]
-            return f"{len(lost)} of its virtual sources are missing" if lost else None
-        if dataset.chunks is None:
-            return None if dataset.id.get_storage_size() else "its values were never written"
-        total = math.prod(-(-size // c) for size, c in zip(self.shape, dataset.chunks, strict=True))
-        absent = total - dataset.id.get_num_chunks()
-        return f"{absent:,} of {total:,} chunks were never written" if absent > 0 else None
-
-
-def open_hdf5(location: str) -> Catalog:
-    with explained(
-        f"Cannot read {location} as HDF5", "It may be truncated or still being written."
-    ):
-        file = _open_for_reading(location)
-        catalog = Catalog(location, {}, files=[Path(location)], close=file.close)
-        try:
-            _list_group(file, "", catalog, {file.id})
-        except BaseException:
-            file.close()
-            raise
+def open_hdf5(file: Input, reading: Reading) -> Catalog:
+    root = open_for_reading(file, reading)
+    catalog = list_arrays(file.label, root, reading, _describe)
+    if not catalog.arrays:
+        items = (root.get(name) for name in catalog.left_out)
+        tables = [
+            it for it in items if isinstance(it, h5py.Dataset) and is_records(it.shape, it.dtype)
+        ]
+        if len(tables) == 1:
+            return Catalog(
+                file.label, table=RecordTable(file.label, _array("", tables[0], reading))
+            )
     return catalog
 
 
-def _open_for_reading(location: str) -> h5py.File:
+def open_for_reading(file: Input, reading: Reading) -> h5py.File:
+    target = file.path or file.region(reading).open()
     try:
         # Whole chunks are read once each, so a chunk cache would only add a copy.
-        return h5py.File(location, "r", rdcc_nbytes=0)
+        return reading.resources.enter_context(h5py.File(target, "r", rdcc_nbytes=0))
     except OSError:
         # A file that a writer holds in SWMR mode opens in no other way.
         with suppress(OSError):
-            return h5py.File(location, "r", swmr=True)
+            return reading.resources.enter_context(h5py.File(target, "r", swmr=True))
         raise
 
 
-def _list_group(group: h5py.Group, prefix: str, catalog: Catalog, visited: set[Any]) -> None:
-    for key in group:
-        name, item = f"{prefix}{key}", group.get(key)
-        entry: Stored | str
-        if isinstance(item, h5py.Dataset):
-            entry = unusable(item.shape, item.dtype) or Hdf5Array(name, item)
-        elif not isinstance(item, h5py.Group):
-            entry = "a broken link" if item is None else "not an array"
-        elif all(isinstance(item.get(part), h5py.Dataset) for part in CSR_PARTS):
-            entry = csr_group(name, item, item.attrs)
-        else:
-            if item.id not in visited:
+def list_arrays(label: str, root: h5py.File, reading: Reading, describe: Describe) -> Catalog:
+    catalog, visited, waiting = Catalog(label), {root.id}, [("", root)]
+    for prefix, group in waiting:
+        for key in group:
+            name = f"{prefix}{groups.as_text(key)}"
+            try:
+                item = group.get(key)
+                entry = "a broken link" if item is None else describe(name, item, reading)
+            except (OSError, RuntimeError, TypeError, ValueError) as error:
+                # One exotic or damaged entry need not hide the others.
+                entry = f"unreadable ({type(error).__name__})"
+            if entry is not None:
+                catalog.add(name, entry)
+            elif item.id not in visited:
                 visited.add(item.id)
-                _list_group(item, f"{name}/", catalog, visited)
-            continue
-        catalog.add(name, entry)
+                waiting.append((f"{name}/", item))
+    return catalog
+
+
+def _describe(name: str, item: Any, reading: Reading) -> Stored | str | None:
+    if isinstance(item, h5py.Dataset):
+        return unusable(item.shape, item.dtype) or _dense(name, item, reading)
+    if not isinstance(item, h5py.Group):
+        return "not an array"
+    if "pandas_type" in item.attrs:
+        return "a frame in pandas' own layout; save it with to_parquet"
+    if groups.is_categorical(item.attrs):
+        return "categories"
+    parts = {f"{name}/{key}": item.get(key) for key in groups.SPARSE_PARTS}
+    if not all(isinstance(part, h5py.Dataset) for part in parts.values()):
+        return None
+    vectors = [
+        unusable(part.shape, part.dtype) or _array(label, part, reading)
+        for label, part in parts.items()
+    ]
+    matrix = groups.sparse_group(name, vectors, item.attrs)
+    if isinstance(matrix, Stored):
+        matrix.names = _column_names(item, matrix.columns)
+    return matrix
+
+
+def _dense(name: str, dataset: h5py.Dataset, reading: Reading) -> Stored | str:
+    array = _array(name, dataset, reading)
+    array.is_axis = groups.as_text(dataset.attrs.get("CLASS")) == "DIMENSION_SCALE"
+    if dataset.ndim == 2:
+        array.names = _column_names(dataset, array.columns)
+    return groups.unpacked(array, dataset.attrs)
+
+
+def _array(name: str, dataset: h5py.Dataset, reading: Reading) -> Hdf5Array:
+    return Hdf5Array(name, dataset, reading.files)
+
+
+def _column_names(item: Any, columns: int) -> list[str] | None:
+    lists = [item.attrs.get(key) for key in groups.NAME_LISTS]
+    # Names are a courtesy, so a fault in them is no reason to refuse the numbers.
+    with suppress(Exception):
+        if isinstance(item, h5py.Dataset) and "DIMENSION_LIST" in item.attrs:
+            lists += item.dims[1].values()
+        if item.name == "/X" and "var" in item.file:
+            variables = item.file["var"]
+            lists.append(variables[variables.attrs["_index"]])
+    return groups.column_names(lists, columns)

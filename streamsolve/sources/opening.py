@@ -1,51 +1,80 @@
 """From whatever the caller has to a `Source`."""
 
+import codecs
 import os
-from collections.abc import Iterable
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
 
 from streamsolve._errors import StreamsolveError
+from streamsolve.sources import frames, locations
 from streamsolve.sources.arrays import as_stored
-from streamsolve.sources.discovery import find_system
-from streamsolve.sources.formats import open_catalog
+from streamsolve.sources.choosing import Choice, Chosen, choose
+from streamsolve.sources.columns import Names, as_list
+from streamsolve.sources.parts import open_system
+from streamsolve.sources.reading import Reading
 from streamsolve.sources.source import Provenance, Source, StoredSource
+from streamsolve.sources.stored import Stored
 from streamsolve.sources.stream import StreamSource, open_stream
 from streamsolve.sources.views import WithIntercept
 
+Location: TypeAlias = str | os.PathLike[str]
+
+_DECIMAL_MARKS = {".": ".", ",": ",", "point": ".", "comma": ",", None: None}
+
 
 def open(
-    source: str | os.PathLike[str], *, matrix: str | None = None, rhs: str | None = None
+    source: Location | Sequence[Location],
+    *,
+    matrix: str | None = None,
+    rhs: Names | os.PathLike[str] | None = None,
+    columns: Names | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
 ) -> Source:
     """Open a file for reading and find the system in it.
 
-    `matrix` and `rhs` name its arrays, where the usual names and the shapes do not settle it.
+    Args:
+        source: A path, a URL, a pattern or a list of them, or `"-"` for standard input.
+        matrix: The array that holds A, where the usual names and the shapes do not settle it.
+        rhs: The array or the columns that hold b; or another file, as `FILE` or `FILE:NAME`.
+        columns: The columns of A, by name or by number from 0. By default, all that hold numbers.
+        decimal: A text table's decimal mark, `"."` or `","`, where its numbers leave that open.
+        encoding: A text table's encoding, if it is not Unicode or Windows-1252.
     """
-    location = os.fspath(source)
-    catalog = open_catalog(location)
+    if not isinstance(decimal, str | None) or decimal not in _DECIMAL_MARKS:
+        raise StreamsolveError(f"decimal must be '.' or ',', not {decimal!r}.")
+    if not isinstance(matrix, str | None):
+        raise StreamsolveError(f"matrix must be the name of an array, not {matrix!r:.60}.")
+    if encoding is not None:
+        try:
+            b"a ".decode(encoding, "replace")
+        except (LookupError, TypeError, ValueError):
+            raise StreamsolveError(f"There is no encoding {encoding!r}; try cp1251.") from None
+        encoding = codecs.lookup(encoding).name
+    side = os.fspath(rhs) if isinstance(rhs, os.PathLike) else rhs
+    wanted = [*as_list(side), *as_list(columns), *(n for n in (matrix, side) if isinstance(n, str))]
+    reading = Reading(wanted, _DECIMAL_MARKS[decimal], encoding)
     try:
-        A, b = find_system(catalog, matrix, rhs)
-        recipe = {"source": str(Path(location).absolute()), "matrix": A.label, "rhs": b.label}
-        unused = {name: "not chosen" for name, it in catalog.arrays.items() if it not in (A, b)}
-        left_out = unused | catalog.left_out
-        provenance = Provenance(location, recipe, catalog.files, [], left_out, catalog.close)
-        return StoredSource(A, b, provenance).check()
+        return open_system(locations.expand(source), Choice(matrix, side, columns), reading)
     except BaseException:
-        catalog.close()
+        reading.resources.close()
         raise
 
 
 def as_source(data: Any, b: Any = None) -> Source:
     """What `solve` was given, as a source. The caller closes it unless it is `data` itself."""
-    is_path = isinstance(data, str | os.PathLike)
+    is_name = isinstance(b, str | os.PathLike)
+    if locations.is_location(data) and (b is None or is_name):
+        return open(data, rhs=b)
+    if (b is None or is_name) and (catalog := frames.catalog_of(data)) is not None:
+        return _held(choose(catalog, Choice(rhs=b)), catalog.label)
     if b is not None:
-        if is_path or isinstance(data, Source):
+        if locations.is_location(data) or isinstance(data, Source):
             raise StreamsolveError("For a file, name its right-hand side: open(path, rhs=...).")
-        return StoredSource(as_stored("A", data), as_stored("b", b), Provenance("A")).check()
+        provenance = Provenance("A", warnings=frames.alignment_warnings(data, b))
+        return StoredSource(_stored("A", data), _stored("b", b), provenance).check()
     if isinstance(data, Source):
         return data
-    if is_path:
-        return open(data)
     if hasattr(data, "shape"):
         raise StreamsolveError("A matrix needs its right-hand side: solve(A, b).")
     if isinstance(data, tuple) and len(data) == 2 and hasattr(data[0], "shape"):
@@ -55,6 +84,16 @@ def as_source(data: Any, b: Any = None) -> Source:
     raise StreamsolveError(
         f"Cannot solve a {type(data).__name__}. Give a path, A and b, or an iterable of rows."
     )
+
+
+def _stored(label: str, value: Any) -> Stored:
+    return frames.as_stored(label, value) or as_stored(label, value)
+
+
+def _held(chosen: Chosen, label: str) -> Source:
+    assert chosen.A is not None and chosen.b is not None
+    provenance = Provenance(label, warnings=chosen.warnings, left_out=chosen.left_out)
+    return StoredSource(chosen.A, chosen.b, provenance)
 
 
 def with_intercept(source: Source) -> Source:

@@ -70,14 +70,7 @@ class StoredSource(Source):
     """A system whose rows can be read in any order, any number of times."""
 
     def __init__(self, A: Stored, b: Stored, provenance: Provenance) -> None:
-        if b.shape == (1, A.rows) and A.rows > 1:
-            b = RowAsColumn(b)
-        if b.rows != A.rows:
-            hint = " It may be transposed." if A.columns == b.rows else ""
-            raise StreamsolveError(
-                f"{A.label} has shape {A.shape} but {b.label} has shape {b.shape}: "
-                f"they need the same number of rows.{hint}"
-            )
+        b = fitted_rhs(A, b)
         if A.rows == 0:
             raise StreamsolveError(f"{provenance.label} is empty: {A.label} has no rows.")
         precision = precision_of(A.dtype, b.dtype)
@@ -88,8 +81,7 @@ class StoredSource(Source):
     def check(self) -> Self:
         """Fail now, not mid-run, if the arrays cannot be read; note what may be missing."""
         for array in (self.A, self.b):
-            with explained(f"Cannot read {array.label} in {self.provenance.label}"):
-                self.provenance.warnings += array.check()
+            self.provenance.warnings += checked(array, self.provenance.label)
         return self
 
     @property
@@ -106,7 +98,9 @@ class StoredSource(Source):
         """The spans' rows as one unshuffled block."""
         index = np.concatenate([np.arange(start, stop) for start, stop in spans])
         b = np.empty((len(index), self.shape.rhs_count), self.shape.b_dtype)
-        with explained(f"Cannot read {self.provenance.label}", "It may be truncated or damaged."):
+        failure = f"Cannot read {self.provenance.label}", "It may be truncated or damaged."
+        # Widening a signalling NaN, or narrowing a huge long double, only makes a corrupt row.
+        with explained(*failure), np.errstate(invalid="ignore", over="ignore"):
             self.b.read_into(spans, b)
             if self.shape.sparse:
                 from scipy.sparse import vstack
@@ -118,3 +112,21 @@ class StoredSource(Source):
                 A = room[: len(index)]
                 self.A.read_into(spans, A)
         return Block(A, b, index, np.arange(len(index)))
+
+
+def fitted_rhs(A: Stored, b: Stored) -> Stored:
+    """`b` with a row for each row of A."""
+    if b.shape == (1, A.rows) and A.rows > 1:
+        return RowAsColumn(b)
+    if b.rows != A.rows:
+        hint = " It may be transposed." if A.columns == b.rows else ""
+        raise StreamsolveError(
+            f"{A.label} has shape {A.shape} but {b.label} has shape {b.shape}: "
+            f"they need the same number of rows.{hint}"
+        )
+    return b
+
+
+def checked(array: Stored, where: str) -> list[str]:
+    with explained(f"Cannot read {array.label} in {where}", "It may be truncated or damaged."):
+        return array.check()

@@ -1,25 +1,34 @@
 """One array that can be read by ranges of rows: what every format provides."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from streamsolve._block import Array, Matrix
+from streamsolve._block import Array, Matrix, precision_of
 
 Span: TypeAlias = tuple[int, int]
 """Rows from `start` up to `stop`."""
 
 NUMERIC_KINDS = "biufc"
+UNNAMED = "array"
+"""The name of a file's only array, where the format gives it none."""
 
 
 class Stored(ABC):
     """A numeric matrix in storage. A vector is a matrix of one column."""
 
     sparse = False
+    is_axis = False
+    """It labels the rows or columns of another array, so it is used only when named."""
+    growing = False
+    """A writer is appending to it, so it may be ahead of its partner."""
+    notices: tuple[str, ...] = ()
+    whole_because = ""
+    """Why it must be loaded at once, if it must, and how to store it so that it need not be."""
 
     def __init__(
         self,
@@ -36,7 +45,7 @@ class Stored(ABC):
         self.names: list[str] | None = None
         self.chunk_rows = int(chunks[0]) if chunks else 1
         """Reads are cheapest when they start and stop at multiples of this."""
-        self.chunk_bytes = int(np.prod(chunks)) * dtype.itemsize if chunks else 0
+        self.chunk_bytes = math.prod(map(int, chunks)) * dtype.itemsize if chunks else 0
         """What must be decoded at once to reach any one row."""
 
     @property
@@ -58,21 +67,51 @@ class Stored(ABC):
             rows = self.read(start, stop)
             target[...] = rows.toarray() if self.sparse else rows
 
+    def read_along(self, start: int, stop: int) -> Array | None:
+        """A stretch of the first row, or None if that can only be read whole."""
+        return None
+
     def check(self) -> list[str]:
         """Called once the array is chosen: raise if it is unreadable, and return any warnings."""
-        return []
+        return list(self.notices)
+
+
+class Table(ABC):
+    """Named columns, which are read only once the system's have been chosen."""
+
+    is_row_vector = False
+    """One line of numbers and no header."""
+    hint = ""
+    """For a user who names a column that is not there."""
+
+    def __init__(self, label: str, names: Iterable[object]) -> None:
+        self.label = label
+        self.names = distinct_names(names)
+        self.left_out: dict[int, str] = {}
+        """Columns that are not used unless named, each with the reason."""
+        self.unusable: set[int] = set()
+        """Those of them that cannot be used even then."""
+        self.padding: set[int] = set()
+        """Those with neither a name nor values, which nobody misses."""
+
+    def refuse(self, column: int, reason: str) -> None:
+        self.left_out[column] = reason
+        self.unusable.add(column)
+
+    @abstractmethod
+    def load(self, groups: list[list[int]]) -> list[Stored]:
+        """A matrix for each group of columns."""
 
 
 @dataclass
 class Catalog:
-    """What one file holds."""
+    """What one file holds: arrays, or a table."""
 
     label: str
-    arrays: dict[str, Stored]
+    arrays: dict[str, Stored] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
     """Entries that cannot be part of a system, each with the reason."""
-    files: list[Path] = field(default_factory=list)
-    close: Callable[[], None] = lambda: None
+    table: Table | None = None
 
     def add(self, name: str, entry: Stored | str) -> None:
         """Record an array, or the reason why it is left out."""
@@ -82,12 +121,39 @@ class Catalog:
             self.arrays[name] = entry
 
 
-def split(spans: Sequence[Span], out: Array) -> Iterator[tuple[Span, Array]]:
-    """Pair each span with the part of `out` that it fills."""
+def split(
+    spans: Sequence[Span], out: Array, most_rows: int | None = None
+) -> Iterator[tuple[Span, Array]]:
+    """Pair each span with the part of `out` that it fills, cut at multiples of `most_rows`."""
     at = 0
     for start, stop in spans:
-        yield (start, stop), out[at : at + stop - start]
-        at += stop - start
+        while start < stop:
+            step = max(most_rows, 1) if most_rows is not None else stop
+            end = min(stop, start - start % step + step)
+            yield (start, end), out[at : at + end - start]
+            start, at = end, at + end - start
+
+
+def distinct_names(names: Iterable[object]) -> list[str]:
+    """A repeated name gets a number, as pandas gives it: x, x.1, x.2."""
+    taken: dict[str, int] = {}
+    for name in map(str, names):
+        unique = name
+        while unique in taken:
+            taken[name] += 1
+            unique = f"{name}.{taken[name]}"
+        taken[unique] = 0
+    return list(taken)
+
+
+def coarsest(dtypes: Iterable[np.dtype[Any]]) -> np.dtype[Any]:
+    """The type that stands for several: complex if any is, and as coarse as the coarsest."""
+    kinds = set(dtypes)
+    if len(kinds) == 1:
+        return kinds.pop()
+    rounding = precision_of(*kinds)
+    real = next(np.dtype(f) for f in ("f8", "f4", "f2") if float(np.finfo(f).eps) >= rounding)
+    return np.result_type(real, np.complex64) if any(k.kind == "c" for k in kinds) else real
 
 
 def unusable(shape: Sequence[int] | None, dtype: np.dtype[Any]) -> str | None:

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamsolve._block import Array, Matrix, working_dtype
-from streamsolve.sources.stored import Span, Stored
+from streamsolve.sources.stored import Span, Stored, split
+
+_PIECE_BYTES = 2_000_000
 
 
 class View(Stored):
@@ -16,9 +18,11 @@ class View(Stored):
         self.base = base
         self.sparse = base.sparse
         self.chunk_rows, self.chunk_bytes = base.chunk_rows, base.chunk_bytes
+        self.is_axis, self.growing = base.is_axis, base.growing
+        self.whole_because = base.whole_because
 
     def check(self) -> list[str]:
-        return self.base.check()
+        return [*self.notices, *self.base.check()]
 
 
 class WithIntercept(View):
@@ -65,9 +69,45 @@ class RowAsColumn(View):
         self._whole = Preloaded(base)
 
     def read(self, start: int, stop: int) -> Matrix:
-        array = getattr(self.base, "array", None)
-        row = self._whole.read(0, 1)[0, start:stop] if array is None else array[0, start:stop]
-        return np.asarray(row).reshape(-1, 1)
+        row = self.base.read_along(start, stop)
+        if row is None:
+            row = self._whole.read(0, 1)[0, start:stop]
+        return row.reshape(-1, 1)
+
+
+class FirstRows(View):
+    def __init__(self, base: Stored, rows: int) -> None:
+        super().__init__(base, (rows, *base.shape[1:]))
+        self.names = base.names
+
+    @property
+    def row_bytes(self) -> int:
+        return self.base.row_bytes
+
+    def read(self, start: int, stop: int) -> Matrix:
+        return self.base.read(start, stop)
+
+    def read_into(self, spans: Sequence[Span], out: Array) -> None:
+        self.base.read_into(spans, out)
+
+
+class SomeColumns(View):
+    def __init__(self, base: Stored, columns: list[int]) -> None:
+        super().__init__(base, (base.rows, len(columns)))
+        self._columns = np.array(columns)
+        # The other columns are read too, so only a few rows at a time.
+        self._step = base.chunk_rows * max(1, _PIECE_BYTES // base.row_bytes // base.chunk_rows)
+
+    @property
+    def row_bytes(self) -> int:
+        return self.base.row_bytes if self.sparse else super().row_bytes
+
+    def read(self, start: int, stop: int) -> Matrix:
+        rows = self.base.read(start, stop)[:, self._columns]
+        return rows.sorted_indices() if self.sparse else rows
+
+    def read_into(self, spans: Sequence[Span], out: Array) -> None:
+        super().read_into([span for span, _ in split(spans, out, self._step)], out)
 
 
 def prepend_ones(A: Matrix) -> Matrix:

@@ -1,64 +1,113 @@
-"""Zarr stores, formats 2 and 3, with or without shards."""
+"""What a Zarr store holds: formats 2 and 3, in a folder, in a zip archive or at a URL."""
 
-from collections.abc import Sequence
-from pathlib import Path
+import asyncio
+import warnings
+import zipfile
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import PurePosixPath
+from typing import Any
 
 import zarr
+from zarr.core.sync import sync
 
-from streamsolve._block import Array
-from streamsolve._errors import explained
-from streamsolve.sources.arrays import Sliceable
-from streamsolve.sources.csr import CSR_PARTS, csr_group
-from streamsolve.sources.stored import Catalog, Span, split, unusable
+from streamsolve.sources import groups
+from streamsolve.sources.reading import Input, Reading
+from streamsolve.sources.stored import UNNAMED, Catalog, Stored, unusable
+from streamsolve.sources.zarr_array import ZarrArray
 
-
-class ZarrArray(Sliceable):
-    def __init__(self, label: str, array: zarr.Array) -> None:
-        super().__init__(label, array, array.chunks)
-
-    def read_into(self, spans: Sequence[Span], out: Array) -> None:
-        into_buffer = zarr.core.buffer.default_buffer_prototype().nd_buffer.from_numpy_array
-        for (start, stop), target in split(spans, out):
-            shaped = target if len(self.shape) == 2 else target[:, 0]
-            self.array.get_basic_selection(slice(start, stop), out=into_buffer(shaped))
-
-    def check(self) -> list[str]:
-        if not self.array.store.supports_listing:
-            return []
-        total = self.array.nchunks
-        absent = total - self.array.nchunks_initialized
-        if absent <= 0:
-            return []
-        return [
-            f"{self.label}: {absent:,} of {total:,} chunks are absent, and read as "
-            f"{self.array.fill_value}. They held only that value, or they are lost."
-        ]
+_USUAL_NAMES = ("A", "b", "X", "y", "a", "B", "x", "Y")
+_MOST_DEPTH = 20
 
 
-def open_zarr(location: str) -> Catalog:
-    with explained(f"Cannot read {location} as Zarr", "It may be damaged or incomplete."):
-        # Any other mode would create a store at a mistyped path.
-        root = zarr.open(location, mode="r")
-        catalog = Catalog(location, {}, files=[Path(location)], close=root.store.close)
+def open_zarr(file: Input, reading: Reading) -> Catalog:
+    catalog = Catalog(file.label)
+    with warnings.catch_warnings():
+        # zarr warns of stray files and of types that other languages lack.
+        warnings.simplefilter("ignore")
+        store, inside = _store(file, reading)
+        reading.resources.callback(store.close)
+        # Any other mode would create a store at a mistyped path. Consolidated metadata go stale
+        # when an array is appended to, so they serve only where the store cannot be listed.
+        consolidated = False if store.supports_listing else None
+        try:
+            root: Any = zarr.open_group(store, path=inside, mode="r", use_consolidated=consolidated)
+        except (zarr.errors.ContainsArrayError, zarr.errors.GroupNotFoundError):
+            root = zarr.open_array(store, path=inside, mode="r")
         if isinstance(root, zarr.Array):
-            _list_array(root, Path(location).stem, catalog)
+            catalog.add(UNNAMED, _dense(UNNAMED, root, {}))
         else:
-            _list_group(root, "", catalog)
+            _list_group(root, "", catalog, reading.wanted)
     return catalog
 
 
-def _list_array(array: zarr.Array, name: str, catalog: Catalog) -> None:
-    catalog.add(name, unusable(array.shape, array.dtype) or ZarrArray(name, array))
+def _store(file: Input, reading: Reading) -> tuple[Any, str]:
+    """The store, and the path of its root inside it."""
+    if file.url is not None:
+        from streamsolve.sources.zarr_remote import RemoteStore
+
+        return RemoteStore.at(file.url, file.label, reading.warnings), ""
+    if file.path is not None and file.path.is_dir():
+        return zarr.storage.LocalStore(file.path.absolute(), read_only=True), ""
+    # It passes the path on to `zipfile`, which takes an open file as well.
+    store = zarr.storage.ZipStore(file.label, mode="r")
+    store.path = file.region(reading).open()  # type: ignore[assignment]
+    with zipfile.ZipFile(store.path) as archive:
+        paths = map(PurePosixPath, archive.namelist())
+        roots = [p.parent for p in paths if p.name in ("zarr.json", ".zgroup", ".zarray")]
+    sync(store._ensure_open())
+    # An archive that was made from a folder has that folder on top.
+    return store, "/".join(min(roots, key=lambda root: len(root.parts)).parts)
 
 
-def _list_group(group: zarr.Group, prefix: str, catalog: Catalog) -> None:
-    members = dict(sorted(group.members(), key=lambda member: member[0]))
-    if all(isinstance(members.get(part), zarr.Array) for part in CSR_PARTS):
-        name = prefix.rstrip("/") or "A"
-        catalog.add(name, csr_group(name, members, group.attrs.asdict()))
-        members = {key: item for key, item in members.items() if key not in CSR_PARTS}
+def _list_group(group: zarr.Group, prefix: str, catalog: Catalog, wanted: list[str]) -> None:
+    members = _members(group, prefix, wanted)
+    attributes = group.attrs.asdict()
+    name = prefix.rstrip("/") or "A"
+    if groups.is_categorical(attributes):
+        catalog.add(name, "categories")
+        return
+    if all(isinstance(members.get(part), zarr.Array) for part in groups.SPARSE_PARTS):
+        parts = {f"{prefix}{part}": members.pop(part) for part in groups.SPARSE_PARTS}
+        vectors = [unusable(a.shape, a.dtype) or ZarrArray(key, a) for key, a in parts.items()]
+        catalog.add(name, groups.sparse_group(name, vectors, attributes))
     for key, item in members.items():
         if isinstance(item, zarr.Array):
-            _list_array(item, f"{prefix}{key}", catalog)
-        else:
-            _list_group(item, f"{prefix}{key}/", catalog)
+            catalog.add(f"{prefix}{key}", _dense(f"{prefix}{key}", item, members))
+        elif prefix.count("/") < _MOST_DEPTH:
+            _list_group(item, f"{prefix}{key}/", catalog, wanted)
+    if (matrix := catalog.arrays.get(f"{prefix}X")) and "var" in members:
+        with suppress(Exception):
+            labels = members["var"][members["var"].attrs["_index"]]
+            matrix.names = groups.column_names([labels], matrix.columns) or matrix.names
+
+
+def _members(group: zarr.Group, prefix: str, wanted: list[str]) -> dict[str, Any]:
+    if group.store.supports_listing or group.metadata.consolidated_metadata is not None:
+        return dict(sorted(group.members(), key=lambda member: member[0]))
+    # A web server cannot be asked what it has, only whether it has a name.
+    given = [name.strip("/").removeprefix(prefix).split("/")[0] for name in wanted]
+    likely = sorted({*_USUAL_NAMES, *groups.SPARSE_PARTS, *given} - {"", ".", ".."})
+
+    async def ask() -> list[Any]:
+        return await asyncio.gather(*(group._async_group.get(name) for name in likely))
+
+    return {
+        name: group[name] for name, it in zip(likely, sync(ask()), strict=True) if it is not None
+    }
+
+
+def _dense(name: str, array: zarr.Array, siblings: Mapping[str, Any]) -> Stored | str:
+    if reason := unusable(array.shape, array.dtype):
+        return reason
+    stored, attributes = ZarrArray(name, array), dict[str, Any](array.attrs.asdict())
+    axes = attributes.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
+    if "_ARRAY_DIMENSIONS" in attributes:
+        # In format 2, xarray keeps `_FillValue` as the array's own fill value.
+        attributes.setdefault("_FillValue", array.fill_value)
+    stored.is_axis = list(axes or ()) == [name.rpartition("/")[2]]
+    if array.ndim == 2:
+        lists = [attributes.get(key) for key in groups.NAME_LISTS]
+        lists.append(siblings.get(axes[-1]) if axes else None)
+        stored.names = groups.column_names(lists, stored.columns)
+    return groups.unpacked(stored, attributes)

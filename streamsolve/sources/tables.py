@@ -1,0 +1,87 @@
+"""What the readers of tables share: Arrow's columns as NumPy rows, and counting missing cells."""
+
+from collections import Counter
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from streamsolve._block import Array
+from streamsolve._errors import listing, require
+
+
+def arrow(module: str, purpose: str) -> ModuleType:
+    require("pyarrow", "tables", purpose)
+    return require(f"pyarrow.{module}" if module else "pyarrow", "tables", purpose)
+
+
+def is_number_type(kind: Any) -> bool:
+    from pyarrow import types
+
+    if types.is_dictionary(kind):
+        return is_number_type(kind.value_type)
+    tests = (types.is_integer, types.is_floating, types.is_boolean, types.is_decimal)
+    return any(test(kind) for test in tests)
+
+
+def stored_type(kind: Any) -> np.dtype[Any]:
+    """For judging precision."""
+    from pyarrow import types
+
+    return np.dtype(f"f{kind.bit_width // 8}" if types.is_floating(kind) else "f8")
+
+
+def as_rows(columns: list[Any]) -> Array:
+    """Arrow columns as a C-ordered float64 matrix, with NaN for null."""
+    import pyarrow as pa
+
+    out = np.empty((len(columns), len(columns[0])))
+    for target, column in zip(out, columns, strict=True):
+        fill_column(
+            target, column if column.type == pa.float64() else column.cast(pa.float64(), safe=False)
+        )
+    return np.ascontiguousarray(out.T)
+
+
+def fill_column(target: Array, column: Any) -> None:
+    """From the buffers themselves, since Arrow's `to_numpy` imports pandas."""
+    at = 0
+    for chunk in getattr(column, "chunks", [column]):
+        if count := len(chunk):
+            valid, data = chunk.buffers()
+            part = target[at : at + count]
+            part[...] = np.frombuffer(data, np.float64, count, 8 * chunk.offset)
+            if chunk.null_count:
+                bits = np.unpackbits(np.frombuffer(valid, np.uint8), bitorder="little")
+                part[bits[chunk.offset : chunk.offset + count] == 0] = np.nan
+            at += count
+
+
+class MissingCells:
+    def __init__(self) -> None:
+        self._by_column: Counter[str] = Counter()
+        self._first_row: int | None = None
+
+    def count(self, rows: Array, names: list[str], first_row: int) -> None:
+        if np.isfinite(rows).all():
+            return
+        missing = ~np.isfinite(rows)
+        self._by_column.update(dict(zip(names, missing.sum(axis=0).tolist(), strict=True)))
+        first = first_row + int(missing.any(axis=1).argmax())
+        self._first_row = first if self._first_row is None else min(first, self._first_row)
+
+    def in_column(self, name: str) -> int:
+        return self._by_column[name]
+
+    def warnings(self, label: str) -> list[str]:
+        if self._first_row is None:
+            return []
+        total = self._by_column.total()
+        where = listing(
+            [f"{count:,} in {name}" for name, count in (+self._by_column).most_common()], 5
+        )
+        cells = "1 cell is" if total == 1 else f"{total:,} cells are"
+        return [
+            f"{label}: {cells} missing or garbled ({where}; the first in row {self._first_row:,}). "
+            "Such rows count as corrupt."
+        ]

@@ -1,0 +1,136 @@
+"""A text file as chunks of whole records, one to a line."""
+
+import codecs
+import csv
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import IO
+
+import numpy as np
+
+from streamsolve._errors import StreamsolveError
+from streamsolve._units import format_size
+
+MAX_LINE_BYTES = 16_000_000
+SPACES = " "
+"""As a separator: any run of spaces and tabs."""
+
+_MOST_LINES_IN_A_CELL = 100
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_OPEN_CELL = re.compile(rb'(?:^|[,;\t| ])"(?:[^"]|"")*+$')
+_CLOSED_CELL = re.compile(rb'(?:[^"]|"")*+"(?:[,;\t| ]|$)')
+_SPACED_CELL = re.compile(r'"((?:[^"]|"")*+)"(?![^ \t])|([^ \t]+)')
+
+
+@dataclass(frozen=True)
+class Encoding:
+    name: str | None
+    """None if the file does not say: then a line is UTF-8 if it can be, else Windows-1252."""
+
+    @classmethod
+    def of(cls, head: bytes, given: str | None) -> "Encoding":
+        if marked := next((name for mark, name in _MARKS if head.startswith(mark)), None):
+            return cls(marked)
+        # Without a mark, UTF-16 shows by the zero half of each ASCII character.
+        for name, half in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+            if half.count(0) > 0.7 * len(half) and head.count(0) < 0.6 * len(head):
+                return cls(name)
+        return cls(given)
+
+    @property
+    def is_recoded(self) -> bool:
+        """Whether chunks are turned into UTF-8. Numbers need that only where ASCII is not kept."""
+        return self.name not in (None, "utf-8")
+
+
+def decoded(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", "replace")
+
+
+def chunks(stream: IO[bytes], encoding: Encoding, size: int, label: str) -> Iterator[bytes]:
+    """About `size` bytes each. A line break inside a quoted cell becomes a space."""
+    decoder = codecs.getincrementaldecoder(encoding.name or "utf-8")("replace")
+    held, first = b"", True
+    while piece := stream.read(size):
+        if encoding.is_recoded:
+            piece = decoder.decode(piece).encode(errors="replace")
+        if first:
+            piece, first = piece.removeprefix(codecs.BOM_UTF8), False
+        # A carriage return at the very end may be half of a line end.
+        cut = (piece.rfind(b"\n") + 1) or (piece.rfind(b"\r", 0, -1) + 1)
+        whole, held = (
+            (b"".join([held, memoryview(piece)[:cut]]), piece[cut:]) if cut else (b"", held + piece)
+        )
+        if b'"' in whole:
+            whole, unfinished = _join_cells(whole, final=False)
+            held = unfinished + held
+        if len(held) > MAX_LINE_BYTES:
+            raise StreamsolveError(
+                f"{label} has a line longer than the limit of {format_size(MAX_LINE_BYTES)}. "
+                "Store so wide a table as .npy or HDF5."
+            )
+        if whole:
+            yield whole
+    if held:
+        yield _join_cells(held + b"\n", final=True)[0]
+
+
+def _join_cells(chunk: bytes, final: bool) -> tuple[bytes, bytes]:
+    """The finished records, and the lines of one whose quote may close in the next chunk.
+
+    A quote that does not close soon, and at a cell's end, is a garbled character. It must not
+    swallow the rows after it.
+    """
+    data = np.frombuffer(chunk, np.uint8)
+    quotes, ends = np.flatnonzero(data == ord('"')), np.flatnonzero(data <= ord("\r"))
+    if not (np.searchsorted(quotes, ends) & 1).any():
+        return chunk, b""
+    records: list[bytes] = []
+    lines, at = chunk.splitlines(), 0
+    while at < len(lines):
+        record, last = lines[at], at
+        while record.count(b'"') & 1 and _OPEN_CELL.search(record):
+            ahead = range(last + 1, min(len(lines), at + _MOST_LINES_IN_A_CELL))
+            closing = next((j for j in ahead if lines[j].replace(b'""', b"").count(b'"')), None)
+            if closing is None and not final and len(lines) < at + _MOST_LINES_IN_A_CELL:
+                return b"".join(records), b"\n".join(lines[at:]) + b"\n"
+            if closing is None or not _CLOSED_CELL.match(lines[closing]):
+                record, last = lines[at], at
+                break
+            record, last = b" ".join(lines[at : closing + 1]), closing
+        records += [record, b"\n"]
+        at = last + 1
+    return b"".join(records), b""
+
+
+def cells_of(line: str, separator: str) -> list[str]:
+    if separator == SPACES:
+        return [quoted.replace('""', '"') or bare for quoted, bare in _SPACED_CELL.findall(line)]
+    if '"' in line:
+        try:
+            return next(csv.reader([line], delimiter=separator, skipinitialspace=True, strict=True))
+        except csv.Error:
+            # Spaces after a closing quote are harmless. Any other stray quote garbles one cell.
+            cells = [cell.strip() for cell in line.split(separator)]
+            return [c[1:-1] if len(c) > 1 and c[0] == c[-1] == '"' else c for c in cells]
+    return line.split(separator)
+
+
+def single_spaced(chunk: bytes) -> bytes:
+    """With one space between cells, and none at either end of a line."""
+    data = np.frombuffer(chunk.replace(b"\t", b" "), np.uint8)
+    for step in (1, -1):
+        blank = (data == ord(" ")) | (data == ord("\n")) | (data == ord("\r"))
+        spare = (data == ord(" ")) & np.roll(blank, step)
+        data = data[~spare] if spare.any() else data
+    return data.tobytes()

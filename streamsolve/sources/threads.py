@@ -1,0 +1,66 @@
+"""Decoding on several cores, with a bounded amount of work in flight."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MOST_THREADS = 4
+_BYTES_IN_FLIGHT = 16_000_000
+
+
+def decoding_threads(item_bytes: int = 1) -> int:
+    """Fewer for large items. `OMP_NUM_THREADS` caps it, as clusters and batch systems expect."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    allowed = os.environ.get("OMP_NUM_THREADS", "")
+    cap = int(allowed) if allowed.isdecimal() else _MOST_THREADS
+    return threads_that_fit(min(cores or 1, cap, _MOST_THREADS), item_bytes)
+
+
+def threads_that_fit(threads: int, item_bytes: int) -> int:
+    return max(1, min(threads, _BYTES_IN_FLIGHT // max(item_bytes, 1)))
+
+
+def map_in_order(work: Callable[[T], R], items: Iterable[T], threads: int) -> Iterator[R]:
+    """Unlike an executor's `map`, this draws items only as fast as results are taken."""
+    if threads == 1:
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(threads, "streamsolve-decode") as pool:
+        running: deque[Future[R]] = deque()
+        for item in items:
+            running.append(pool.submit(work, item))
+            if len(running) > threads:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+
+
+def run_all(work: Callable[[T], object], items: list[T], threads: int) -> None:
+    """Each thread, this one included, takes the next item until none is left or one fails."""
+    waiting = deque(items)
+
+    def drain() -> None:
+        try:
+            while True:
+                try:
+                    item = waiting.popleft()
+                except IndexError:
+                    return
+                work(item)
+        finally:
+            waiting.clear()
+
+    helpers = min(threads, len(items)) - 1
+    if helpers < 1:
+        drain()
+        return
+    with ThreadPoolExecutor(helpers, "streamsolve-decode") as pool:
+        others = [pool.submit(drain) for _ in range(helpers)]
+        drain()
+        for other in others:
+            other.result()
