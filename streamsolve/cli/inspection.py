@@ -1,11 +1,10 @@
 """The command `inspect`."""
 
+import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
-from typer import Argument
-
-from streamsolve._errors import listing
+from streamsolve._errors import StreamsolveError, listing
 from streamsolve._units import format_size, parse_size
 from streamsolve.cli import options
 from streamsolve.cli.text import print_facts
@@ -18,22 +17,30 @@ if TYPE_CHECKING:
 
 Facts = list[tuple[str, object]]
 
+_MOST_LINES = 50
+
 
 def inspect(
-    path: Annotated[str, Argument(help="A file that holds a system, or a checkpoint.")],
+    source: options.Sources,
     matrix: options.Matrix = None,
     rhs: options.Rhs = None,
+    columns: options.Columns = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
     memory: options.Memory = "256MB",
 ) -> None:
-    """Show what a file holds, and the memory that a run would use."""
+    """Show what a file or a checkpoint holds, and the memory that a run would use."""
     import streamsolve
     from streamsolve.engine.archive import is_archive
 
-    if is_archive(Path(path)):
-        print_facts(_checkpoint_facts(Path(path)))
+    budget = parse_size(memory)
+    if os.path.isfile(source[0]) and is_archive(Path(source[0])):  # noqa: PTH113  (never raises)
+        print_facts(_checkpoint_facts(Path(source[0])))
         return
-    with streamsolve.open(path, matrix=matrix, rhs=rhs) as source:
-        print_facts(_source_facts(source, parse_size(memory)))
+    with streamsolve.open(
+        source, matrix=matrix, rhs=rhs, columns=columns, decimal=decimal, encoding=encoding
+    ) as rows:
+        print_facts(_source_facts(rows, budget))
 
 
 def _source_facts(source: "Source", memory: int) -> Facts:
@@ -46,9 +53,16 @@ def _source_facts(source: "Source", memory: int) -> Facts:
         facts += [("A", _describe_array(source.A)), ("b", _describe_array(source.b))]
     if source.names:
         facts.append(("columns", listing(source.names, 50)))
-    facts += [("left out", f"{name}: {why}") for name, why in provenance.left_out.items()]
+    left_out = [f"{name}: {why}" for name, why in provenance.left_out.items()]
+    if len(left_out) > _MOST_LINES:
+        left_out[_MOST_LINES:] = [f"and {len(left_out) - _MOST_LINES:,} more"]
+    facts += [("left out", entry) for entry in left_out]
     facts += [("warning", warning) for warning in provenance.warnings]
-    return facts + _plan_facts(make_plan(source, memory), source.shape)
+    try:
+        return facts + _plan_facts(make_plan(source, memory), source.shape)
+    except StreamsolveError:
+        print_facts(facts)
+        raise
 
 
 def _checkpoint_facts(path: Path) -> Facts:
@@ -60,7 +74,10 @@ def _checkpoint_facts(path: Path) -> Facts:
     settings["memory"] = format_size(settings["memory"])
     facts: Facts = [
         ("checkpoint", path),
-        ("source", state.recipe["source"] if state.recipe else "arrays or a stream"),
+        (
+            "source",
+            _describe_recipe(state.recipe["source"]) if state.recipe else "arrays or a stream",
+        ),
         ("system", _describe_shape(state.shape)),
         *settings.items(),
         *vars(state.limits).items(),
@@ -72,6 +89,12 @@ def _checkpoint_facts(path: Path) -> Facts:
     return facts + _plan_facts(state.plan, state.shape)
 
 
+def _describe_recipe(source: str | list[str]) -> str:
+    from streamsolve.sources.locations import shown
+
+    return listing([shown(place) for place in ([source] if isinstance(source, str) else source)])
+
+
 def _describe_shape(shape: "Shape") -> str:
     rows = "a stream of" if shape.rows is None else f"{shape.rows:,}"
     kind = f"{'sparse' if shape.sparse else 'dense'}, {'complex' if shape.complex_a else 'real'}"
@@ -81,6 +104,8 @@ def _describe_shape(shape: "Shape") -> str:
 
 def _describe_array(array: "Stored") -> str:
     chunks = f", in chunks of {array.chunk_rows:,} rows" if array.chunk_bytes else ""
+    if array.whole_because:
+        chunks = f", loaded whole ({format_size(array.chunk_bytes)}) since {array.whole_because}"
     return f"{array.label} {array.shape} {array.dtype}{chunks}"
 
 

@@ -3,10 +3,27 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
+Sources = Annotated[
+    list[str],
+    Argument(metavar="SOURCE...", help="Files, a pattern, a URL, or - for standard input."),
+]
 Matrix = Annotated[str | None, Option(metavar="NAME", help="The array that holds A.")]
-Rhs = Annotated[str | None, Option(metavar="NAME", help="The array that holds b.")]
+Rhs = Annotated[
+    str | None,
+    Option(metavar="NAME", help="The array or columns that hold b, or another FILE or FILE:NAME."),
+]
+Columns = Annotated[
+    str | None,
+    Option(metavar="A,B,C", help="The columns of A, by name or by number from 0."),
+]
+Decimal = Annotated[
+    str | None, Option(metavar="MARK", help="A text table's decimal mark, if that is in doubt.")
+]
+Encoding = Annotated[
+    str | None, Option(metavar="NAME", help="A text table's code page, such as cp1251.")
+]
 Memory = Annotated[str, Option(metavar="SIZE", help="The budget for rows and the method's state.")]
 Seed = Annotated[int, Option(metavar="N", help="Fixes everything that is random.")]
 MaxRows = Annotated[
@@ -16,8 +33,11 @@ MaxTime = Annotated[str | None, Option(metavar="TIME", help="Stop after this lon
 CheckpointEvery = Annotated[
     str | None, Option(metavar="TIME", help="The time between checkpoints; 30s at first.")
 ]
-Out = Annotated[Path | None, Option(metavar="FILE", help="Write x here, as .npy.")]
+Out = Annotated[Path | None, Option(metavar="FILE", help="Write x here, as .npy, .csv or .json.")]
 Outliers = Annotated[
-    Path | None, Option(metavar="FILE", help="Write the corrupt rows and their residuals, as CSV.")
+    Path | None, Option(metavar="FILE", help="Write the corrupt rows, as .csv, .npy or .json.")
+]
+Plot = Annotated[
+    Path | None, Option(metavar="FILE", help="Draw the run and its residuals: .png, .svg or .pdf.")
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]

@@ -11,9 +11,12 @@ from streamsolve.steppers.table import DEFAULT_METHOD, METHODS, method_named
 
 
 def solve(
-    source: Annotated[str, Argument(help="The file that holds the system.")],
+    source: options.Sources,
     matrix: options.Matrix = None,
     rhs: options.Rhs = None,
+    columns: options.Columns = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
     intercept: Annotated[bool, Option("--intercept", help="Add a first column of ones.")] = False,
     method: Annotated[str, Option(metavar="NAME", help=", ".join(METHODS))] = DEFAULT_METHOD,
     settings: Annotated[
@@ -30,17 +33,23 @@ def solve(
     checkpoint_every: options.CheckpointEvery = None,
     out: options.Out = None,
     outliers: options.Outliers = None,
+    plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
-    """Solve the system in a file."""
+    """Solve the system in a file, or in several."""
     import streamsolve
     from streamsolve.cli.outputs import Outputs
 
     chosen = _parse_settings(settings or [])
     tol = _parse_number(chosen.pop("tol", None), "tol")
-    outputs = Outputs(out, outliers, as_json)
+    outputs = Outputs(out, outliers, plot, as_json)
     configured = method_named(method)(**chosen)
-    with streamsolve.open(source, matrix=matrix, rhs=rhs) as rows:
+    limits = _limits(max_rows, max_time, checkpoint_every)
+    # Opening a table parses it, which may take long, so the outputs are checked before and after.
+    outputs.check([], checkpoint)
+    with streamsolve.open(
+        source, matrix=matrix, rhs=rhs, columns=columns, decimal=decimal, encoding=encoding
+    ) as rows:
         outputs.check(rows.provenance.files, checkpoint)
         result = streamsolve.solve(
             rows,
@@ -51,7 +60,7 @@ def solve(
             tol=tol,
             intercept=intercept,
             progress=True,
-            **_limits(max_rows, max_time, checkpoint_every),
+            **limits,
         )
         outputs.deliver(result)
 
@@ -66,6 +75,7 @@ def resume(
     checkpoint_every: options.CheckpointEvery = None,
     out: options.Out = None,
     outliers: options.Outliers = None,
+    plot: options.Plot = None,
     as_json: options.Json = False,
 ) -> None:
     """Go on with a saved run. Its limits stay unless given again; 'none' lifts one."""
@@ -74,7 +84,7 @@ def resume(
     from streamsolve.engine.api import reopen
     from streamsolve.engine.checkpoint import load
 
-    outputs = Outputs(out, outliers, as_json)
+    outputs = Outputs(out, outliers, plot, as_json)
     limits = _limits(max_rows, max_time, checkpoint_every)
     with reopen(load(checkpoint), source, checkpoint) as rows:
         outputs.check(rows.provenance.files, checkpoint)

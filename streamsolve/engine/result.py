@@ -1,7 +1,8 @@
 """What a run returns."""
 
+import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
@@ -27,7 +28,7 @@ class Judged:
     corrupt: Array
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """A solution and how far to trust it.
 
@@ -42,13 +43,13 @@ class Result:
     warnings: list[str]
     rows_read: int
     seconds: float
-    history: Array = field(repr=False)
+    history: Array
     """At most 512 pairs of rows read and the residual then."""
     scale: Any
     """The clean rows' noise level, in the units of b."""
     outlier_fraction: Any
     stderr: Array | None
-    _judged: Callable[[], Iterator[Judged]] = field(repr=False)
+    _judged: Callable[[], Iterator[Judged]]
 
     def outliers(self) -> Any:
         """The corrupt rows' indices, ascending from 0, found by one more pass over the source.
@@ -62,6 +63,25 @@ class Result:
                 pieces.append(rows.index[rows.corrupt[:, k]])
         indices = [np.concatenate([np.empty(0, np.int64), *pieces]) for pieces in found]
         return indices[0] if self.x.ndim == 1 else indices
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
+        """Draw the convergence, the residuals and where the corrupt rows lie; one more pass.
+
+        Returns the Matplotlib figure, and saves it if given a `.png`, `.svg` or `.pdf` path.
+        """
+        from streamsolve.engine.plotting import plot
+
+        return plot(self, path)
+
+    def __repr__(self) -> str:
+        from streamsolve.engine.summary import as_lines
+
+        return "\n".join(as_lines(self))
+
+    def _repr_html_(self) -> str:
+        from streamsolve.engine.summary import as_html
+
+        return as_html(self)
 
 
 def squeezed(values: Array) -> Any:
