@@ -27,7 +27,7 @@ _KIND = "saved online solver"
 _STEPPER_BYTES = 128_000_000
 _CONVERTED_ENTRIES = 2**20
 _PLAIN: Any = ("C_CONTIGUOUS", "WRITEABLE", "ALIGNED", "ENSUREARRAY")
-_REAL = np.dtype(np.float64)
+_FLOAT = {float}
 
 
 class Online:
@@ -75,22 +75,19 @@ class Online:
             else Regrouped(self._method, problem)
         )
         self._shape = shape
-        self._plain_row = (self._n,) if self._is_auto and not complex_a else None
+        self._takes_plain_rows = self._is_auto and not complex_a
+        self._row, self._value = np.empty((1, self._n)), np.empty(1)
 
     def update(self, A: Any, b: Any) -> Array:
         """Take one row, or a block of rows. Returns a flag for each: True if it was judged corrupt.
 
         A row with NaN or infinity is corrupt. Input of the wrong form changes nothing.
         """
-        # One plain row is by far the commonest call, and checking it must not cost more than it.
-        if (
-            type(A) is np.ndarray
-            and A.shape == self._plain_row
-            and A.dtype is _REAL
-            and isinstance(b, float)
-        ):
+        # One plain row is the commonest call, and checking it must not cost more than solving it.
+        if self._takes_plain_rows and isinstance(b, float) and _is_plain_row(A, self._n):
+            self._row[0], self._value[0] = A, b
             self._rows += 1
-            return self._tracker.take(A[None].copy(), np.array([b]))
+            return self._tracker.take(self._row, self._value)
         rows, values = self._checked(A, b)
         size = max(1, _CONVERTED_ENTRIES // self._n)
         flags = np.empty(len(values), np.bool_)
@@ -220,6 +217,12 @@ class Online:
 
     def __repr__(self) -> str:
         return f"<Online {self._method.name}, n={self._n}: {self._rows:,} rows, {self.status}>"
+
+
+def _is_plain_row(A: Any, n: int) -> bool:
+    if type(A) is np.ndarray:
+        return A.shape == (n,) and A.dtype.kind == "f"
+    return type(A) is list and len(A) == n and _FLOAT.issuperset(map(type, A))
 
 
 def _checked_half_life(value: Any) -> float | None:

@@ -90,4 +90,6 @@ def _bind(host: str, port: int) -> socket.socket:
 def _load_kernels() -> None:
     """Compiling or loading them holds up every thread, so it is done before any request."""
     rows = np.random.default_rng(0).standard_normal((20, 2))
-    Online(2).update(rows, rows.sum(axis=1))
+    online = Online(2)
+    online.update(rows, rows.sum(axis=1))
+    _ = online.x

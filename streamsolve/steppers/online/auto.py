@@ -19,7 +19,7 @@ from streamsolve.steppers.online.sweep import BATCH_ROWS, GAUGES, WEIGHTED_VARIA
 
 MAX_COLUMNS = 2000
 _MOST_CHANGES = 100
-_LONGEST_BACKOFF = 256
+_LONGEST_CALM = 256
 
 
 @dataclass
@@ -38,15 +38,17 @@ class AutoState:
     """Rows that wait for a hearing."""
     dissent: Array
     """For each column, the share of its latest rows that were rejected."""
-    pull: Array
-    """The whitened gradient since the last review. It is long when rows pull x one way."""
+    x_at_look: Array
+    """x as it was at the last look."""
+    seen_at_look: int = 0
     signal: float = 0.0
     rival: bool = False
     earlier: Fit | None = None
     """From before the last change, in case the stream comes back to it."""
     changes: list[int] = field(default_factory=list)
-    suspicions: int = 0
-    """How many looks in a row have found cause for suspicion."""
+    calm_until: int = 0
+    """Before this `seen`, a suspicion is not looked into."""
+    calm_rows: int = 0
 
 
 class AutoTracker:
@@ -68,7 +70,7 @@ class AutoTracker:
         g = self._g = self._gauges[0]
         g["half_life"], g["scale"] = self._half_life, np.nan
         g["weighted_variance"] = WEIGHTED_VARIANCE[dtype.kind == "c"]
-        g["review_at"], g["hearing_at"] = self._first_fit, 2
+        g["review_at"], g["hearing_at"], g["slot"] = self._first_fit, 2, longest - 1
         g["hold_review_after"] = int(max(self._mature, min(self._half_life, 256)))
         self._set_state(
             AutoState(
@@ -86,13 +88,12 @@ class AutoTracker:
     def _set_state(self, s: AutoState) -> None:
         """Its arrays are only ever changed in place."""
         self._state = s
-        self._arrays = s.x, s.R, s.faded, s.batch, s.recent, s.doubtful, s.dissent, s.pull
+        self._arrays = s.x, s.R, s.faded, s.batch, s.recent, s.doubtful, s.dissent
 
     def take(self, A: Array, b: Array) -> Array:
         flags, at = np.empty(len(b), np.bool_), 0
         while (at := sweep(A, b, at, flags, *self._arrays, self._gauges)) >= 0:
-            state, g = self._state, self._g
-            flush(state.x, state.R, state.faded, state.batch, self._gauges)
+            g = self._g
             with np.errstate(all="ignore"):
                 if g["doubtful"] >= g["hearing_at"]:
                     self._hear_doubtful()
@@ -111,13 +112,16 @@ class AutoTracker:
             g["review_at"] = seen + min(held_for // 2, longest)
             self._review(held_for)
         else:
-            g["review_at"] = seen + self._span
-            state.suspicions = state.suspicions + 1 if self._suspicious() else 0
-            count = state.suspicions
-            # A suspicion that lasts, as under drift, is looked into less and less often.
-            if count and (count & (count - 1) == 0 or count % _LONGEST_BACKOFF == 0):
+            g["review_at"] = seen + int(min(max(g["weight"] / 8, self._span), 8 * self._span))
+            state.rival = bool(state.rival and g["outlier_fraction"] > 0.3)
+            if seen >= state.calm_until and self._suspicious():
+                # A suspicion that keeps coming back, as under drift, is heeded less and less.
+                again = seen < state.calm_until + 4 * state.calm_rows
+                wait = 2 * state.calm_rows if again else self._span
+                state.calm_rows = min(wait, _LONGEST_CALM * self._span)
+                state.calm_until = seen + state.calm_rows
                 self._review(0)
-        state.pull[:], g["pull_variance"] = 0, 0
+        state.x_at_look[:], state.seen_at_look = state.x, seen
 
     def _start_afresh(self, seen: int) -> None:
         """The first fits rest on few rows, so each is made from all rows, without the last."""
@@ -133,8 +137,16 @@ class AutoTracker:
 
     def _suspicious(self) -> bool:
         state, g = self._state, self._g
-        pulled = np.sum(np.abs(state.pull) ** 2) > (1.5 + 16 / len(state.x)) * g["pull_variance"]
-        return bool(pulled or state.rival or g["outlier_fraction"] > 0.4 or self._explains_little())
+        return bool(
+            state.rival or g["outlier_fraction"] > 0.4 or self._explains_little() or self._pulled()
+        )
+
+    def _pulled(self) -> bool:
+        """Whether x has moved further since the last look than noise would take it."""
+        state, g, n = self._state, self._g, len(self._state.x)
+        moved = np.einsum("ij,j->i", state.R, state.x - state.x_at_look) / self._scale()
+        new_share = min((g["seen"] - state.seen_at_look) / g["weight"], 1)
+        return bool(np.sum(np.abs(moved) ** 2) > (1.5 * n + 16) * new_share)
 
     def _explains_little(self) -> bool:
         """Such a fit may be to garbage. It is doubted only while it is young."""
@@ -190,7 +202,7 @@ class AutoTracker:
     def _adopt(self, fit: Fit, unchecked: Array) -> None:
         state, g = self._state, self._g
         state.x[:], state.R[:], state.signal = fit.x, fit.R, fit.signal
-        state.faded[:], state.dissent[:], state.suspicions = 1, 0, 0
+        state.faded[:], state.dissent[:], state.calm_until, state.calm_rows = 1, 0, 0, 0
         g["scale"], g["weight"] = fit.scale, fit.weight
         g["floor"] = fitting.rounding_floor(self._latest(self._first_fit), fit.x)
         g["scale_rows"] = max(fit.weight - len(fit.x), 8) / 2
@@ -224,8 +236,12 @@ class AutoTracker:
 
     @property
     def x(self) -> Array:
-        x = self._state.x
-        return x if self._g["scale"] >= 0 else np.full_like(x, np.nan)
+        state, x = self._state, self._state.x.copy()
+        if not self._g["scale"] >= 0:
+            return np.full_like(x, np.nan)
+        # On copies: asking for x must not change what later rows do.
+        flush(x, state.R.copy(), state.faded.copy(), state.batch.copy(), self._gauges.copy())
+        return x
 
     def diagnose(self) -> Diagnosis:
         state, g = self._state, self._g

@@ -12,8 +12,6 @@ from streamsolve.steppers.rows import abs2
 
 _DEPENDENT = 1e-24
 """A column with less than this share of its squared norm to itself depends on the others."""
-_OUTSIDE = 1e-18
-"""A row with more than this, in the same measure, reaches into a free direction."""
 _EXCITED = 1e-14
 _FAINTEST = 1e-3
 """Of the knowledge in a direction that no new row touches, this share is never forgotten."""
@@ -73,41 +71,11 @@ def forget(R: Array, faded: Array, kept: float) -> None:
 
 
 @kernel
-def whiten(R: Array, z: Array) -> float:
-    """Turn the row `z` into z R⁻¹, and return its leverage: infinite if R cannot predict it."""
-    n, leverage = np.uint64(len(R)), 0.0
-    for j in range(n):
-        pivot = R[j, j].real
-        if pivot > 0:
-            value = z[j] * (1 / pivot)
-            z[j] = value
-            leverage += abs2(value)
-            for k in range(np.uint64(j + 1), n):
-                z[k] -= value * R[j, k]
-        elif abs2(z[j]) > _OUTSIDE * leverage * _column_norm2(R, int(j)):
-            return np.inf
-        else:
-            z[j] = 0
-    return leverage
-
-
-@kernel
 def _column_norm2(R: Array, j: int) -> float:
     total = 0.0
     for i in range(j):
         total += abs2(R[i, j])
     return total
-
-
-@kernel
-def leverages(R: Array, rows: Array) -> Array:
-    """Of `rows` (m, n + 1), which have b last."""
-    found, z = np.empty(len(rows)), np.empty_like(R[0])
-    for i in range(len(rows)):
-        for j in range(len(z)):
-            z[j] = rows[i, j]
-        found[i] = whiten(R, z)
-    return found
 
 
 def residuals(rows: Array, x: Array) -> Array:

@@ -6,7 +6,8 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.fit import fit_sample
-from streamsolve.steppers.online.factor import extended, leverages, residuals
+from streamsolve.steppers.online.factor import extended, residuals
+from streamsolve.steppers.online.measuring import leverages
 from streamsolve.steppers.online.sweep import CUT, ROUNDING, WEIGHTED_VARIANCE
 from streamsolve.steppers.scale import core_scale
 
@@ -47,11 +48,15 @@ def signal_of(rows: Array, x: Array, scale: float) -> float:
     misses = residuals(rows, x)
     fitting = np.abs(misses) <= CUT * scale
     values = rows[fitting, -1]
-    # A few rows fit a stuck sensor's solution by chance.
-    if len(values) < 2 or np.mean(values == np.sort(values)[len(values) // 2]) > 0.95:
+    if _is_stuck(values):
         return 0.0
     noise = max(float(np.sqrt(np.mean(np.abs(misses[fitting] / scale) ** 2))), 1e-3)
     return float(min(np.std(values) / scale / noise, 1e30))
+
+
+def _is_stuck(values: Array) -> bool:
+    """Nearly all the same: a few other rows fit a stuck sensor's solution by chance."""
+    return len(values) < 2 or bool(np.mean(values == np.sort(values)[len(values) // 2]) > 0.7)
 
 
 def search(rows: Array, seed: int) -> tuple[Array, bool]:
@@ -59,7 +64,9 @@ def search(rows: Array, seed: int) -> tuple[Array, bool]:
     fit = fit_sample(np.ascontiguousarray(rows[:, :-1]), rows[:, -1], _PRECISION, seed)
     if fit is None or not np.isfinite(fit.x).all():
         return np.zeros_like(rows[0, :-1]), False
-    return fit.x, fit.tied
+    fitting = np.abs(residuals(rows, fit.x)) <= fit.outlier_width
+    # A stuck sensor is a fault, not a second solution.
+    return fit.x, bool(fit.tied) and not any(_is_stuck(rows[it, -1]) for it in (fitting, ~fitting))
 
 
 def polish(rows: Array, x: Array, half_life: float) -> tuple[Fit, Array]:

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsolve._block import Array
-from streamsolve.steppers.online.factor import extended, leverages, residuals, without_columns
+from streamsolve.steppers.online.factor import extended, residuals, without_columns
 from streamsolve.steppers.online.fitting import Fit, bisquare, signal_of
+from streamsolve.steppers.online.measuring import leverages
 
 _ROUNDS = 40
 _CHECKED = 0.6
