@@ -55,3 +55,10 @@ def no_signal(explained: float) -> str:
         f"The data support no clear answer: x explains {explained:.0%} of the variation in b. "
         "Nearly all rows are corrupt, noise swamps the signal, or a column or intercept is missing."
     )
+
+
+def blurred(blur: float) -> str:
+    return (
+        f"The data support no clear answer: x is uncertain by {blur:.0%} of its size. There are "
+        "too few rows for this much noise or corruption. Add rows, or drop columns."
+    )

@@ -40,6 +40,11 @@ def length_weight(length: Any, far: float, trusted: bool) -> Any:
     return (far / np.maximum(length, far)) ** 2
 
 
+def unstuck(b: Array, stuck_value: Array | None) -> Array:
+    """With NaN where a sensor was stuck."""
+    return b if stuck_value is None else np.where(b == stuck_value, np.nan, b)
+
+
 def residuals(A: Matrix, b: Array, x: Array) -> tuple[Array, Array]:
     """`b - A @ x`, and `|A| @ |x|`, which sets the size of its rounding error."""
     return _residuals(kernel_rows(A), b, x, np.abs(x))
@@ -61,9 +66,11 @@ class WidthJudge:
     x: Array
     width: float
     precision: float
+    stuck_value: Array | None = None
 
     def __call__(self, block: Block) -> tuple[Array, Array]:
         residual, magnitude = residuals(block.A, np.ascontiguousarray(block.b[:, 0]), self.x)
         allowed = self.width + ROUNDINGS * self.precision * magnitude
         fits = (np.abs(residual) <= allowed) & np.isfinite(residual)
+        fits &= np.isfinite(unstuck(block.b, self.stuck_value)[:, 0])
         return residual[:, None], ~fits[:, None]

@@ -1,18 +1,28 @@
 """What `auto` does wherever n x n matrices fit: sample, fit the sample, refine on all rows."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamsolve._block import Array, Block, Shape
 from streamsolve.steppers.base import Claim, Problem, Report, Stepper
-from streamsolve.steppers.linear.auto.bisquare import WidthJudge
-from streamsolve.steppers.linear.auto.fit import SampleFit, fit_sample, pilot_rows, standard_errors
+from streamsolve.steppers.linear.auto.bisquare import WidthJudge, residuals
+from streamsolve.steppers.linear.auto.fit import SampleFit, fit_sample, standard_errors
 from streamsolve.steppers.linear.auto.refinement import Refinement
 from streamsolve.steppers.linear.auto.reservoir import Reservoir
+from streamsolve.steppers.linear.auto.search import pilot_rows
 from streamsolve.steppers.linear.auto.verdict import warnings_for
-from streamsolve.steppers.linear.auto.weighing import CORRUPT, INSIDE, USABLE, WeighingSurvey
+from streamsolve.steppers.linear.auto.weighing import (
+    CORRUPT,
+    INSIDE,
+    USABLE,
+    WeighingSurvey,
+    far_row_keys,
+    lies_in,
+)
+from streamsolve.steppers.linear.gram import inverse_root
+from streamsolve.steppers.rows import row_norms
 from streamsolve.steppers.scale import core_scale
 
 _MATRIX_COPIES = 9
@@ -58,6 +68,8 @@ class DenseState:
     fits: int = 0
     refinement: Refinement | None = None
     passes: int = 0
+    disputed: Array | None = None
+    """Directions of the present fit in which the last pass was outvoted."""
     with_sample: bool = True
     """Whether the sample's rows count beside the refinement's."""
     claim: Claim | None = None
@@ -93,7 +105,7 @@ class DenseAuto(Stepper):
         return fit_sample(A, b, self.problem.shape.precision, self.problem.seed, guesses, counted)
 
     def _adopt(self, fit: SampleFit) -> None:
-        self.state.fit, self._sketch = fit, None
+        self.state.fit, self.state.disputed, self._sketch = fit, None, None
         self._begin_pass(fit, fit.x, fit.scale)
 
     def _begin_pass(self, fit: SampleFit, x: Array, scale: float) -> None:
@@ -101,12 +113,55 @@ class DenseAuto(Stepper):
         self.state.refinement = Refinement.begin(fit, x, scale, far_rows)
         self.state.with_sample = True
 
-    def _take_in_far_rows(self, found: Reservoir) -> int:
-        """Add a pass's far rows to those that the next fit will see. Returns how many are new."""
-        state = self.state
-        new = found.without(np.concatenate([state.pilot.index, state.far_rows.index]))
-        state.far_rows.merge(new)
-        return int(np.isin(new.index, state.far_rows.index).sum())
+    def _take_in_far_rows(self) -> bool:
+        """Add the pass's far rows to those that the next fit will see. False if none is new."""
+        (fit, refinement), held = self._refining(), self.state.far_rows
+        new = refinement.far_rows.without(np.concatenate([self.state.pilot.index, held.index]))
+        # By leverage among all rows: that within the sample falls as a direction's rows are kept.
+        root = inverse_root(refinement.sandwich(fit, with_sample=False)[0] + refinement.votes[1])
+        to_unit_leverage = (
+            fit.whitening.forward @ root * np.sqrt(refinement.rows / fit.whitening.rank)
+        )
+        for rows in (held, new):
+            importance = row_norms(rows.A @ to_unit_leverage) ** 2
+            importance[fit.whitening.is_novel(rows.A)] = np.inf
+            importance = np.minimum(importance, refinement.rows / fit.whitening.rank)
+            keys = far_row_keys(rows.index, importance, self.problem.seed ^ 1)
+            # Rows fetched to settle a dispute get negative keys, and stay for good.
+            stay = (rows.keys < 0) | lies_in(rows.A @ fit.whitening.forward, self._disputed())
+            rows.keys = np.where(stay, -1 / keys, keys)
+        held.merge(new)
+        return bool(np.isin(new.index, held.index).any())
+
+    def _far_rows_raise_doubt(self) -> bool:
+        """The sample held few rows like these, and may have sided with corrupt ones."""
+        fit, refinement = self._refining()
+        thin = refinement.novel_rows > 0 or fit.diagnosis.has_thin_columns
+        return thin or bool(self._rejected(refinement.far_rows).any())
+
+    def _confirmed_by(self, new: SampleFit) -> bool:
+        """Whether a later fit leaves the pass standing. If so, its diagnosis is taken over."""
+        fit, refinement = self._refining()
+        move, largest_gap = new.x - self.x[:, 0], 0.0
+        for rows in (self.state.pilot, self.state.far_rows):
+            accepted = ~(self._rejected(rows) & self._rejected(rows, new))
+            gaps = residuals(rows.A, np.zeros(len(rows)), move)[0][accepted]
+            largest_gap = max(largest_gap, np.abs(gaps).max(initial=0))
+        stands = (
+            largest_gap <= 0.7 * new.outlier_width
+            and not refinement.novel_rows
+            and 0.5 * refinement.scale <= new.scale <= 2 * refinement.scale
+            and (new.trusts_far_rows == fit.trusts_far_rows)
+        )
+        if stands:
+            self.state.fit = replace(
+                fit,
+                share=new.share,
+                rival_share=new.rival_share,
+                tied=new.tied,
+                diagnosis=new.diagnosis,
+            )
+        return bool(stands)
 
     def _weighing(self, leg_rows: int, pass_rows: int) -> WeighingSurvey:
         fit, refinement = self._refining()
@@ -120,14 +175,20 @@ class DenseAuto(Stepper):
             fit.width * widening,
             fit.outlier_width * widening,
             self.problem.shape.precision,
+            fit.stuck_value,
             fit.whitening,
             self._sketch,
             fit.trusts_far_rows,
             min(rate, 1.0),
             _SIZE_SAMPLE / pass_rows,
             self._room.far,
+            self._disputed(),
             self.problem.seed ^ 1,
         )
+
+    def _disputed(self) -> Array:
+        disputed, rank = self.state.disputed, self._refining()[0].whitening.rank
+        return np.empty((rank, 0)) if disputed is None else disputed
 
     def _refining(self) -> tuple[SampleFit, Refinement]:
         assert self.state.fit is not None and self.state.refinement is not None
@@ -179,13 +240,16 @@ class DenseAuto(Stepper):
     def _pilot_outlier_fraction(self) -> float:
         return float(self._rejected(self.state.pilot).mean()) if len(self.state.pilot) else np.nan
 
-    def _rejected(self, rows: Reservoir) -> Array:
-        judge = self._judge(self._refining()[0], self._measured_scale())
+    def _rejected(self, rows: Reservoir, by: SampleFit | None = None) -> Array:
+        if by is None:
+            judge = self._judge(self._refining()[0], self._measured_scale())
+        else:
+            judge = replace(self._judge(by, by.scale), x=by.x)
         return judge(Block(rows.A, rows.b[:, None], rows.index, rows.index))[1][:, 0]
 
     def _judge(self, fit: SampleFit, scale: float) -> WidthJudge:
         width = fit.outlier_width * (scale / fit.scale if fit.scale > 0 else 1.0)
-        return WidthJudge(self.x[:, 0].copy(), width, self.problem.shape.precision)
+        return WidthJudge(self.x[:, 0].copy(), width, self.problem.shape.precision, fit.stuck_value)
 
     @property
     def x(self) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsolve._block import Array
-from streamsolve.steppers.linear.auto.repair import even_weights, lone_rows
+from streamsolve.steppers.linear.auto.repair import empty_directions, lone_rows
 from streamsolve.steppers.linear.auto.sample import Candidate, Sample
 from streamsolve.steppers.linear.gram import inverse_root, weighted_gram
 from streamsolve.steppers.scale import spread
@@ -22,6 +22,8 @@ class Diagnosis:
     lone_rows: int
     explained: float
     """The share of the accepted rows' variation in b that x accounts for."""
+    blur: float
+    """The standard error of x's predictions, relative to their variation."""
 
     @property
     def has_thin_columns(self) -> bool:
@@ -34,7 +36,7 @@ def diagnose(sample: Sample, candidate: Candidate) -> Diagnosis:
         _resting_on_few_rows(sample, candidate),
         _contested(sample, candidate, lone, directions),
         len(lone),
-        _explained(sample, candidate),
+        *signal_strength(sample, candidate),
     )
 
 
@@ -55,28 +57,25 @@ def _resting_on_few_rows(sample: Sample, candidate: Candidate) -> Array:
 
 
 def _contested(sample: Sample, candidate: Candidate, lone: Array, directions: Array) -> Array:
-    inside = candidate.inside
-    every = even_weights(sample, np.ones_like(inside))
     # A lone row that would not be alone among all rows is contradicted by a rejected one.
-    disputed = (
-        directions[:, (sample.leverage(every) * every)[lone] < 0.9] if len(lone) else directions
-    )
-    values, vectors = np.linalg.eigh(weighted_gram(sample.Z, even_weights(sample, inside)))
-    unsupported = vectors[:, values < 1e-8]
-    changes = np.abs(sample.whitening.forward @ np.hstack([disputed, unsupported]))
+    if len(lone):
+        directions = directions[:, (sample.leverage(sample.votes) * sample.votes)[lone] < 0.9]
+    disputed = np.hstack([directions, empty_directions(sample, candidate)])
+    changes = np.abs(sample.whitening.forward @ disputed)
     changes *= np.abs(sample.A).max(axis=0)[:, None] if changes.size else 1
     return np.flatnonzero((changes > 0.3 * changes.max(axis=0, initial=0)).any(axis=1))
 
 
-def _explained(sample: Sample, candidate: Candidate) -> float:
+def signal_strength(sample: Sample, candidate: Candidate) -> tuple[float, float]:
+    """A diagnosis' `explained` and `blur`."""
     rows = candidate.inside & sample.counted
     if sample.is_nearly_exact(candidate) or not rows.any():
-        return 1.0
+        return 1.0, 0.0
     predicted, A = (sample.b - candidate.residual)[rows], sample.A[np.flatnonzero(rows)[:1000]]
     if (A[0] == A).all():
         # Only a level is being estimated, and there is no variation to explain.
-        return 1.0
-    # Fitting noise alone would explain this much.
-    by_chance = candidate.scale**2 * sample.rank / len(predicted)
-    signal = max(max(spread(predicted), float(np.std(predicted))) ** 2 - by_chance, 0.0)
-    return signal / (signal + candidate.scale**2)
+        return 1.0, 0.0
+    # In units of the noise, whose fitting alone would explain `by_chance`.
+    predicted, by_chance = predicted / candidate.scale, sample.rank / len(predicted)
+    signal = max(max(spread(predicted), float(np.std(predicted))) ** 2 - by_chance, 1e-9)
+    return signal / (signal + 1), float(np.sqrt(by_chance / signal))

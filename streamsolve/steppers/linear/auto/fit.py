@@ -1,14 +1,14 @@
 """A robust fit of rows held in memory: whiten, search, repair, diagnose."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.diagnosis import Diagnosis, diagnose
-from streamsolve.steppers.linear.auto.repair import even_weights, repair, settle_far_rows
+from streamsolve.steppers.linear.auto.repair import repair, settle_far_rows
+from streamsolve.steppers.linear.auto.repeats import open_contest
 from streamsolve.steppers.linear.auto.sample import Candidate, Sample
-from streamsolve.steppers.linear.auto.search import Contest, search
 from streamsolve.steppers.linear.auto.whitening import Whitening
 from streamsolve.steppers.linear.gram import inverse_root, weighted_gram
 from streamsolve.steppers.rows import row_norms
@@ -39,14 +39,11 @@ class SampleFit:
     """With `curvature` on both sides, the sandwich that gives standard errors."""
     scale_is_fixed: bool
     """Many rows fit trivially, so the scale must not be taken from all residuals."""
+    stuck_value: Array | None
+    """One value of b that marks its rows as corrupt, however well they fit."""
     rival_share: float
     tied: bool
     diagnosis: Diagnosis
-
-
-def pilot_rows(columns: int) -> int:
-    """Enough rows for the search to succeed with most of them corrupt."""
-    return max(8000, 60 * columns)
 
 
 def usable_rows(A: Array, b: Array) -> Array:
@@ -80,12 +77,9 @@ def fit_sample(
 
 
 def _fit(sample: Sample, guesses: list[Array], seed: int) -> SampleFit:
-    rng, fair = np.random.default_rng([seed, 4]), sample.counted
-    contest = _search_fair_rows(sample, guesses, rng)
-    trivial = _trivial_rows(sample, contest.winner)
-    if trivial is not None:
-        sample = replace(sample, counted=fair & ~trivial)
-        contest = _search_fair_rows(sample, guesses, rng)
+    rng = np.random.default_rng([seed, 4])
+    opening = open_contest(sample, guesses, rng)
+    sample, contest, fair = opening.sample, opening.contest, opening.fair
     sample, best = settle_far_rows(sample, repair(sample, contest.winner))
     weights, guard = best.weights, sample.guard
     gram = weighted_gram(sample.Z, weights * guard)
@@ -101,34 +95,12 @@ def _fit(sample: Sample, guesses: list[Array], seed: int) -> SampleFit:
         sample.trusts_far_rows,
         slope * gram,
         variance * (gram if guard.min() == 1 else weighted_gram(sample.Z, weights * guard**2)),
-        trivial is not None,
+        not np.array_equal(fair, sample.counted),
+        None if opening.stuck_value is None else np.array([opening.stuck_value]),
         contest.rival_share,
         contest.tied,
         diagnose(sample, best),
     )
-
-
-def _search_fair_rows(sample: Sample, guesses: list[Array], rng: np.random.Generator) -> Contest:
-    """Search among a pilot's worth of the counted rows, then polish on all."""
-    rows = np.flatnonzero(sample.counted)
-    most = pilot_rows(sample.rank)
-    if len(rows) == len(sample.b) <= 2 * most:
-        return search(sample, guesses, rng)
-    contest = search(sample.subset(np.sort(rng.permutation(rows)[:most])), guesses, rng)
-    found = contest.winner
-    return replace(contest, winner=sample.polish(sample.assess(found.x, found.scale)))
-
-
-def _trivial_rows(sample: Sample, candidate: Candidate) -> Array | None:
-    """Rows that fit tightly but say little about x, such as an idle machine's repeated reading."""
-    inside = candidate.inside
-    if inside.mean() > 0.98:
-        return None
-    weights = even_weights(sample, np.ones_like(inside))
-    beyond_them = (sample.leverage(inside * weights) * weights > 1e3) & sample.counted
-    if beyond_them.sum() < max(0.9 * (~inside & sample.counted).sum(), 3 * sample.rank + 10):
-        return None
-    return inside if beyond_them.mean() > 0.05 else None
 
 
 def _noise_level(sample: Sample, best: Candidate) -> float:

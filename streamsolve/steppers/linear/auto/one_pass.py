@@ -1,9 +1,5 @@
 """`auto` on a stream: fit the first rows, refine on the rest, and keep a sample to check by."""
 
-from dataclasses import replace
-
-import numpy as np
-
 from streamsolve._block import Block
 from streamsolve.steppers.base import Problem, Report
 from streamsolve.steppers.linear.auto.dense import DenseAuto, Room
@@ -53,34 +49,17 @@ class OnePassAuto(DenseAuto):
         changed = (
             abs(self._share() - fit.share) > 0.05 or not 0.7 * fit.scale <= scale <= 1.4 * fit.scale
         )
-        in_doubt = is_close_vote(fit) or fit.diagnosis.has_thin_columns
-        if changed or in_doubt or refinement.novel_rows:
-            self._take_in_far_rows(refinement.far_rows)
+        in_doubt = is_close_vote(fit) or self._far_rows_raise_doubt() or refinement.outvoted().size
+        if changed or in_doubt:
+            self._take_in_far_rows()
             self._refit()
 
     def _refit(self) -> None:
         """The sums so far are kept where the new fit only confirms them, and lost otherwise."""
-        state, new = self.state, self._fit_sample()
-        if new is None:
-            return
-        if state.refinement is not None and state.sampled_rows > len(state.pilot):
-            fit, refinement = self._refining()
-            gaps = np.abs(state.pilot.A @ (new.x - self.x[:, 0]))
-            agrees = np.nanmax(gaps, initial=0, where=np.isfinite(gaps)) <= new.width
-            if (
-                agrees
-                and not refinement.novel_rows
-                and 0.5 * fit.scale <= new.scale <= 2 * fit.scale
-            ):
-                state.fit = replace(
-                    fit,
-                    share=new.share,
-                    rival_share=new.rival_share,
-                    tied=new.tied,
-                    diagnosis=new.diagnosis,
-                )
-                return
-        self._adopt(new)
+        new = self._fit_sample()
+        has_more_than_sample = self.state.refinement is not None and not self._holds_every_row()
+        if new is not None and not (has_more_than_sample and self._confirmed_by(new)):
+            self._adopt(new)
 
     def _conclude_if_pinned_down(self) -> None:
         if self._tol > 0 and self._more_rows_are_needless():

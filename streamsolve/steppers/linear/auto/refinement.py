@@ -12,8 +12,15 @@ import numpy as np
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.fit import SampleFit
 from streamsolve.steppers.linear.auto.reservoir import Reservoir
-from streamsolve.steppers.linear.auto.weighing import INSIDE, SLOPE, SQUARES, WEIGHT, Weighed
-from streamsolve.steppers.linear.gram import solve_gram
+from streamsolve.steppers.linear.auto.weighing import (
+    INSIDE,
+    SLOPE,
+    SQUARES,
+    USABLE,
+    WEIGHT,
+    Weighed,
+)
+from streamsolve.steppers.linear.gram import inverse_root, solve_gram
 
 _FAINT = 1e-6
 """The sample's weight where its rows are in the pass as well."""
@@ -31,6 +38,7 @@ class Refinement:
     pull: Array
     """`curvature @ offset` at the minimum."""
     gradient_covariance: Array
+    votes: Array
     sums: Array
     sizes: Array
     far_rows: Reservoir
@@ -46,7 +54,16 @@ class Refinement:
     def begin(cls, fit: SampleFit, x: Array, scale: float, far_rows: Reservoir) -> "Refinement":
         vector, matrix = np.zeros(fit.whitening.rank, x.dtype), np.zeros_like(fit.curvature)
         empty = np.zeros(6), np.empty(0), far_rows
-        return cls(x, scale, vector, matrix, vector.copy(), matrix.copy(), *empty)
+        return cls(
+            x,
+            scale,
+            vector,
+            matrix,
+            vector.copy(),
+            matrix.copy(),
+            np.array([matrix, matrix]),
+            *empty,
+        )
 
     def x(self, fit: SampleFit) -> Array:
         return np.asarray(self.anchor + fit.whitening.forward @ self.offset)
@@ -69,6 +86,7 @@ class Refinement:
             guarded = leg.gram if leg.guarded_gram is None else leg.guarded_gram
             self.gradient_covariance += leg.sums[SQUARES] / leg.sums[WEIGHT] * guarded
         self.sums += leg.sums
+        self.votes += leg.votes
         self.sizes = np.concatenate([self.sizes, leg.sizes])[-_MOST_SIZES:]
         self.far_rows.merge(leg.far_rows)
         self.novel_rows += leg.novel_rows
@@ -86,6 +104,16 @@ class Refinement:
             self.curvature + weight * fit.curvature,
             self.gradient_covariance / spare + weight * np.nan_to_num(fit.gradient_covariance),
         )
+
+    def outvoted(self) -> Array:
+        """Orthonormal columns spanning the directions where most rows are rejected.
+
+        Under a corrupt majority that is everywhere, so only directions that stand out count.
+        """
+        root = inverse_root(self.votes[0])
+        odds, vectors = np.linalg.eigh(root.conj().T @ self.votes[1] @ root)
+        usual = (self.sums[USABLE] - self.sums[INSIDE]) / max(self.sums[INSIDE], 1)
+        return np.asarray(np.linalg.qr(root @ vectors[:, odds > max(1.0, 1.5 * usual)])[0])
 
     def unfinished_business(self, hessian_rows: float) -> float:
         """The variance that weighing away from the answer added, relative to the noise's own."""

@@ -3,102 +3,153 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 
 from streamsolve._block import Array
+from streamsolve.steppers.linear.auto.bisquare import bisquare
 from streamsolve.steppers.linear.auto.sample import Candidate, Sample
-from streamsolve.steppers.linear.auto.starts import least_deviations
 from streamsolve.steppers.linear.gram import solve_gram, weighted_gram
 
-LONE = 0.98
+_LONE = 0.98
 """A row with this leverage settles one direction of x by itself."""
-_ROUNDS = 4
+_ROUNDS = 6
 _MOST_VOTERS = 200
+_HUBER_STEPS = 18
 
 
 def repair(sample: Sample, candidate: Candidate) -> Candidate:
     for _ in range(_ROUNDS):
         before = candidate
-        for move in (_reopen_weak_directions, _revote_lone_rows):
-            x = move(sample, candidate)
-            if x is not None:
-                trial = sample.polish(sample.assess(x, candidate.scale))
-                if trial.loss(candidate.widths) < candidate.loss(candidate.widths) - 0.25:
-                    candidate = trial
+        for move in (_reopen_weak_directions, _occupy_empty_directions, _revote_lone_rows):
+            if not candidate.inside.all() and (x := move(sample, candidate)) is not None:
+                candidate = _better(sample, candidate, x)
         if candidate is before:
             break
     return candidate
 
 
 def settle_far_rows(sample: Sample, candidate: Candidate) -> tuple[Sample, Candidate]:
-    """Trust far rows if they fit as often as the others, and take back any that x only missed.
-
-    A row far from those that made x is predicted poorly, so it gets a wider cut here.
-    """
+    """Trust far rows if they fit as often as the others, and take back any that x only missed."""
     far = sample.lengths > sample.whitening.far
     plausible = _plausible(sample, candidate)
     if not far.any() or plausible[far].mean() >= 0.75 * plausible[~far].mean():
         sample = replace(sample, trusts_far_rows=True)
-    if not far.any() and np.array_equal(plausible, candidate.inside):
-        return sample, candidate
-    for _ in range(_ROUNDS):
-        weights = np.where(candidate.inside, candidate.weights, plausible) * sample.guard
-        x = sample.step(candidate.x, candidate.residual, weights)
-        trial = sample.polish(sample.assess(x, candidate.scale))
-        gained = int(trial.inside.sum() - candidate.inside.sum())
-        if gained < 0:
-            return sample, sample.polish(candidate)
-        candidate = trial
-        if gained == 0:
-            break
-        plausible = _plausible(sample, candidate)
+        candidate = sample.polish(candidate) if far.any() else candidate
+    candidate = _take_back(sample, candidate, plausible)
+    if sample.trusts_far_rows and sample.guard[candidate.inside].min(initial=1) < 1:
+        # Trusted rows so long that they were capped: they deserve their full weight.
+        sample = sample.rebased_on(candidate.inside)
+        candidate = sample.polish(candidate)
+        candidate = _take_back(sample, candidate, _plausible(sample, candidate))
     return sample, candidate
 
 
 def lone_rows(sample: Sample, candidate: Candidate) -> tuple[Array, Array]:
     """The rows that each settle a direction alone, and those directions, whitened, as columns."""
-    weights = even_weights(sample, candidate.inside)
-    lone = np.flatnonzero(sample.leverage(weights) * weights > LONE)
-    return lone, solve_gram(weighted_gram(sample.Z, weights), sample.Z[lone].conj().T)
+    votes = sample.votes * candidate.inside
+    lone = np.flatnonzero(sample.leverage(votes) * votes > _LONE)
+    return lone, solve_gram(weighted_gram(sample.Z, votes), sample.Z[lone].conj().T)
 
 
-def even_weights(sample: Sample, rows: Array) -> Array:
-    """One vote for each of the masked rows, however long it is."""
-    return np.where(rows, sample.whitening.typical / sample.lengths, 0)
+def empty_directions(sample: Sample, candidate: Candidate) -> Array:
+    """The whitened directions that no accepted row touches, as columns."""
+    values, vectors = np.linalg.eigh(weighted_gram(sample.Z, sample.votes * candidate.inside))
+    return np.asarray(vectors[:, values < 1e-10])
+
+
+def _better(sample: Sample, candidate: Candidate, x: Array) -> Candidate:
+    # A move is accurate to some digits only, and must first be sharpened to the candidate's cut.
+    residual = sample.residual(x)
+    slack = 1e-6 * np.abs(residual - candidate.residual)
+    if (slack > candidate.widths).any():
+        x = sample.step(
+            x, residual, sample.votes * (np.abs(residual) <= candidate.widths + slack.max())
+        )
+    trial = sample.polish(sample.assess(x, candidate.scale))
+    gain = candidate.loss(candidate.widths) - trial.loss(candidate.widths)
+    return trial if gain > 0.25 else candidate
+
+
+def _take_back(sample: Sample, candidate: Candidate, plausible: Array) -> Candidate:
+    for _ in range(_ROUNDS):
+        # Rows just outside the cut are always there, and taking them in would change nothing.
+        missed = plausible & (np.abs(candidate.residual) > 1.05 * candidate.widths)
+        if not missed.any():
+            break
+        x = _anneal(sample, candidate, missed, sample.guard)
+        trial = sample.polish(sample.assess(x, candidate.scale))
+        if trial.inside.sum() <= candidate.inside.sum():
+            break
+        candidate, plausible = trial, _plausible(sample, trial)
+    return candidate
 
 
 def _plausible(sample: Sample, candidate: Candidate) -> Array:
+    """A row far from those that made x is predicted poorly, so it gets a wider cut."""
     leverage = sample.leverage(candidate.weights * sample.guard)
     return np.asarray(np.abs(candidate.residual) <= candidate.widths * np.sqrt(1 + leverage))
+
+
+def _anneal(sample: Sample, candidate: Candidate, readmitted: Array, weights: Array) -> Array:
+    """Refit with some rejected rows let back in: Huber's loss first, which takes the median
+    where rows disagree, and then the bisquare, both tightening towards the candidate's cut.
+    """
+    weights = weights * (candidate.inside | readmitted)
+    x, residual = candidate.x, candidate.residual
+    corner = float(np.median(np.abs(residual[readmitted])))
+    for _ in range(_HUBER_STEPS):
+        x = sample.step(x, residual, weights * corner / np.maximum(np.abs(residual), corner))
+        residual = sample.residual(x)
+        if corner <= 0.5 * candidate.scale:
+            break
+        corner *= 0.65
+    width = 20 * corner
+    for _ in range(_HUBER_STEPS):
+        if width <= candidate.width:
+            break
+        x = sample.step(x, residual, weights * bisquare(np.abs(residual), width + candidate.widths))
+        residual, width = sample.residual(x), width / (3 if width > corner else 30)
+    return x
 
 
 def _reopen_weak_directions(sample: Sample, candidate: Candidate) -> Array | None:
     """Let rejected rows argue again wherever they outnumber the accepted ones."""
     inside = candidate.inside
-    if inside.all():
+    among_accepted = sample.leverage(sample.votes * inside) * inside.mean()
+    disputed = ~inside & (among_accepted > 1.3 * sample.leverage(sample.votes))
+    return _anneal(sample, candidate, disputed, sample.votes) if disputed.any() else None
+
+
+def _occupy_empty_directions(sample: Sample, candidate: Candidate) -> Array | None:
+    """Fit one rejected row in each, so that there is a lone row for the others to outvote."""
+    empty = empty_directions(sample, candidate)
+    if not empty.size:
         return None
-    among_accepted = sample.leverage(even_weights(sample, inside))
-    among_all = sample.leverage(even_weights(sample, np.ones_like(inside)))
-    disputed = ~inside & (among_accepted > 1.4 * among_all / inside.mean())
-    return least_deviations(sample, candidate.x, inside | disputed) if disputed.any() else None
+    rejected = np.flatnonzero(~candidate.inside)
+    effects = sample.Z[rejected] @ empty
+    pivots = scipy.linalg.qr(effects.T, mode="r", pivoting=True)[1][: empty.shape[1]]
+    move = np.linalg.lstsq(effects[pivots], candidate.residual[rejected[pivots]], rcond=None)[0]
+    return np.asarray(candidate.x + sample.whitening.forward @ (empty @ move))
 
 
 def _revote_lone_rows(sample: Sample, candidate: Candidate) -> Array | None:
     """No other accepted row moves along a lone row's direction, so the rejected ones may vote."""
     rejected = np.flatnonzero(~candidate.inside)
     lone, directions = lone_rows(sample, candidate)
-    if not len(lone) or len(rejected) < 2:
+    if not len(lone):
         return None
-    residual, widths = candidate.residual[rejected], candidate.widths[rejected]
+    Z, residual, widths = (v[rejected] for v in (sample.Z, candidate.residual, candidate.widths))
     move = np.zeros(sample.rank, residual.dtype)
     for row, direction in zip(lone, directions.T, strict=True):
-        effects = sample.Z[rejected] @ direction / (sample.Z[row] @ direction)
+        direction = direction / (sample.Z[row] @ direction)
+        effects = Z @ direction
         voters = np.argsort(-np.abs(effects))[:_MOST_VOTERS]
         voters = voters[np.abs(effects[voters]) > 1e-3]
         shifts = residual[voters] / effects[voters]
         misses = np.abs(residual[voters] - shifts[:, None] * effects[voters])
-        votes = (misses <= widths[voters]).sum(axis=1)
+        # The direction is itself only accurate to some digits.
+        votes = (misses <= widths[voters] + 1e-7 * np.abs(residual[voters])).sum(axis=1)
         if votes.max(initial=0) >= 2:
-            shift = shifts[votes.argmax()]
-            residual = residual - shift * effects
-            move += shift * direction / (sample.Z[row] @ direction)
+            residual = residual - shifts[votes.argmax()] * effects
+            move += shifts[votes.argmax()] * direction
     return candidate.x + sample.whitening.forward @ move if move.any() else None

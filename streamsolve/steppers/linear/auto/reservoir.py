@@ -82,14 +82,14 @@ class PilotSurvey:
     threshold: float
 
     def tally(self, block: Block) -> PilotTally:
-        keys = _keys(block.index, self.seed)
+        keys = uniform_keys(block.index, self.seed)
         rows = np.flatnonzero(keys < self.threshold)
         stretches = 1 + int(np.count_nonzero(np.diff(block.index) != 1))
         return PilotTally(Reservoir.of(self.capacity, block, rows, keys[rows]), stretches)
 
 
 @kernel
-def _keys(index: Array, seed: int) -> Array:
+def uniform_keys(index: Array, seed: int) -> Array:
     keys = np.empty(len(index))
     for at, row in enumerate(index):
         keys[at] = hashed(seed, row)

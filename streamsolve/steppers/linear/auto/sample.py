@@ -65,17 +65,29 @@ class Sample:
     counted: Array
     """The rows that stand for the source, and so set the scale. Rare rows added later do not."""
     precision: float
+    least_b: float
+    """A small, but nonzero, |b|."""
     trusts_far_rows: bool = False
 
     @classmethod
     def of(cls, A: Array, b: Array, counted: Array, precision: float) -> "Sample":
         whitening, Z = whiten(A, precision)
         lengths = np.maximum(row_norms(Z) ** 2, 1e-300)
-        return cls(A, b, Z, lengths, whitening, counted, precision)
+        return cls(A, b, Z, lengths, whitening, counted, precision, _low_quantile(np.abs(b), 0.05))
 
     def subset(self, rows: Array) -> "Sample":
         parts = {name: getattr(self, name)[rows] for name in ("A", "b", "Z", "lengths", "counted")}
         return replace(self, **parts)
+
+    def rebased_on(self, rows: Array) -> "Sample":
+        """Whitened again so that the masked rows, at full weight, are alike in every direction."""
+        weights = np.sqrt(np.where(rows, 1, 1e-2 * np.minimum(self.votes, 1)))
+        triangle = np.linalg.qr(self.Z * weights[:, None], mode="r")
+        forward = np.ascontiguousarray(self.whitening.forward @ np.linalg.inv(triangle))
+        Z = self.A @ forward
+        lengths = np.maximum(row_norms(Z) ** 2, 1e-300)
+        whitening = replace(self.whitening, forward=forward, typical=float(np.median(lengths)))
+        return replace(self, Z=Z, lengths=lengths, whitening=whitening)
 
     @property
     def rank(self) -> int:
@@ -89,6 +101,11 @@ class Sample:
     def guard(self) -> Array:
         return np.asarray(length_weight(self.lengths, self.whitening.far, self.trusts_far_rows))
 
+    @property
+    def votes(self) -> Array:
+        """Weights that give each row one vote, however long it is."""
+        return np.asarray(self.whitening.typical / self.lengths)
+
     def zero(self) -> Array:
         return np.zeros(self.A.shape[1], complex if self.is_complex else float)
 
@@ -100,8 +117,8 @@ class Sample:
         # Any x can fit `rank` rows exactly, so that many say nothing about the noise.
         sizes = np.sort(np.abs(residual[self.counted]))[self.rank :]
         scale = core_scale(sizes, self.is_complex, scale_from) if len(sizes) else 0.0
-        sized = magnitudes[magnitudes > 0]
-        magnitude = float(np.median(sized)) if len(sized) else 0.0
+        # Where x is about zero, b says what size is negligible.
+        magnitude = max(_low_quantile(magnitudes, 0.5), self.least_b)
         scale = float(np.fmax(scale, _SCALE_FLOOR * magnitude))
         cut = cut_for(int(np.searchsorted(sizes, 3 * scale, side="right")))
         widths = cut * scale + ROUNDINGS * self.precision * magnitudes
@@ -149,3 +166,10 @@ class Sample:
         if not 0 < largest < np.inf:
             return 0.0 if largest == 0 else np.inf
         return float(largest * np.sqrt(np.mean((half / largest) ** 2)))
+
+
+def _low_quantile(sizes: Array, q: float) -> float:
+    """Of those that are not zero."""
+    sizes = sizes[sizes > 0]
+    at = int(q * len(sizes))
+    return float(np.partition(sizes, at)[at]) if len(sizes) else 0.0

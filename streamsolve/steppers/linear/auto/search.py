@@ -6,7 +6,7 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.sample import Candidate, Sample
-from streamsolve.steppers.linear.auto.starts import concentrated, starts
+from streamsolve.steppers.linear.auto.starts import central_start, concentrated, starts
 from streamsolve.steppers.scale import spread
 
 CLEAR_MAJORITY = 0.6
@@ -23,27 +23,36 @@ class Contest:
     tied: bool = False
 
 
+def pilot_rows(columns: int) -> int:
+    """Enough rows for the search to succeed with most of them corrupt."""
+    return max(8000, 60 * columns)
+
+
 def search(sample: Sample, guesses: list[Array], rng: np.random.Generator) -> Contest:
+    """Among a pilot's worth of the counted rows; the winner is then polished on all."""
+    rows, most = np.flatnonzero(sample.counted), pilot_rows(sample.rank)
+    if len(rows) == len(sample.b) <= 2 * most:
+        return _contest(sample, guesses, rng)
+    contest = _contest(sample.subset(np.sort(rng.permutation(rows)[:most])), guesses, rng)
+    found = contest.winner
+    return replace(contest, winner=sample.polish(sample.assess(found.x, found.scale)))
+
+
+def _contest(sample: Sample, guesses: list[Array], rng: np.random.Generator) -> Contest:
     best = _best(sample, guesses, rng)
     rows, ours = len(sample.b), int(best.inside.sum())
-    stuck = _is_stuck(sample, best)
-    if (
-        ours >= (0.9 if stuck else CLEAR_MAJORITY - 0.02) * rows
-        or rows - ours < 2 * sample.rank + 2
-    ):
+    if ours >= (CLEAR_MAJORITY - 0.02) * rows or rows - ours < 2 * sample.rank + 2:
         return Contest(best)
     others = sample.subset(np.flatnonzero(~best.inside))
-    others = replace(others, counted=np.ones(len(others.b), bool))
     rival = _best(others, [], rng)
-    theirs = int(rival.inside.sum())
-    if not _is_a_solution(others, rival, best, stuck):
+    if not _is_a_solution(others, rival, best):
         return Contest(best)
+    theirs = int(rival.inside.sum())
     margin = max(3 * np.sqrt(ours + theirs), 0.04 * (ours + theirs))
-    if theirs > ours + margin or (stuck and theirs > ours):
-        tied = _is_stuck(others, rival)
-        return Contest(sample.polish(sample.assess(rival.x, rival.scale)), ours / rows, tied)
-    # In a handful of rows the margin is wide, but twice as many is still a verdict.
-    return Contest(best, theirs / rows, tied=stuck or theirs >= max(ours - margin, 0.6 * ours))
+    if theirs > ours + margin:
+        return Contest(sample.polish(sample.assess(rival.x, rival.scale)), ours / rows)
+    # In a handful of rows the margin is wide, but nearly twice as many is still a verdict.
+    return Contest(best, theirs / rows, tied=theirs >= max(ours - margin, 0.6 * ours))
 
 
 def _best(sample: Sample, guesses: list[Array], rng: np.random.Generator) -> Candidate:
@@ -54,6 +63,10 @@ def _best(sample: Sample, guesses: list[Array], rng: np.random.Generator) -> Can
             found.append(sample.polish(start, _TRIAL_STEPS))
     best = min(found or [sample.assess(sample.zero())], key=sample.trimmed_size)
     best = sample.polish(best)
+    if not sample.is_nearly_exact(best):
+        central = sample.assess(central_start(sample, best))
+        if sample.trimmed_size(central) < 0.95 * sample.trimmed_size(best):
+            best = min(best, sample.polish(central), key=sample.trimmed_size)
     if sample.is_nearly_exact(best) or best.scale <= _LOOSE * spread(sample.b[best.inside]):
         return best
     for core in concentrated(sample, best):
@@ -76,22 +89,12 @@ def _has_spare_rows(sample: Sample, candidate: Candidate) -> bool:
     return int(candidate.inside.sum()) >= 2 * sample.rank + 10
 
 
-def _is_stuck(sample: Sample, candidate: Candidate) -> bool:
-    """Whether the rows that agree all hold one value, as a dead sensor's do."""
-    values = sample.b[candidate.inside]
-    return (
-        sample.rank > 1 and len(values) > 0 and np.mean(values == values[len(values) // 2]) > 0.95
-    )
-
-
-def _is_a_solution(others: Sample, rival: Candidate, best: Candidate, best_is_stuck: bool) -> bool:
+def _is_a_solution(others: Sample, rival: Candidate, best: Candidate) -> bool:
     """Rather than a loose fit to scattered corruption, or the winner again."""
     inside = rival.inside
     if inside.sum() < 2 * others.rank + 2:
         return False
     predicted = (others.b - rival.residual)[inside]
-    if best_is_stuck:
-        return rival.scale < 1.5 * spread(predicted)
     gap = float(np.median(np.abs(others.residual(best.x) - rival.residual)[inside]))
     tight = rival.scale <= max(0.5 * spread(predicted), 2 * best.scale)
     return tight and gap > 2 * rival.scale

@@ -8,6 +8,7 @@ from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.bisquare import bisquare
 from streamsolve.steppers.linear.auto.sample import Candidate, Sample
 from streamsolve.steppers.linear.quantile_rk import quantile_rk
+from streamsolve.steppers.rows import row_norms
 from streamsolve.steppers.window import Window, rank_of
 
 _QUANTILES = (0.7, 0.5, 0.25)
@@ -15,6 +16,7 @@ _STEPS_PER_UNKNOWN = 150
 _WINDOW = 400
 _MEDIAN_STEPS = 30
 _SUBSET_MOST_RANK = 12
+_CENTRE_ROWS = 500
 _SUBSETS = 500
 _SUBSET_JUDGES = 500
 _SHARES = (0.5, 0.35, 0.25, 0.17, 0.12, 0.08)
@@ -23,7 +25,7 @@ _STEPS_PER_SHARE = 8
 
 def starts(sample: Sample, rng: np.random.Generator) -> Iterator[Array]:
     yield quantile_start(sample, _QUANTILES[0], rng)
-    yield least_deviations(sample, sample.zero(), np.ones(len(sample.b), bool))
+    yield least_deviations(sample)
     for quantile in _QUANTILES[1:]:
         yield quantile_start(sample, quantile, rng)
     if sample.rank <= _SUBSET_MOST_RANK and sample.rank < len(sample.b):
@@ -41,28 +43,33 @@ def quantile_start(sample: Sample, quantile: float, rng: np.random.Generator) ->
     return np.asarray(sample.whitening.forward @ y)
 
 
-def least_deviations(sample: Sample, x: Array, rows: Array) -> Array:
-    """Least absolute deviations on the masked rows, each scaled to unit length.
-
-    It is convex, so it cannot settle on a corrupt row in a rare column as the other starts can.
-    """
-    norms = np.sqrt(sample.lengths)
-    base = np.where(rows, sample.whitening.typical / sample.lengths, 0)
-    spare = max(int(rows.sum()) - sample.rank, 1)
-    level, distances = np.inf, np.full(len(rows), np.inf)
+def least_deviations(sample: Sample) -> Array:
+    """Least absolute deviations on rows of unit length. It is convex, so it has no false minima."""
+    x, norms, level = sample.zero(), np.sqrt(sample.lengths), np.inf
+    beyond_corner = max(1, 3 * (len(norms) - sample.rank) // 4)
     for _ in range(_MEDIAN_STEPS):
         residual = sample.residual(x)
-        before, distances = distances, np.abs(residual) / norms
-        # Huber's loss with a corner that shrinks with the fit, and keeps a quarter of the rows.
-        corner = np.sort(distances[rows])[-max(1, 3 * spare // 4)]
-        if not 0 < corner < np.inf:
-            break
-        settled = corner > 0.97 * level
-        if settled and np.all(np.abs(distances - before)[rows] <= corner + 0.02 * distances[rows]):
+        distances = np.abs(residual) / norms
+        # Huber's loss, with a corner that shrinks as the fit tightens.
+        corner = np.partition(distances, -beyond_corner)[-beyond_corner]
+        if not 0 < corner < 0.98 * level:
             break
         level = corner
-        x = sample.step(x, residual, base * corner / np.maximum(distances, corner))
+        x = sample.step(x, residual, sample.votes * corner / np.maximum(distances, corner))
     return x
+
+
+def central_start(sample: Sample, candidate: Candidate) -> Array:
+    """The fit without outlying rows of A. A large cluster of those can hide in a whitening."""
+    A = sample.A.real
+    some = A[:: max(1, len(A) // _CENTRE_ROWS)]
+    centre = np.median(some, axis=0)
+    spreads = np.median(np.abs(some - centre), axis=0)
+    factors = np.divide(1, spreads, out=np.zeros_like(spreads), where=spreads > 0)
+    parts = np.array_split(A, len(A) // 1024 + 1)
+    distances = np.concatenate([row_norms((part - centre) * factors) for part in parts])
+    central = distances <= np.median(distances)
+    return sample.step(candidate.x, candidate.residual, candidate.weights * central * sample.guard)
 
 
 def exact_subset_starts(sample: Sample, rng: np.random.Generator) -> Iterator[Array]:

@@ -1,12 +1,13 @@
 """`auto` on a source that can be read again: it goes on until a pass leaves nothing to mend."""
 
-from streamsolve._block import Array, Block
+from streamsolve._block import Block
 from streamsolve.steppers.base import Claim, Outcome, Problem, Survey
 from streamsolve.steppers.linear.auto.dense import DenseAuto, Room
+from streamsolve.steppers.linear.auto.fit import SampleFit
 from streamsolve.steppers.linear.auto.reservoir import PilotSurvey, PilotTally, Reservoir
 from streamsolve.steppers.linear.auto.search import CLEAR_MAJORITY
 from streamsolve.steppers.linear.auto.verdict import NO_USABLE_ROWS, claim_for, is_close_vote
-from streamsolve.steppers.linear.auto.weighing import Weighed
+from streamsolve.steppers.linear.auto.weighing import Weighed, lies_in
 
 _PILOT_STRETCHES = 24
 _MOST_FITS = 8
@@ -52,8 +53,14 @@ class StoredAuto(DenseAuto):
         refinement.end_leg(fit, self.state.with_sample)
         if refinement.rows >= self._rows:
             self._end_pass()
-        elif self._share() >= CLEAR_MAJORITY and self._more_rows_are_needless():
+        elif self._may_stop_early():
             self._conclude("Solved from part of the rows, and confirmed on fresh ones.")
+
+    def _may_stop_early(self) -> bool:
+        refinement = self._refining()[1]
+        if self._share() < CLEAR_MAJORITY or not self._more_rows_are_needless():
+            return False
+        return not (self._far_rows_raise_doubt() or refinement.outvoted().size)
 
     def _leg_rows(self) -> int:
         """Legs double, and the last takes the rest. A later pass starts close, so it has one."""
@@ -68,10 +75,10 @@ class StoredAuto(DenseAuto):
         state.sampled_rows += rows
         is_fair = len(state.pilot) == state.pilot.capacity and state.stretches >= _PILOT_STRETCHES
         if state.sampled_rows >= self._rows or (is_fair and not state.samples_whole_source):
-            self._refit()
+            self._start_from(self._fit_sample())
 
-    def _refit(self) -> None:
-        state, fit = self.state, self._fit_sample()
+    def _start_from(self, fit: SampleFit | None) -> None:
+        state = self.state
         if fit is not None:
             self._adopt(fit)
         # Some stretches of a sorted file are too coarse a poll for a close vote.
@@ -88,40 +95,47 @@ class StoredAuto(DenseAuto):
         if state.sampled_rows >= self._rows:
             return False
         state.pilot = Reservoir.empty(state.pilot.capacity, self.problem.shape)
+        if state.refinement is not None:
+            self._take_in_far_rows()
         state.samples_whole_source, state.sampled_rows, state.refinement = True, 0, None
         return True
 
     def _end_pass(self) -> None:
         state, (fit, refinement) = self.state, self._refining()
         state.passes += 1
-        if self._share() < min(CLEAR_MAJORITY, fit.share - 0.02) and self._sample_whole_source():
+        lost_ground = self._share() < min(CLEAR_MAJORITY, fit.share - 0.02)
+        outvoted = refinement.outvoted()
+        if (lost_ground or outvoted.size) and self._sample_whole_source():
             return
-        x, scale, far = refinement.x(fit), self._measured_scale(), refinement.far_rows
-        rejected = self._rejected(far)
-        in_doubt = (
-            refinement.novel_rows
-            or fit.diagnosis.has_thin_columns
-            or (rejected.any() and not len(state.far_rows))
-        )
-        if in_doubt and state.fits < _MOST_FITS and self._take_in_far_rows(far):
-            self._refit()
+        disputes_far_rows = lies_in(refinement.far_rows.A @ fit.whitening.forward, outvoted).any()
+        if disputes_far_rows and state.disputed is None and not refinement.novel_rows:
+            state.disputed = outvoted
+            self._begin_pass(fit, refinement.x(fit), self._measured_scale())
+            return
+        settled = self._has_settled()
+        if state.fits < _MOST_FITS and self._far_rows_raise_doubt() and self._take_in_far_rows():
+            new = self._fit_sample()
+            if new is not None and not (settled and self._confirmed_by(new)):
+                self._start_from(new)
+                return
+        if self._tol == 0 or not (settled or refinement.novel_rows or state.passes >= _MOST_PASSES):
+            self._begin_pass(fit, refinement.x(fit), self._measured_scale())
         elif refinement.novel_rows:
             message = "Too many columns are rare to be sampled within the budget. Raise memory."
             state.claim = Claim(Outcome.STALLED, message)
-        elif self._has_settled(scale, far.A[~rejected]) and self._tol > 0:
+        elif settled:
             self._conclude(_SOLVED)
-        elif state.passes >= _MOST_PASSES and self._tol > 0:
+        else:
             message = f"x was still moving after {state.passes} passes. Try a larger memory budget."
             state.claim = Claim(Outcome.STALLED, message)
-        else:
-            self._begin_pass(fit, x, scale)
 
-    def _has_settled(self, scale: float, far_rows: Array) -> bool:
+    def _has_settled(self) -> bool:
         fit, refinement = self._refining()
+        far_rows = refinement.far_rows.A[~self._rejected(refinement.far_rows)]
         # Where every row is in the Hessian, only the bisquare's varying slope is left to err.
         hessian_rows = self._hessian_rows if self._hessian_rows < self._rows else 4 * self._rows
         return (
-            0.8 * refinement.scale <= scale <= 1.25 * refinement.scale
+            0.8 * refinement.scale <= self._measured_scale() <= 1.25 * refinement.scale
             and refinement.unfinished_business(hessian_rows) <= _UNFINISHED_BUSINESS
             and (
                 not fit.trusts_far_rows or refinement.largest_shift(fit, far_rows) <= _FAR_ROW_SHIFT

@@ -12,6 +12,7 @@ NO_USABLE_ROWS = Claim(
 )
 _LEAST_EXPLAINED = 0.2
 _LITTLE_EXPLAINED = 0.5
+_MOST_BLUR = 0.25
 
 
 def is_close_vote(fit: SampleFit) -> bool:
@@ -25,6 +26,8 @@ def claim_for(problem: Problem, fit: SampleFit, success: str) -> Claim:
         return Claim(Outcome.UNRELIABLE, warnings.RIVAL)
     if diagnosis.explained < _LEAST_EXPLAINED:
         return Claim(Outcome.UNRELIABLE, warnings.no_signal(diagnosis.explained))
+    if diagnosis.blur > _MOST_BLUR:
+        return Claim(Outcome.UNRELIABLE, warnings.blurred(diagnosis.blur))
     if len(diagnosis.contested):
         return Claim(Outcome.UNRELIABLE, warnings.contested(problem, diagnosis.contested))
     return Claim(Outcome.SOLVED, success)

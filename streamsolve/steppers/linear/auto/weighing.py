@@ -10,8 +10,8 @@ import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.jit import kernel
-from streamsolve.steppers.linear.auto.bisquare import ROUNDINGS, length_weight
-from streamsolve.steppers.linear.auto.reservoir import Reservoir
+from streamsolve.steppers.linear.auto.bisquare import ROUNDINGS, length_weight, unstuck
+from streamsolve.steppers.linear.auto.reservoir import Reservoir, uniform_keys
 from streamsolve.steppers.linear.auto.whitening import Whitening
 from streamsolve.steppers.linear.gram import weighted_gram
 from streamsolve.steppers.rows import (
@@ -27,7 +27,7 @@ from streamsolve.steppers.rows import (
 
 # Places in `Weighed.sums`. The last three are weighted by row length.
 CORRUPT, USABLE, INSIDE, WEIGHT, SLOPE, SQUARES = range(6)
-_MOST_IMPORTANCE = 1e3
+_MOST_IMPORTANCE = 1e6
 _ENTRIES_AT_ONCE = 250_000
 
 
@@ -40,6 +40,8 @@ class Weighed:
     """`Σ w z̄ zᵀ` over whitened rows."""
     guarded_gram: Array | None
     """The same with each row's length weight twice, where far rows are not trusted."""
+    votes: Array
+    """(2, rank, rank): `Σ z̄ zᵀ / ‖z‖²` over the accepted rows, and over the rejected ones."""
     sizes: Array
     """|r| of a uniform sample of the rows."""
     far_rows: Reservoir
@@ -49,6 +51,7 @@ class Weighed:
         self.sums += other.sums
         self.gradient += other.gradient
         self.gram += other.gram
+        self.votes += other.votes
         if self.guarded_gram is not None and other.guarded_gram is not None:
             self.guarded_gram += other.guarded_gram
         self.sizes = np.concatenate([self.sizes, other.sizes])
@@ -62,6 +65,7 @@ class WeighingSurvey:
     width: float
     outlier_width: float
     precision: float
+    stuck_value: Array | None
     whitening: Whitening
     sketch: Array
     trusts_far_rows: bool
@@ -69,6 +73,8 @@ class WeighingSurvey:
     """A typical row's chance of entering the Hessian."""
     size_rate: float
     far_capacity: int
+    disputed: Array
+    """Whitened directions, as orthonormal columns, whose far rows are kept before any others."""
     seed: int
 
     def tally(self, block: Block) -> Weighed:
@@ -76,7 +82,7 @@ class WeighingSurvey:
         sums, gradient = np.zeros(6), np.zeros(len(self.x), self.x.dtype)
         picks, sizes = weigh(
             kernel_rows(block.A),
-            block.b,
+            unstuck(block.b, self.stuck_value),
             block.index,
             self.x,
             np.abs(self.x),
@@ -88,24 +94,39 @@ class WeighingSurvey:
             sums,
             gradient,
         )
-        rows, (_, weights, guards, draws) = picks[:, 0].astype(np.int64), picks.T
+        rows, (_, weights, guards, chances) = picks[:, 0].astype(np.int64), picks.T
         gram = np.zeros((rank, rank), whitening.forward.dtype)
+        votes = np.array([gram, gram])
         guarded_gram = None if self.trusts_far_rows else gram.copy()
-        lengths, novel = np.empty(len(rows)), np.empty(len(rows), bool)
+        lengths, (novel, wanted) = np.empty(len(rows)), np.empty((2, len(rows)), bool)
         step = max(64, _ENTRIES_AT_ONCE // len(self.x))
-        with np.errstate(over="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             for part in (slice(at, at + step) for at in range(0, len(rows), step)):
                 A = block.A[rows[part]]
                 Z = A @ whitening.forward
                 lengths[part], novel[part] = row_norms(Z) ** 2, whitening.is_novel(A)
-                gram += weighted_gram(Z, weights[part])
+                gram += weighted_gram(Z, weights[part] / chances[part])
                 if guarded_gram is not None:
-                    guarded_gram += weighted_gram(Z, weights[part] * guards[part])
+                    guarded_gram += weighted_gram(Z, (weights * guards / chances)[part])
+                vote = np.minimum(1, whitening.typical / lengths[part]) / chances[part]
+                for side, on_it in enumerate((weights[part] > 0, weights[part] == 0)):
+                    votes[side] += weighted_gram(Z, np.where(on_it, vote, 0))
+                wanted[part] = lies_in(Z, self.disputed)
         far = novel | (lengths > whitening.far)
-        importance = np.minimum(lengths / whitening.typical, _MOST_IMPORTANCE)
-        keys = (draws / np.where(novel, _MOST_IMPORTANCE**2, importance + 1e-300))[far]
+        importance = np.where(novel | wanted, np.inf, lengths / whitening.typical)[far]
+        keys = far_row_keys(block.index[rows[far]], importance, self.seed)
         far_rows = Reservoir.of(self.far_capacity, block, rows[far], keys)
-        return Weighed(sums, gradient, gram, guarded_gram, sizes, far_rows, int(novel.sum()))
+        return Weighed(sums, gradient, gram, guarded_gram, votes, sizes, far_rows, int(novel.sum()))
+
+
+def lies_in(Z: Array, directions: Array) -> Array:
+    """The mask of whitened rows that point mostly along the given orthonormal columns."""
+    return np.asarray(np.linalg.norm(Z @ directions, axis=1) > 0.7 * row_norms(Z))
+
+
+def far_row_keys(index: Array, importance: Array, seed: int) -> Array:
+    """The longer a row, the likelier it is kept, so each rare direction gets its share of room."""
+    return np.asarray(uniform_keys(index, seed) / np.clip(importance, 1, _MOST_IMPORTANCE))
 
 
 @kernel
@@ -125,7 +146,7 @@ def weigh(
 ) -> tuple[Array, Array]:
     """Add to `sums` and `gradient`, and return the rows picked for the Hessian and the sizes.
 
-    A pick is its row, its weight over its chance, its length weight, and its random draw.
+    A pick is its row, its weight, its length weight alone, and its chance of being picked.
     """
     width, outlier_width, rounding = widths
     typical, far, hessian_rate, size_rate = sampling
@@ -158,7 +179,7 @@ def weigh(
             sized += 1
         chance = min(1.0, hessian_rate * max(1.0, length / typical))
         if draw < chance:
-            picks[picked, 0], picks[picked, 1] = i, weight / chance
-            picks[picked, 2], picks[picked, 3] = guard, draw
+            picks[picked, 0], picks[picked, 1] = i, weight
+            picks[picked, 2], picks[picked, 3] = guard, chance
             picked += 1
     return picks[:picked], sizes[:sized].copy()
