@@ -50,6 +50,16 @@ def add_conjugate(A: Rows, i: int, factor: Any, x: Array) -> None:
     raise TypeError("for use inside kernels")
 
 
+def entry_range(A: Rows, i: int) -> tuple[int, int]:
+    """The places of row `i`'s entries, for `entry`."""
+    raise TypeError("for use inside kernels")
+
+
+def entry(A: Rows, i: int, at: int) -> tuple[int, Any]:
+    """An entry's column and value."""
+    raise TypeError("for use inside kernels")
+
+
 def prefetch(A: Rows, i: int) -> None:
     """Start loading row `i` into the processor's cache."""
     raise TypeError("for use inside kernels")
@@ -175,6 +185,28 @@ def _add_conjugate(A: Any, i: Any, factor: Any, x: Any) -> Any:
         data, indices, indptr = A
         for at in range(indptr[i], indptr[i + 1]):
             x[indices[at]] += factor * data[at].conjugate()
+
+    return dense if _is_dense(A) else sparse
+
+
+@overload(entry_range, jit_options=OPTIONS)
+def _entry_range(A: Any, i: Any) -> Any:
+    def dense(A: Any, i: Any) -> Any:
+        return 0, A.shape[1]
+
+    def sparse(A: Any, i: Any) -> Any:
+        return A[2][i], A[2][i + 1]
+
+    return dense if _is_dense(A) else sparse
+
+
+@overload(entry, jit_options=OPTIONS)
+def _entry(A: Any, i: Any, at: Any) -> Any:
+    def dense(A: Any, i: Any, at: Any) -> Any:
+        return at, A[i, at]
+
+    def sparse(A: Any, i: Any, at: Any) -> Any:
+        return A[1][at], A[0][at]
 
     return dense if _is_dense(A) else sparse
 

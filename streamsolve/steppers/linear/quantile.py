@@ -35,6 +35,13 @@ class QuantileMethod(Method):
     def _windowed_kernel(self) -> Any: ...
 
     def _build(self, problem: Problem) -> Stepper:
+        advice = (
+            f"The data are noisy, badly scaled, or more than {1 - self.quantile:.0%} corrupt. "
+            "The method auto copes with all three."
+        )
+        return for_each_rhs(problem, lambda single: self._row_action(single, advice))
+
+    def _row_action(self, problem: Problem, advice: str) -> Stepper:
         windowed, rank = self._windowed_kernel(), rank_of(self.quantile, self.window)
 
         def sweep(block: Block, order: Array, x: Array, window: Window) -> None:
@@ -46,12 +53,7 @@ class QuantileMethod(Method):
                     *common, self.quantile, self.sample, problem.seed, self._always_steps
                 )
 
-        advice = (
-            f"The data are noisy, badly scaled, or more than {1 - self.quantile:.0%} corrupt. "
-            "The method auto copes with all three."
-        )
-        rule = Rule(sweep, self.quantile, self.window, advice)
-        return for_each_rhs(problem, lambda single: RowAction(single, rule))
+        return RowAction(problem, Rule(sweep, self.quantile, self.window, advice))
 
 
 @kernel
