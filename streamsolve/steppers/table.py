@@ -16,6 +16,12 @@ METHODS = {
     "quantile-rk": "linear.quantile_rk:QuantileRK",
     "quantile-sgd": "linear.quantile_sgd:QuantileSGD",
     "rk": "linear.rk:RK",
+    "phase": "phase.auto:Phase",
+    "median-twf": "phase.median:MedianTWF",
+    "median-rwf": "phase.median:MedianRWF",
+    "tanh-wfl": "phase.tanh:TanhWFL",
+    "tanh-wfq": "phase.tanh:TanhWFQ",
+    "rtanh-wfl": "phase.tanh:RTanhWFL",
 }
 
 

@@ -1,0 +1,141 @@
+"""Learning the working units, and the rows' covariance, from a few rounds of rows."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from streamsolve._block import Array, Block
+from streamsolve.steppers.base import Problem
+from streamsolve.steppers.phase.legs import Question, Round, Rounds, Tally, Work
+
+# The median of |a·x|² / ‖x‖² for Gaussian rows, real and complex.
+MEDIAN_INTENSITY = {False: 0.4549, True: float(np.log(2))}
+_BALANCING_ROUNDS = 2
+_RIDGE = 1e-12
+
+
+@dataclass(frozen=True)
+class _Magnitudes(Question):
+    """Each column's geometric mean: it scales with the column, and huge entries barely move it."""
+
+    def of_piece(self, block: Block, rows: Array) -> Tally:
+        A, n = block.A[rows], len(self.units.columns)
+        logs = np.log(np.abs(A if isinstance(A, np.ndarray) else A.data))
+        counted = np.isfinite(logs)
+        logs[~counted] = 0
+        if isinstance(A, np.ndarray):
+            sums = [logs.sum(axis=0), counted.sum(axis=0)]
+        else:
+            sums = [np.bincount(A.indices, values, n) for values in (logs, counted)]
+        return Tally(len(rows), sums, np.zeros((1, 0)))
+
+
+@dataclass(frozen=True)
+class _Squares(Question):
+    """Each column's sum of squares once the rows have equal lengths."""
+
+    def of_piece(self, block: Block, rows: Array) -> Tally:
+        scales = self.units.columns
+        seen = self.units.measure(block, rows, np.zeros(len(scales), block.A.dtype))
+        finite = seen.gain > 0
+        A, weights = block.A[rows[finite]], seen.gain[finite] ** 2
+        squares = (abs(A) ** 2).T @ weights / scales**2
+        sample = self.sampled(block, rows, finite, seen.gain, seen.amplitude)
+        return Tally(int(finite.sum()), [squares], sample)
+
+
+@dataclass
+class CalibrationState:
+    rounds: int = 0
+    round: Round = field(default_factory=Round)
+
+
+class Calibration(Rounds):
+    stage = "scaling"
+
+    def __init__(self, problem: Problem, work: Work) -> None:
+        super().__init__(problem, work)
+        self.state = CalibrationState()
+
+    def round_rows(self) -> int:
+        if self.shape.sparse:
+            return self.at_most(max(2000, 20 * self.shape.columns))
+        return self.at_most(1000 if self.state.rounds else 250)
+
+    def question(self) -> Question:
+        kind = _Squares if self.state.rounds else _Magnitudes
+        extent = self.extent(self.dense_rows_at_once(self.shape.columns))
+        return kind(extent, replace(self.work.units, size=1.0))
+
+    def advance(self, tally: Tally) -> None:
+        work, units = self.work, self.work.units
+        x, size = units.to_x(work.z), units.size
+        if self.state.rounds == 0:
+            logs, counts = tally.sums
+            # A column that was not met is taken to be like the others.
+            usual = np.median(logs[counts > 0] / counts[counts > 0]) if counts.any() else 0
+            columns = np.exp(np.where(counts > 0, logs / counts, usual))
+        else:
+            (squares,), (gains, amplitudes) = tally.sums, tally.sample.T
+            gain = np.median(gains)
+            columns = units.columns * np.sqrt(np.where(squares > 0, squares / tally.count, 1))
+            columns, lit = columns / gain, amplitudes[amplitudes > 0] / gain
+            if len(lit):
+                size = float(np.median(lit) / np.sqrt(MEDIAN_INTENSITY[self.is_complex]))
+        work.units = replace(units, columns=columns, size=size)
+        work.z = work.units.to_z(x)
+        self.state.rounds += 1
+        self.done = self.state.rounds > _BALANCING_ROUNDS
+
+
+@dataclass(frozen=True)
+class _Covariance(Question):
+    def of_piece(self, block: Block, rows: Array) -> Tally:
+        gain = self.units.measure(block, rows, np.zeros(block.A.shape[1], block.A.dtype)).gain
+        A = self.units.dense(block, rows[gain > 0], gain[gain > 0])
+        return Tally(len(A), [A.conj().T @ A], np.zeros((1, 0)))
+
+
+class Whitening(Rounds):
+    """Lets the later legs treat correlated columns, such as masks of 0 and 1, as independent."""
+
+    stage = "scaling"
+
+    def __init__(self, problem: Problem, work: Work) -> None:
+        super().__init__(problem, work)
+        self.state = CalibrationState()
+
+    @staticmethod
+    def fits(problem: Problem) -> bool:
+        return 16 * problem.shape.columns**2 * problem.shape.a_dtype.itemsize <= problem.memory
+
+    def round_rows(self) -> int:
+        return self.at_most(max(4000, 50 * self.shape.columns))
+
+    def question(self) -> Question:
+        extent = self.extent(self.dense_rows_at_once(self.shape.columns))
+        return _Covariance(extent, self.work.units)
+
+    def advance(self, tally: Tally) -> None:
+        covariance = tally.sums[0] / tally.count
+        diagonal = covariance.diagonal().real
+        np.fill_diagonal(covariance, np.where(diagonal > 0, diagonal, 1) + _RIDGE * len(diagonal))
+        self.work.cholesky = np.ascontiguousarray(np.linalg.cholesky(covariance))
+        self.done = True
+
+
+def whitened_gradient(cholesky: Array | None, gradient: Array) -> Array:
+    """`L⁻¹ g`: the gradient with respect to `Lᴴ z`, in which the rows are white."""
+    return gradient if cholesky is None else _solve(cholesky, gradient, "N")
+
+
+def unwhitened(cholesky: Array | None, vector: Array) -> Array:
+    """The z for which `Lᴴ z` is `vector`."""
+    return vector if cholesky is None else _solve(cholesky, vector, "C")
+
+
+def _solve(cholesky: Array, values: Array, transpose: str) -> Array:
+    from scipy.linalg import solve_triangular
+
+    solved = solve_triangular(cholesky, values, transpose, lower=True, check_finite=False)
+    return np.asarray(solved)

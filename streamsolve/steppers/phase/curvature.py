@@ -1,0 +1,125 @@
+"""How firmly the rows that fit hold z in place, and where a refit on them would take it.
+
+Near z the moduli are linear in the real unknowns. Their Gram matrix answers both questions. Where
+it does not fit, a random probe is projected onto the rows: it vanishes only if they determine z.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsolve._block import Array, Block
+from streamsolve.steppers.base import Problem
+from streamsolve.steppers.phase.legs import Work
+from streamsolve.steppers.phase.rules import project_out
+from streamsolve.steppers.phase.units import Measured, Units, phase_of
+from streamsolve.steppers.rows import kernel_rows
+
+_GRAM_COPIES = 6
+_MAX_GRAM_SIDE = 3000
+_MAX_INFLATION = 1e11
+_PROBE_GONE = 1e-3
+_PROBE_ROWS_PER_UNKNOWN = 2000
+
+
+@dataclass(frozen=True)
+class Refit:
+    move: float
+    explained: float
+    """The share of the squared residuals that it would remove."""
+    inflation: float
+    """The variance of z over what independent columns of equal size would give."""
+
+
+@dataclass
+class Curvature:
+    gradient: Array
+    gram: Array | None
+    probe: Array | None
+    energy: float = 0.0
+    rows: int = 0
+    first_explained: float | None = None
+    """Of the probe's first round, in which no row counts twice."""
+
+    @classmethod
+    def empty(cls, problem: Problem, columns: Array, probe: Array) -> "Curvature":
+        side = len(columns) * (2 if problem.shape.complex_a else 1)
+        fits = _GRAM_COPIES * 8 * side**2 <= problem.memory and side <= _MAX_GRAM_SIDE
+        gram = np.zeros((side, side)) if fits else None
+        return cls(np.zeros_like(probe), gram, None if fits else probe)
+
+    def add(self, units: Units, block: Block, rows: Array, seen: Measured, columns: Array) -> None:
+        gaps, phases = np.abs(seen.u) - seen.amplitude, phase_of(seen.u)
+        self.gradient += units.combined(block, rows, gaps * phases * seen.gain)
+        self.energy += float(gaps @ gaps)
+        self.rows += len(rows)
+        if self.probe is not None:
+            probe = self.probe / units.columns
+            project_out(kernel_rows(block.A), rows, phases, units.columns**-2, probe)
+            self.probe = probe * units.columns
+            return
+        assert self.gram is not None
+        slopes = units.dense(block, rows, seen.gain, columns)
+        if slopes.dtype.kind == "c":
+            slopes = (slopes.conj() * phases[:, None]).view(float)
+        self.gram += slopes.T @ slopes
+
+    def may_yet_settle(self) -> bool:
+        if self.probe is None:
+            return False
+        return 0 < self.rows < _PROBE_ROWS_PER_UNKNOWN * len(self.probe.view(float))
+
+    def refit(self, work: Work, columns: Array, unmet: Array) -> Refit | None:
+        """None if the rows so far leave z free in some direction."""
+        parts = 2 if work.z.dtype.kind == "c" else 1
+        # The curvature along any real unknown, were the columns independent.
+        even = max(self.rows, 1) / parts
+        energy = self.energy or 1.0
+        left_out = np.delete(self.gradient, columns)
+        missed = np.vdot(left_out, left_out).real / even / energy - len(left_out) / even
+        used = self.gradient[columns].view(float)
+        if self.gram is None:
+            if self.first_explained is None:
+                self.first_explained = float(used @ used / even / energy + max(missed, 0))
+            return self._by_probe(work.z, unmet, self.first_explained)
+        matrix = self.gram / even
+        idle = np.flatnonzero(np.repeat(np.isin(columns, unmet), parts))
+        matrix[idle, idle] = 1
+        if parts == 2 and work.z.any():
+            turn = (1j * work.z[columns]).view(float) / np.linalg.norm(work.z)
+            matrix += np.outer(turn, turn)
+        root = _inverse_root(matrix)
+        if root is None:
+            return None
+        white = root @ used / even
+        # A sample's inverse is larger than the whole source's, which the audit allows for itself.
+        inflation = np.vdot(root.T, root.T) / len(root) * max(1 - len(root) / self.rows, 0.1)
+        explained = white @ white * even / energy + max(missed, 0)
+        return Refit(float(np.linalg.norm(white @ root)), float(explained), float(inflation))
+
+    def _by_probe(self, z: Array, unmet: Array, explained: float) -> Refit | None:
+        assert self.probe is not None
+        left, turn = self.probe.copy(), z.copy()
+        left[unmet] = turn[unmet] = 0
+        if z.dtype.kind == "c" and turn.any():
+            left -= 1j * turn * np.vdot(turn, left).imag / np.vdot(turn, turn).real
+        unknowns, size = len(left.view(float)), max(float(np.linalg.norm(left)), 1e-12)
+        if size > _PROBE_GONE / np.sqrt(unknowns):
+            return None
+        # On independent columns its square shrinks by 1 / unknowns a row.
+        slowness = max(1.0, self.rows / unknowns / (-2 * np.log(size)))
+        move = np.sqrt(explained * self.energy / self.rows * slowness)
+        return Refit(float(move), explained, float(slowness))
+
+
+def _inverse_root(matrix: Array) -> Array | None:
+    """`L⁻¹` for `matrix = L Lᵀ`; None if it is singular to rounding."""
+    from scipy.linalg import lapack
+
+    if not len(matrix):
+        return None
+    factor, failed = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+    if failed:
+        return None
+    root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    return root if np.vdot(root.T, root.T) < _MAX_INFLATION else None

@@ -1,0 +1,130 @@
+"""The full-gradient form of the dense methods: one pass over the rows for each step."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamsolve._block import Array, Block
+from streamsolve.steppers.base import Problem
+from streamsolve.steppers.phase import rules
+from streamsolve.steppers.phase.calibration import unwhitened, whitened_gradient
+from streamsolve.steppers.phase.evidence import noise_of
+from streamsolve.steppers.phase.legs import Noise, Question, Round, Rounds, Tally, Work
+from streamsolve.steppers.phase.units import phase_of
+
+DIVERGED = "The iteration diverged."
+
+_ANNEALING_STEPS = 1200
+_MAX_STEPS = 10_000
+_RUNAWAY = 1e6
+
+
+@dataclass(frozen=True)
+class FlowRule:
+    rule: int
+    step: float
+    threshold: float = np.inf
+    momentum: float = 0.0
+    patience: int = 25
+    """Steps that may go by without a marked fall of the residual."""
+    search_steps: int = 0
+    """With few rows, this many steps are taken however the residual goes."""
+    guarded: bool = False
+    """Halve the step if it proves too long for these rows."""
+
+
+@dataclass(frozen=True)
+class _Gradient(Question):
+    rule: FlowRule
+    z: Array
+    median: float
+    """Expected from the earlier passes, for where this pass's rows are not all at hand."""
+    dial: float
+
+    def of_piece(self, block: Block, rows: Array) -> Tally:
+        rule, seen = self.rule.rule, self.units.measure(block, rows, self.z)
+        sizes, usable, median = np.abs(seen.u), seen.usable, self.median
+        if self.rule.threshold < np.inf and len(rows) == self.extent.round_rows and usable.any():
+            median = _median_deviation(rule, sizes[usable], seen.amplitude[usable])
+        cut = self.rule.threshold * median if self.rule.threshold < np.inf else np.inf
+        dial = cut if rule == rules.BISQUARE else self.dial
+        pulls = rules.pulls(rule, sizes, seen.amplitude, float(np.linalg.norm(self.z)), cut, dial)
+        gradient = self.units.combined(block, rows, pulls * phase_of(seen.u) * seen.gain)
+        sample = self.sampled(block, rows, usable, sizes, seen.amplitude, seen.gain)
+        return Tally(int(usable.sum()), [gradient], sample)
+
+
+def _median_deviation(rule: int, sizes: Array, amplitudes: Array) -> float:
+    gaps = np.abs(sizes - amplitudes)
+    return float(np.median(gaps * (sizes + amplitudes) if rule == rules.TWF else gaps))
+
+
+@dataclass
+class FlowState:
+    velocity: Array
+    step: float
+    steps: int = 0
+    median: float = 0.0
+    """Zero keeps no row, so a first pass in several blocks only measures."""
+    expected_median: float = 0.0
+    best_level: float = np.inf
+    best_at: int = 0
+    last_direction: Array | None = None
+    sample: Array | None = None
+    round: Round = field(default_factory=Round)
+
+
+class Flow(Rounds):
+    def __init__(self, problem: Problem, work: Work, rule: FlowRule) -> None:
+        super().__init__(problem, work)
+        self._rule = rule
+        self.state = FlowState(np.zeros_like(work.z), rule.step)
+
+    def question(self) -> Question:
+        state, work = self.state, self.work
+        dial = float(np.exp(-(state.steps + 1) / _ANNEALING_STEPS))
+        return _Gradient(self.extent(), work.units, self._rule, work.z, state.expected_median, dial)
+
+    def noise(self) -> Noise | None:
+        sample = self.state.sample
+        return self.work.noise if sample is None else noise_of(*sample.T)
+
+    def advance(self, tally: Tally) -> None:
+        state, work, (sizes, amplitudes, _) = self.state, self.work, tally.sample.T
+        state.sample, work.level = tally.sample, _median_deviation(rules.RWF, sizes, amplitudes)
+        median = _median_deviation(self._rule.rule, sizes, amplitudes)
+        fall = np.clip(median / state.median, 0.3, 1) if state.median > 0 else 1
+        state.median, state.expected_median = median, float(median * fall)
+        if work.level <= work.target > 0:
+            self.done = True
+            return
+        move = self._move(whitened_gradient(work.cholesky, tally.sums[0] / tally.count))
+        if not np.linalg.norm(move) < _RUNAWAY:
+            self.give_up(DIVERGED)
+            return
+        work.z = work.z + unwhitened(work.cholesky, move)
+        state.steps += 1
+        if work.level < 0.9 * state.best_level:
+            state.best_level, state.best_at = work.level, state.steps
+        self.done = work.target > 0 and self._has_settled(float(np.linalg.norm(move)), tally.count)
+
+    def _move(self, gradient: Array) -> Array:
+        """Nesterov's step, as the tanh paper writes it."""
+        state, momentum = self.state, self._rule.momentum
+        if self._rule.guarded:
+            last, state.last_direction = state.last_direction, gradient
+            if last is not None and np.vdot(last, gradient).real < -0.8 * np.vdot(last, last).real:
+                state.step, state.velocity = state.step / 2, np.zeros_like(gradient)
+        before = state.velocity
+        state.velocity = momentum * before - state.step * gradient
+        return np.asarray((1 + momentum) * state.velocity - momentum * before)
+
+    def _has_settled(self, move: float, rows: int) -> bool:
+        state, rule = self.state, self._rule
+        if state.steps < 2 or (rows < 4 * self.unknowns and state.steps < rule.search_steps):
+            return False
+        standard_error = self.work.level * np.sqrt(min(self.unknowns / rows, 1))
+        if not rule.search_steps and move < 0.02 * state.step * standard_error:
+            return True
+        patience = max(rule.patience, state.best_at // 4)
+        return bool(state.steps - state.best_at > patience or state.steps >= _MAX_STEPS)

@@ -1,0 +1,132 @@
+"""What the phase methods' settings share."""
+
+from abc import abstractmethod
+from functools import partial
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+import pydantic
+
+from streamsolve._block import Array, Shape
+from streamsolve.steppers.base import Method, Needs, Problem, Report, Stepper
+from streamsolve.steppers.each_rhs import for_each_rhs
+from streamsolve.steppers.phase import pilot
+from streamsolve.steppers.phase.audit import Audit, fit_floor
+from streamsolve.steppers.phase.calibration import Calibration
+from streamsolve.steppers.phase.evidence import FitJudge
+from streamsolve.steppers.phase.flow import Flow, FlowRule
+from streamsolve.steppers.phase.legs import Work
+from streamsolve.steppers.phase.recovery import Attempt, MakeLeg, Recovery
+from streamsolve.steppers.phase.starts import SpectralStart, StartName
+from streamsolve.steppers.phase.sweep import Sweep, SweepRule
+
+_MAX_BATCH = 1_000_000
+_PILOT_ROWS_PER_COLUMN = 16
+_LEAST_PILOT_ROWS_PER_COLUMN = 8
+_LEAST_PILOT_ROWS = 400
+
+
+def real_unknowns(shape: Shape) -> int:
+    return shape.columns * (2 if shape.complex_a else 1)
+
+
+def has_guess(problem: Problem, number: int) -> bool:
+    """Only the first attempt starts from `x0`."""
+    return number == 0 and problem.x0 is not None and bool(problem.x0.any())
+
+
+def dense_pilot_rows(problem: Problem) -> int:
+    """0 where the source is hardly larger than a pilot, or too few rows would fit."""
+    shape = problem.shape
+    liked = max(_LEAST_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN * shape.columns)
+    rows = min(liked, pilot.rows_that_fit(problem))
+    if shape.rows is not None and shape.rows <= 2 * liked:
+        return 0
+    return rows if rows >= max(100, _LEAST_PILOT_ROWS_PER_COLUMN * shape.columns) else 0
+
+
+class PhaseMethod(Method):
+    def _needs(self) -> Needs:
+        return Needs(real_rhs=True)
+
+    def _build(self, problem: Problem) -> Stepper:
+        squared = not getattr(self, "amplitudes", False)
+        return for_each_rhs(problem, lambda single: Recovery(single, self, squared))
+
+    @abstractmethod
+    def _attempt(self, problem: Problem, number: int) -> Attempt | None: ...
+
+    @abstractmethod
+    def _advice(self, problem: Problem) -> str: ...
+
+    def _x(self, work: Work) -> Array:
+        return work.units.to_x(work.z)
+
+    def _report(self, problem: Problem, work: Work) -> Report:
+        noise, units = work.noise, work.units
+        judge = FitJudge(units, work.z, noise, fit_floor(problem, work.target))
+        if noise is None:
+            return Report(judge, [np.nan], [np.nan])
+        scale = (noise.intensity if units.squared else noise.amplitude) * units.b_unit
+        return Report(judge, [scale], [noise.outlier_fraction])
+
+
+class TwoForms(PhaseMethod):
+    batch: Annotated[int, pydantic.Field(ge=1, le=_MAX_BATCH)] | Literal["full"] | None = None
+    """Rows a step, or "full" for a pass a step. By default, whichever suits the source."""
+
+    _full_up_to: ClassVar[float]
+    """By default, stored rows get the full form if there are at most this many an unknown."""
+
+    @pydantic.field_validator("batch", mode="wrap")
+    @classmethod
+    def _one_message(cls, value: Any, check: Any) -> Any:
+        try:
+            return check(value)
+        except pydantic.ValidationError:
+            raise ValueError(f"give 'full', or a number of rows from 1 to {_MAX_BATCH:,}") from None
+
+    def _is_full(self, shape: Shape) -> bool:
+        if self.batch is not None:
+            return self.batch == "full"
+        return shape.rows is not None and shape.rows <= self._full_up_to * real_unknowns(shape)
+
+    def _needs(self) -> Needs:
+        return Needs(several_passes=self.batch == "full", real_rhs=True)
+
+    def _divisible(self, shape: Shape) -> bool:
+        return self._is_full(shape)
+
+
+class DenseMethod(TwoForms):
+    """A paper's rule for a signal that need not be sparse."""
+
+    start: StartName | None = None
+    """The one spectral start to use. By default each is tried until the fit is good."""
+    amplitudes: bool = False
+    """b holds `|a·x|`, not its square."""
+
+    _starts: ClassVar[tuple[StartName, ...]]
+    _flow: ClassVar[FlowRule]
+    _sweep: ClassVar[SweepRule]
+
+    def _attempt(self, problem: Problem, number: int) -> Attempt | None:
+        starts = self._starts if self.start is None else (self.start,)
+        turn = number - has_guess(problem, 0)
+        if turn >= len(starts):
+            return None
+        full = self._is_full(problem.shape)
+        opening: list[MakeLeg] = [Calibration]
+        if turn >= 0:
+            opening.append(partial(SpectralStart, name=starts[turn], whole_passes=full))
+        if full:
+            return Attempt(opening, [partial(Flow, rule=self._flow), Audit])
+        sweep = partial(Sweep, rule=self._sweep, batch=int(self.batch or 1))
+        pilot_rows = dense_pilot_rows(problem)
+        if pilot_rows and problem.shape.rows is None:
+            # A stream's rows come only once, so get all there is out of those that are held.
+            opening.append(partial(sweep, settle=False))
+        return Attempt(opening, [sweep, Audit], pilot_rows)
+
+    def _advice(self, problem: Problem) -> str:
+        return "Add rows, or try the method phase, which copes with more."

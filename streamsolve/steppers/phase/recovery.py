@@ -1,0 +1,229 @@
+"""The stepper behind every phase method: run an attempt's legs, audit, and try again if need be."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+
+from streamsolve._block import Array, Block
+from streamsolve._state import Tree, from_tree, to_tree
+from streamsolve.steppers.base import Claim, Outcome, Problem, Report, Stepper, Survey
+from streamsolve.steppers.phase.audit import NOT_YET
+from streamsolve.steppers.phase.legs import Leg, Rounds, Tally, Work
+from streamsolve.steppers.phase.pilot import Pilot
+from streamsolve.steppers.phase.units import Units
+
+MakeLeg: TypeAlias = Callable[[Problem, Work], Leg]
+
+_LOOSEST_TARGET = 1e-4
+
+
+@dataclass(frozen=True)
+class Attempt:
+    opening: list[MakeLeg]
+    """Run on the pilot, where there is one."""
+    solving: list[MakeLeg]
+    """Run on the source. The last is the audit."""
+    pilot_rows: int = 0
+
+
+class Strategy(Protocol):
+    """What a method's settings tell the stepper."""
+
+    def _attempt(self, problem: Problem, number: int) -> Attempt | None:
+        """None once it has nothing more to try. Checkpoints hold positions in these lists."""
+
+    def _advice(self, problem: Problem) -> str: ...
+
+    def _x(self, work: Work) -> Array: ...
+
+    def _report(self, problem: Problem, work: Work) -> Report: ...
+
+
+@dataclass
+class RecoveryState:
+    work: Work
+    position: int = 0
+    """Among the attempt's legs."""
+    pilot: Pilot | None = None
+    leg: Any = None
+    """The current leg's state, in a dump."""
+    best: Work | None = None
+    """The failed attempt that came closest."""
+    claim: Claim | None = None
+
+
+class Recovery(Stepper):
+    state: RecoveryState
+
+    def __init__(self, problem: Problem, strategy: Strategy, squared: bool) -> None:
+        super().__init__(problem)
+        shape, self._strategy = problem.shape, strategy
+        tol = max(1e-11, 10 * shape.precision) if problem.tol is None else problem.tol
+        z = np.zeros(shape.columns) if problem.x0 is None else problem.x0[:, 0]
+        units = Units(np.ones(shape.columns), squared=squared)
+        work = Work(z.astype(shape.x_dtype), units, min(tol / 10, _LOOSEST_TARGET))
+        self.state = RecoveryState(work)
+        self._leg: Leg | None = None
+        self._begin_attempt()
+
+    def _plan(self) -> Attempt:
+        """With `tol = 0` there is no last attempt: the method goes round its list."""
+        number = self.state.work.attempt
+        while (attempt := self._strategy._attempt(self.problem, number)) is None:
+            number //= 2
+        return attempt
+
+    def _begin_attempt(self) -> None:
+        self.state.position = 0
+        self._leg = None if self._plan().pilot_rows else self._make_leg()
+
+    def _make_leg(self) -> Leg:
+        plan = self._plan()
+        return (plan.opening + plan.solving)[self.state.position](self.problem, self.state.work)
+
+    def step(self, block: Block) -> None:
+        rows = block.order
+        with np.errstate(all="ignore"):
+            while len(rows) and self.state.claim is None:
+                if self._leg is None:
+                    rows = rows[self._gather(block, rows) :]
+                elif isinstance(self._leg, Rounds) and len(rows) < len(block):
+                    # A round begins with a block, so that a pass meets each row exactly once.
+                    return
+                else:
+                    rows = rows[self._leg.feed(block, rows) :]
+                    self._move_on()
+
+    def survey(self) -> tuple[Survey, int] | None:
+        leg = self._leg
+        return (leg.question(), leg.rows_missing()) if isinstance(leg, Rounds) else None
+
+    def absorb(self, tally: Tally, rows: int) -> None:
+        assert isinstance(self._leg, Rounds)
+        with np.errstate(all="ignore"):
+            self._leg.absorb(tally, rows)
+            self._move_on()
+
+    def _gather(self, block: Block, rows: Array) -> int:
+        state, plan = self.state, self._plan()
+        if state.pilot is None and len(rows) >= plan.pilot_rows and self.problem.shape.rows:
+            self._open(block, rows[: plan.pilot_rows], plan)
+            return plan.pilot_rows
+        state.pilot = pilot = state.pilot or Pilot.empty(self.problem.shape, plan.pilot_rows)
+        used = pilot.add(block, rows)
+        if pilot.full:
+            state.pilot, held = None, pilot.as_block()
+            self._open(held, held.order, plan)
+        return used
+
+    def _open(self, block: Block, rows: Array, plan: Attempt) -> None:
+        work, shape = self.state.work, replace(self.problem.shape, rows=len(rows))
+        held = replace(self.problem, shape=shape, memory=self.problem.memory // 2)
+        # The legs on the pilot must come to an end even if the run never does.
+        target, work.target = work.target, work.target or 1e-12
+        for make_leg in plan.opening:
+            leg, left = make_leg(held, work), rows
+            while not leg.done:
+                left = left[leg.feed(block, left) :]
+                if not len(left):
+                    left = rows if isinstance(leg, Rounds) else leg.reshuffled(rows)
+            work.noise = leg.noise()
+            if work.finding:
+                break
+        work.target = target
+        if work.finding:
+            return self._end_attempt()
+        self.state.position = len(plan.opening)
+        self._leg = self._make_leg()
+        return None
+
+    def _move_on(self) -> None:
+        state, leg = self.state, self._leg
+        if leg is None or not leg.done:
+            return
+        state.work.noise = leg.noise()
+        state.position += 1
+        plan = self._plan()
+        at_audit = state.position == len(plan.opening) + len(plan.solving) - 1
+        if state.work.finding or (at_audit and self.problem.tol == 0):
+            self._end_attempt()
+        else:
+            self._leg = self._make_leg()
+
+    def _end_attempt(self) -> None:
+        state, work, finding = self.state, self.state.work, self.state.work.finding
+        self._leg = None
+        if finding and finding.solved:
+            state.claim, state.best = Claim(Outcome.SOLVED, finding.message), None
+            return
+        if finding and finding.message == NOT_YET and work.target > 1e-17:
+            work.target, work.finding = work.target / 100, None
+            state.position = len(self._plan().opening)
+            self._leg = self._make_leg()
+            return
+        if self.problem.tol != 0:
+            if state.best is None or not state.best.level <= np.fmin(work.level, np.inf):
+                state.best = replace(work, cholesky=None)
+            if self._strategy._attempt(self.problem, work.attempt + 1) is None:
+                state.work, state.best = state.best, None
+                assert state.work.finding is not None
+                advice = self._strategy._advice(self.problem)
+                state.claim = Claim(Outcome.UNRELIABLE, f"{state.work.finding.message} {advice}")
+                return
+        state.work = Work(work.z, work.units, work.target, work.attempt + 1, work.level, work.noise)
+        self._begin_attempt()
+
+    def finish(self, stream_ended: bool) -> None:
+        """Rows that stop inside the first pilot are all at hand, and are solved as stored rows."""
+        state, pilot = self.state, self.state.pilot
+        if state.best and not state.work.level < state.best.level:
+            state.work, self._leg = replace(state.best, finding=None), None
+        if pilot is None or state.work.attempt:
+            return
+        block, shape = pilot.as_block(), replace(self.problem.shape, rows=pilot.filled)
+        held = replace(self.problem, shape=shape, memory=self.problem.memory // 2)
+        alone = Recovery(
+            replace(held, tol=held.tol or None), self._strategy, state.work.units.squared
+        )
+        rng = np.random.default_rng([held.seed, 99])
+        while alone.claim is None:
+            alone.step(replace(block, order=rng.permutation(len(block))))
+        state.work, state.pilot = alone.state.work, None
+        if stream_ended and held.tol != 0:
+            state.claim = alone.claim
+
+    @property
+    def x(self) -> Array:
+        return self._strategy._x(self.state.work)[:, None]
+
+    @property
+    def residual(self) -> float:
+        return self.state.work.level * self.state.work.units.b_unit
+
+    @property
+    def claim(self) -> Claim | None:
+        return self.state.claim
+
+    @property
+    def stage(self) -> str:
+        return "sampling" if self._leg is None else self._leg.stage
+
+    def report(self) -> Report:
+        work = self.state.work
+        with np.errstate(all="ignore"):
+            noise = work.noise if self._leg is None else self._leg.noise()
+        report = self._strategy._report(self.problem, replace(work, z=work.z.copy(), noise=noise))
+        report.warnings += work.finding.warnings if work.finding else []
+        return report
+
+    def dump(self) -> Tree:
+        return to_tree(replace(self.state, leg=self._leg and self._leg.state))
+
+    def load(self, tree: Tree) -> None:
+        super().load(tree)
+        saved, self.state.leg, self._leg = self.state.leg, None, None
+        if saved is not None:
+            self._leg = self._make_leg()
+            self._leg.state = from_tree(type(self._leg.state), saved)

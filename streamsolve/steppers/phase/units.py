@@ -1,0 +1,83 @@
+"""The units that the papers assume: entries of unit variance, and a signal of unit length.
+
+Every leg works on `z = x · columns / size`, with each row scaled to length √n. That frees the
+papers' constants from the user's units, and bounds the harm that a garbled row of A can do.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsolve._block import Array, Block
+from streamsolve.steppers.phase.scaled_rows import combine, project
+from streamsolve.steppers.rows import kernel_rows
+
+
+@dataclass(frozen=True)
+class Measured:
+    """Some rows at one z, in working units. A row that cannot be used has NaN as its amplitude."""
+
+    u: Array
+    amplitude: Array
+    gain: Array
+    """What each row was multiplied by; 0 for one that is all zero or not finite."""
+
+    @property
+    def usable(self) -> Array:
+        return ~np.isnan(self.amplitude)
+
+
+@dataclass(frozen=True)
+class Units:
+    columns: Array
+    """The size of a typical entry in each column."""
+    size: float = 1.0
+    """The root-mean-square amplitude."""
+    squared: bool = True
+    """Whether b holds intensities, and not amplitudes."""
+
+    def to_x(self, z: Array) -> Array:
+        return np.asarray(z * self.size / self.columns)
+
+    def to_z(self, x: Array) -> Array:
+        return np.asarray(x * self.columns / self.size)
+
+    @property
+    def b_unit(self) -> float:
+        return self.size**2 if self.squared else self.size
+
+    def amplitudes(self, block: Block, rows: Array) -> Array:
+        """NaN where b is negative or not finite. The rows' gains are not applied."""
+        b = block.b[rows, 0]
+        b = np.where((b >= 0) & (b < np.inf), b, np.nan)
+        return np.asarray((np.sqrt(b) if self.squared else b) / self.size)
+
+    def measure(self, block: Block, rows: Array, z: Array) -> Measured:
+        u, norm2 = project(kernel_rows(block.A), rows, z / self.columns, self.columns**-2)
+        usable = (norm2 > 0) & (norm2 < np.inf)
+        gain = np.where(usable, np.sqrt(len(z) / norm2), 0)
+        amplitude = np.where(usable, self.amplitudes(block, rows) * gain, np.nan)
+        return Measured(np.where(usable, u * gain, 0), amplitude, gain)
+
+    def combined(self, block: Block, rows: Array, factors: Array) -> Array:
+        """`Σ factor · ā` over the rows, with the columns in working units."""
+        total = np.zeros(len(self.columns), block.A.dtype)
+        combine(kernel_rows(block.A), rows, factors.astype(total.dtype, copy=False), total)
+        return np.asarray(total / self.columns)
+
+    def dense(self, block: Block, rows: Array, gain: Array, columns: Array | None = None) -> Array:
+        """A copy of the rows in working units."""
+        A = block.A[rows]
+        if columns is not None and len(columns) < A.shape[1]:
+            A, scales = A[:, columns], self.columns[columns]
+        else:
+            scales = self.columns
+        copy = np.ascontiguousarray(A if isinstance(A, np.ndarray) else A.toarray())
+        copy *= 1 / scales
+        copy *= gain[:, None]
+        return copy
+
+
+def phase_of(u: Array) -> Array:
+    """`u / |u|`, and 1 at zero."""
+    return np.where(u != 0, u / np.abs(u), 1)
