@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from streamsolve._block import Block
+from streamsolve._block import Array, Block
 from streamsolve.sources.plan import Plan
 from streamsolve.sources.source import Source, StoredSource
 from streamsolve.sources.stored import Span
@@ -52,18 +52,32 @@ class Cycle:
         starts = (slabs * self._slab_rows).tolist()
         return [(at, min(at + self._slab_rows, self._rows)) for at in starts if at < self._rows]
 
+    def rows_at(self, position: int) -> int:
+        return sum(stop - start for start, stop in self.spans(position))
+
+
+class BlockReader:
+    """Reads the block at any position of a stored source's cycle."""
+
+    def __init__(self, source: StoredSource, plan: Plan, seed: int) -> None:
+        self._cycle, self._shuffled = Cycle(source.rows, plan, seed), _Shuffler(seed)
+        self._whole = _read_whole(source) if self._cycle.blocks == 1 else None
+        self._source, self._rows = _with_cheap_rhs(source, plan), plan.block_rows
+
+    def new_buffer(self) -> Array | None:
+        return None if self._whole else self._source.new_buffer(self._rows)
+
+    def read(self, position: int, buffer: Array | None) -> Block:
+        block = self._whole or self._source.read(self._cycle.spans(position), buffer)
+        return self._shuffled(block, position)
+
 
 def stored_blocks(source: StoredSource, plan: Plan, seed: int, position: int) -> Iterator[Delivery]:
     """Blocks from `position` on, without end. Each stays valid until two more have been drawn."""
-    cycle, shuffled = Cycle(source.rows, plan, seed), _Shuffler(seed)
-    if cycle.blocks == 1:
-        whole = _read_whole(source)
-        for at in itertools.count(position):
-            yield Delivery(shuffled(whole, at))
-    source = _with_cheap_rhs(source, plan)
-    buffers = [source.new_buffer(plan.block_rows) for _ in range(2)]
+    reader = BlockReader(source, plan, seed)
+    buffers = reader.new_buffer(), reader.new_buffer()
     for at in itertools.count(position):
-        yield Delivery(shuffled(source.read(cycle.spans(at), buffers[at % 2]), at))
+        yield Delivery(reader.read(at, buffers[at % 2]))
 
 
 def stream_blocks(

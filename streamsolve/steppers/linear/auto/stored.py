@@ -34,7 +34,7 @@ class StoredAuto(DenseAuto):
             return self._weighing(leg_rows, self._rows), leg_rows - state.refinement.rows_in_leg
         pilot = state.pilot
         if state.samples_whole_source:
-            threshold = min(pilot.threshold, 1.2 * pilot.capacity / self._rows)
+            threshold = 1.2 * pilot.capacity / self._rows
             rows = self._rows - state.sampled_rows
         else:
             threshold, rows = pilot.threshold, 1

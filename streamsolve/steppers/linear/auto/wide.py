@@ -31,7 +31,8 @@ _MOST_PASSES = 6000
 _REOPENINGS = 2
 _PROBE_GONE = 3e-3
 _FEW_ROWS = 4
-_LEAST_EXPLAINED = 0.8
+_LEAST_EXPLAINED = 0.9
+_CLEARLY_EXPLAINED = 0.999
 _LEAST_SHARE = 0.55
 _MORE_MEMORY = "With more memory, auto can use n x n matrices, which cope with more."
 
@@ -242,6 +243,12 @@ class WideAuto(Stepper):
         explained = 1.0 if exact else state.signal**2 / (state.signal**2 + state.scale**2)
         if explained < _LEAST_EXPLAINED:
             return Claim(Outcome.UNRELIABLE, f"{warnings.no_signal(explained)} {_MORE_MEMORY}")
+        if explained < _CLEARLY_EXPLAINED:
+            state.notes.append(
+                "A system this wide is not searched for a second solution: if about half the rows "
+                f"follow one, that shows only as noise. Check that a scale of {state.scale:.2g} "
+                "is what you expect."
+            )
         if votes.accepted < _LEAST_SHARE * votes.usable:
             message = f"No clear majority of the rows agrees on x. {_MORE_MEMORY}"
             return Claim(Outcome.UNRELIABLE, message)

@@ -37,7 +37,11 @@ class Sums:
 
     @classmethod
     def of(cls, **parts: Any) -> "Sums":
-        empty = {"vector": np.empty(0), "per_column": np.empty(0), "sample": np.empty((0, 3))}
+        empty: dict[str, Any] = {
+            "vector": np.empty(0),
+            "per_column": np.empty(0),
+            "sample": np.empty((0, 3)),
+        }
         return cls(**(empty | parts))
 
     def merge(self, other: "Sums") -> None:
