@@ -4,9 +4,9 @@ Nothing is opened before it is known to be inside, and no link is followed to fi
 """
 
 import glob
-import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from contextlib import suppress
 from http import HTTPStatus
 from pathlib import Path
 from typing import Any
@@ -15,16 +15,17 @@ import h5py
 
 from streamsolve._errors import StreamsolveError, explained
 from streamsolve.service.limits import Refusal
-from streamsolve.service.schemas import JobRequest
+from streamsolve.service.schemas import JobRequest, Selection
+from streamsolve.sources import formats, hdf5
+from streamsolve.sources.reading import Input, Reading
 
 _ZARR_MARKERS = {"zarr.json", ".zgroup", ".zarray"}
-_ZARR_LISTINGS = {"zarr.json", ".zmetadata"}
 
 
 class Confinement:
     def __init__(self, root: Path) -> None:
         self._root = root.resolve()
-        self._checked: set[tuple[Path, Path]] = set()
+        self._checked: set[tuple[Path, Path, bool]] = set()
 
     def check_request(self, request: JobRequest) -> dict[str, Any]:
         """The arguments for `open`, which must be called from inside the data folder."""
@@ -34,13 +35,10 @@ class Confinement:
         with explained("Cannot look at the source"):
             files = [path for pattern in patterns for path in self._matches(pattern)]
             self.check_files(files)
-            for name in (request.matrix, request.rhs):
-                if name is not None:
-                    self._check_if_file(name, files)
+            if isinstance(request.rhs, str):
+                self._check_if_file(request.rhs)
         # Absolute, so that no name is taken for standard input, a URL or a home folder.
-        spelled = [str(self._root / pattern) for pattern in patterns]
-        named = request.model_dump(include={"matrix", "rhs", "columns"}, exclude_none=True)
-        return {"source": spelled[0] if isinstance(request.source, str) else spelled, **named}
+        return {"source": files, **request.model_dump(include=set(Selection.model_fields))}
 
     def check_files(self, paths: Iterable[Path]) -> None:
         with explained("Cannot look at the source"):
@@ -53,28 +51,28 @@ class Confinement:
         self._check_place(path, repr(pattern))
         if not pattern or path.resolve() == self._root:
             raise StreamsolveError("source must name a file or a folder under --data.")
-        found = [path] if os.path.lexists(path) else self._glob(pattern, self._root)
+        found = self._glob(pattern)
         if not found:
             raise StreamsolveError(f"There is no {pattern!r} under --data. Check the path.")
         return found
 
-    def _glob(self, pattern: str, folder: Path) -> list[Path]:
+    def _glob(self, pattern: str) -> list[Path]:
+        if os.path.lexists(self._root / pattern):
+            return [self._root / pattern]
         if not glob.has_magic(pattern):
             return []
-        self._check_place(folder / pattern, repr(pattern))
-        return [folder / it for it in glob.glob(pattern, root_dir=folder, recursive=True)]  # noqa: PTH207
+        self._check_place(self._root / pattern, repr(pattern))
+        matches = glob.glob(pattern, root_dir=self._root, recursive=True)  # noqa: PTH207
+        return [self._root / match for match in matches]
 
-    def _check_if_file(self, name: str, sources: list[Path]) -> None:
-        """An array's name may be another file's, or `FILE:ARRAY`, here or beside the source."""
-        _refuse_remote(name)
-        spellings = {name, *(name[:at] for at, mark in enumerate(name[:4096]) if mark in ":#")}
-        for spelling in spellings - {""}:
+    def _check_if_file(self, rhs: str) -> None:
+        """It may name an array, or another file as `FILE` or `FILE:NAME`."""
+        for spelling in {rhs, *(rhs[:at] for at, mark in enumerate(rhs) if mark == ":")} - {""}:
+            _refuse_remote(spelling)
             if ".." in Path(spelling).parts or spelling.startswith("~"):
-                raise _outside(repr(name))
-            for folder in {self._root, *(path.parent for path in sources)}:
-                path = folder / spelling
-                for found in [path] if os.path.lexists(path) else self._glob(spelling, folder):
-                    self._check(found, repr(name))
+                raise _outside(repr(rhs))
+            for path in self._glob(spelling):
+                self._check(path, repr(rhs))
 
     def _check_place(self, path: Path, what: str) -> Path:
         real = Path(os.path.realpath(path))
@@ -85,7 +83,7 @@ class Confinement:
     def _check(self, path: Path, what: str, in_zarr: bool = False) -> None:
         real = self._check_place(path, what)
         # What a file's links mean depends on the folder that it is reached through.
-        key = real, path.parent.resolve()
+        key = real, path.parent.resolve(), in_zarr
         if key in self._checked or not real.exists():
             return
         self._checked.add(key)
@@ -93,19 +91,19 @@ class Confinement:
             self._check_folder(real, in_zarr)
         elif not real.is_file():
             raise StreamsolveError(f"{self._name(path)} is not an ordinary file.")
-        elif path.name in _ZARR_LISTINGS:
-            if any(_climbs(name) for name in _listed_names(json.loads(real.read_bytes()))):
-                raise _outside(f"An array listed in {self._name(path)}")
         elif not in_zarr and h5py.is_hdf5(real):
             self._check_hdf5(path, real)
+        elif not in_zarr and _wraps_hdf5(path):
+            raise StreamsolveError(
+                f"{self._name(path)} is compressed, so a job cannot check its links. Unpack it."
+            )
 
     def _check_folder(self, folder: Path, in_zarr: bool) -> None:
         in_zarr = in_zarr or any((folder / name).exists() for name in _ZARR_MARKERS)
         with os.scandir(folder) as entries:
             for entry in entries:
                 # A store may have millions of chunks, and a plain one needs no closer look.
-                is_plain = in_zarr and entry.is_file(follow_symlinks=False)
-                if not is_plain or entry.name in _ZARR_LISTINGS:
+                if not (in_zarr and entry.is_file(follow_symlinks=False)):
                     self._check(Path(entry), f"A link in {self._name(folder)}", in_zarr)
 
     def _check_hdf5(self, path: Path, real: Path) -> None:
@@ -135,7 +133,9 @@ def _hdf5_references(path: Path) -> tuple[set[str], set[str]]:
     """The HDF5 files that it links to or draws on, and the raw files that store its values."""
     linked: set[str] = set()
     raw: set[str] = set()
-    with h5py.File(path, "r", swmr=True, locking=False) as file:
+    reading = Reading()
+    with reading.resources:
+        file = hdf5.open_for_reading(Input.local(str(path), path), reading)
         links: list[tuple[bytes, int]] = []
         file.id.links.visit(lambda name, info: links.append((name, info.type)), info=True)
         for name, kind in links:
@@ -154,22 +154,18 @@ def _hdf5_references(path: Path) -> tuple[set[str], set[str]]:
     return linked - {"."}, raw
 
 
-def _listed_names(node: Any) -> Iterator[str]:
-    """In consolidated Zarr metadata, where a name is taken on trust as a path."""
-    if isinstance(node, dict):
-        yield from _listed_names(node.get("consolidated_metadata"))
-        if isinstance(members := node.get("metadata"), dict):
-            for name, member in members.items():
-                yield name
-                yield from _listed_names(member)
-
-
-def _climbs(name: str) -> bool:
-    return name.startswith("/") or ".." in name.replace("\\", "/").split("/")
+def _wraps_hdf5(path: Path) -> bool:
+    """Whether it is an archive round a file that may be HDF5."""
+    reading = Reading()
+    # Whatever stops this also stops `open`, which then says why.
+    with reading.resources, suppress(Exception):
+        inner, found = formats._recognise(Input.local(str(path), path), reading)
+        return inner.path is None and found.name in ("HDF5", "MATLAB")
+    return False
 
 
 def _refuse_remote(name: str) -> None:
-    if "://" in name or "::" in name or name == "-" or name.startswith("file:"):
+    if "://" in name or name == "-":
         raise _outside(repr(name))
 
 

@@ -48,10 +48,12 @@ def make_app(streams: Streams, jobs: Jobs, metrics: Metrics, token: str | None) 
         docs_url=None,
         redoc_url=None,
         redirect_slashes=False,
-        responses={"4XX": failure, 507: failure},
     )
-    app.include_router(_stream_routes(streams, metrics), prefix="/v1/streams")
-    app.include_router(_job_routes(jobs), prefix="/v1/jobs")
+    for prefix, router in (
+        ("streams", _stream_routes(streams, metrics)),
+        ("jobs", _job_routes(jobs)),
+    ):
+        app.include_router(router, prefix=f"/v1/{prefix}", responses={"4XX": failure, 507: failure})
     page, page_headers = dashboard.page()
 
     @app.get("/", response_class=HTMLResponse)

@@ -2,7 +2,7 @@
 
 import reprlib
 from enum import StrEnum
-from typing import Any, Self, TypeAlias
+from typing import Annotated, Any, Self, TypeAlias
 
 import pydantic
 from pydantic import BaseModel, Field
@@ -12,6 +12,7 @@ from streamsolve.service.limits import MAX_COLUMNS
 from streamsolve.steppers.base import Method
 from streamsolve.steppers.table import DEFAULT_METHOD, METHODS, method_named
 
+_Name: TypeAlias = Annotated[str, Field(max_length=4096)]
 _Setting: TypeAlias = bool | int | float | str | None
 _Number: TypeAlias = float | list[float | None] | None
 """null where it is not finite, and `[real, imag]` where it is complex."""
@@ -42,11 +43,18 @@ class StreamSettings(_Request):
     half_life: float | None = Field(default=None, gt=0, description="In rows; null never forgets.")
 
 
-class JobRequest(_Request):
-    source: str | list[str] = Field(description="A path or a glob under --data, or several.")
-    matrix: str | None = None
-    rhs: str | None = None
-    columns: list[str] | None = None
+class Selection(BaseModel):
+    """The arguments of `open`."""
+
+    matrix: _Name | None = None
+    rhs: _Name | list[_Name] | None = None
+    columns: _Name | list[_Name] | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+class JobRequest(_Request, Selection):
+    source: _Name | list[_Name] = Field(description="A path or a pattern under --data, or several.")
     intercept: bool = False
     memory: str | int = "256MB"
     tol: float | None = None
@@ -74,8 +82,8 @@ class StreamDetail(StreamSummary):
     warnings: list[str]
     changes: list[int] = Field(description="The row counts at which x moved to a new solution.")
     recent_outliers: list[int] = Field(description="The stream's numbers for the last 100.")
-    history: list[tuple[int, float | None, float]] = Field(
-        description="After recent batches: rows, scale, and the latest rows' corrupt share."
+    history: list[list[int | float | None]] = Field(
+        description="After recent batches: [rows, scale, the latest rows' corrupt share]."
     )
 
 

@@ -35,7 +35,7 @@ class Memory:
 
     flags: Array = field(default_factory=lambda: np.zeros(0, np.bool_))
     """Of the latest rows, so that a batch sent again gets the same answer."""
-    history: list[list[float]] = field(default_factory=list)
+    history: list[list[int | float | None]] = field(default_factory=list)
     deliveries: list[str] = field(default_factory=list)
     """The latest MQTT messages, which a broker sends again if it missed their acknowledgement."""
 
@@ -122,8 +122,9 @@ class Stream:
             b = np.where(b.imag == 0, b.real, np.nan)
         flags = online.update(rows[:, :-1], b)
         memory.flags = np.r_[memory.flags, flags[-_KEPT_FLAGS:]][-_KEPT_FLAGS:]
+        scale = jsonable(float(online.scale))
         share = float(memory.flags[-max(len(flags), _SHARE_ROWS) :].mean())
-        memory.history = [*memory.history, [online.rows, online.scale, share]][-_KEPT_POINTS:]
+        memory.history = [*memory.history, [online.rows, scale, share]][-_KEPT_POINTS:]
         if delivery is not None:
             memory.deliveries = [*memory.deliveries, delivery][-_KEPT_DELIVERIES:]
         return flags
@@ -173,7 +174,7 @@ class Stream:
             warnings=diagnosis.warnings,
             changes=diagnosis.changes,
             recent_outliers=self._known_outliers(0, online.rows)[-_SHOWN_OUTLIERS:].tolist(),
-            history=jsonable(np.array(self._memory.history, float)),
+            history=self._memory.history,
         )
 
 

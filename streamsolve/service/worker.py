@@ -73,9 +73,7 @@ def _solve(task: dict[str, Any], send: Callable[..., None], stop: threading.Even
             method=request.make_method(),
             checkpoint=task["checkpoint"],
             callback=report,
-            **request.model_dump(
-                exclude={"method", "settings", "matrix", "rhs", "columns", "source"}
-            ),
+            **request.model_dump(exclude={"method", "settings", *arguments}),
         )
         Confinement(Path.cwd()).check_files(source.provenance.files)
     return as_json(result)

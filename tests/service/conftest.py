@@ -16,3 +16,9 @@ def service(tmp_path_factory):
 def name(request):
     """A stream's name that no other test uses."""
     return re.sub(r"\W", "_", request.node.name, flags=re.ASCII)[-64:]
+
+
+@pytest.fixture(scope="session")
+def guarded(tmp_path_factory):
+    with Service(tmp_path_factory.mktemp("guarded"), token="a-long-secret") as running:
+        yield running
