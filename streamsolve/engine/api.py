@@ -16,6 +16,7 @@ from streamsolve.engine import checkpoint as checkpoints
 from streamsolve.engine import continuity
 from streamsolve.engine.blas import single_threaded_blas
 from streamsolve.engine.checkpoint import RunState
+from streamsolve.engine.cluster.feed import Cluster, ClusterFeed
 from streamsolve.engine.feed import LocalFeed
 from streamsolve.engine.judging import JudgingPass
 from streamsolve.engine.lock import locked
@@ -46,6 +47,7 @@ def solve(
     intercept: bool = False,
     progress: bool = False,
     callback: Callable[[Progress], object] | None = None,
+    client: Any = None,
 ) -> Result:
     """Find x, though many rows may be corrupt. Check `status` before you use it.
 
@@ -65,6 +67,7 @@ def solve(
         intercept: Add a first column of ones.
         progress: Show progress on standard error.
         callback: Called after each block. If it returns True, the run stops.
+        client: A `dask.distributed.Client`, whose workers then read the file and share the work.
     """
     settings = Settings.checked(method, memory, seed, tol, intercept)
     limits = Limits.checked(max_rows, max_time, checkpoint_every)
@@ -82,7 +85,7 @@ def solve(
             state.limits = limits
         else:
             state = continuity.fresh_state(rows, settings, limits, start, saved=path is not None)
-        return _run(state, rows, path, _watchers(progress, callback, state, stack))
+        return _run(state, rows, path, _watchers(progress, callback, state, stack), client)
 
 
 def resume(
@@ -95,6 +98,7 @@ def resume(
     max_time: str | float | EllipsisType | None = ...,
     progress: bool = False,
     callback: Callable[[Progress], object] | None = None,
+    client: Any = None,
 ) -> Result:
     """Go on with a saved run, to the same bits as if it had never stopped.
 
@@ -117,7 +121,7 @@ def resume(
             source = stack.enter_context(reopen(state, source, path))
         rows = _prepared(source, b, Settings(**state.settings), stack)
         continuity.rejoin(state, rows, path)
-        return _run(state, rows, path, _watchers(progress, callback, state, stack))
+        return _run(state, rows, path, _watchers(progress, callback, state, stack), client)
 
 
 def reopen(state: RunState, moved_to: str | os.PathLike[str] | None, path: Path) -> Source:
@@ -165,11 +169,15 @@ def _watchers(
     return watchers
 
 
-def _run(state: RunState, source: Source, path: Path | None, watchers: list[Watcher]) -> Result:
+def _run(
+    state: RunState, source: Source, path: Path | None, watchers: list[Watcher], client: Any
+) -> Result:
     settings = Settings(**state.settings)
+    cluster = None if client is None else Cluster(client, source, settings, state)
     with single_threaded_blas():
         stepper = continuity.build_stepper(state, source.names)
-        make_feed = partial(LocalFeed, source, state, settings.seed)
+        feed = partial(LocalFeed, source) if cluster is None else partial(ClusterFeed, cluster)
+        make_feed = partial(feed, state, settings.seed)
         status, message = Loop(state, stepper, path, watchers).run(make_feed)
         report = stepper.report()
     return Result(
@@ -184,5 +192,7 @@ def _run(state: RunState, source: Source, path: Path | None, watchers: list[Watc
         scale=squeezed(np.array(report.scale, float)),
         outlier_fraction=squeezed(np.array(report.outlier_fraction, float)),
         stderr=None if report.stderr is None else squeezed(report.stderr),
-        _judged=JudgingPass(source, report.judge, state.plan, settings.intercept, state.rows_read),
+        _judged=JudgingPass(
+            source, report.judge, state.plan, settings.intercept, state.rows_read, cluster
+        ),
     )

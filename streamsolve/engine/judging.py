@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 
 from streamsolve._errors import StreamsolveError
+from streamsolve.engine.cluster.feed import Cluster
 from streamsolve.engine.result import Judged
 from streamsolve.sources import opening
 from streamsolve.sources.plan import Plan
@@ -21,8 +22,12 @@ class JudgingPass:
     plan: Plan
     intercept: bool
     rows_read: int
+    cluster: Cluster | None
 
     def __call__(self) -> Iterator[Judged]:
+        if self.cluster is not None and self.cluster.is_open:
+            yield from self.cluster.judged(self.judge)
+            return
         with ExitStack() as stack:
             source = self._source_again(stack)
             # A stream may be endless, so it is judged as far as the run read it.

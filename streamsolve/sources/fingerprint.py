@@ -7,6 +7,7 @@ import numpy as np
 
 from streamsolve._block import Block
 from streamsolve.sources.source import StoredSource
+from streamsolve.sources.stored import Span
 
 _WHOLE_BYTES = 128_000_000
 _PROBES = 32
@@ -40,13 +41,17 @@ def take_probes(source: StoredSource) -> list[Probe]:
         starts = list(range(0, source.rows, size))
     else:
         starts = sorted({(source.rows - size) * i // (_PROBES - 1) for i in range(_PROBES)})
-    spans = [(start, min(start + size, source.rows)) for start in starts]
-    return [Probe(*span, checksum(source.read([span]))) for span in spans]
+    return [probe(source, (start, min(start + size, source.rows))) for start in starts]
+
+
+def probe(source: StoredSource, span: Span) -> Probe:
+    return Probe(*span, checksum(source.read([span])))
 
 
 def first_difference(source: StoredSource, probes: list[Probe]) -> Probe | None:
-    changed = (p for p in probes if checksum(source.read([(p.start, p.stop)])) != p.checksum)
-    return next(changed, None)
+    return next(
+        (known for known in probes if probe(source, (known.start, known.stop)) != known), None
+    )
 
 
 def covers_all(probes: list[Probe], rows: int) -> bool:

@@ -1,0 +1,1 @@
+"""Sharing a run's passes among the workers of a Dask cluster."""

@@ -1,0 +1,117 @@
+"""A real scheduler and two worker processes, all on loopback."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from scipy import sparse
+
+import streamsolve as ss
+from tests.helpers import planted, save_hdf5, save_zarr
+
+SYSTEM = planted(120_000, noise=0.01)
+MEMORY = "2MB"
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "silence_logs": 50}
+    with (
+        LocalCluster(host="127.0.0.1", dashboard_address=None, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def path(tmp_path_factory):
+    return save_zarr(
+        tmp_path_factory.mktemp("cluster") / "s.zarr", SYSTEM.A, SYSTEM.b, chunks=(2000, 10)
+    )
+
+
+@pytest.fixture(scope="module")
+def unbroken(client, path):
+    return ss.solve(path, memory=MEMORY, client=client)
+
+
+def test_the_answer_is_one_machines(path, unbroken):
+    alone = ss.solve(path, memory=MEMORY)
+    assert unbroken.status == "converged"
+    assert (np.abs(unbroken.x - alone.x) < 0.01 * alone.stderr).all()
+    assert np.array_equal(unbroken.outliers(), alone.outliers())
+
+
+def test_rows_do_not_pass_through_the_client(client, path, monkeypatch):
+    with ss.open(path) as source:
+        real, rows_read = source.A.read_into, []
+
+        def counted(spans, out):
+            rows_read.append(len(out))
+            real(spans, out)
+
+        monkeypatch.setattr(source.A, "read_into", counted)
+        ss.solve(source, memory=MEMORY, client=client).outliers()
+    assert 0 < sum(rows_read) < 10
+
+
+def test_the_wide_path_an_intercept_and_two_right_hand_sides(client, tmp_path):
+    A = sparse.random_array((6000, 520), density=0.02, rng=0, format="csr")
+    b = np.stack([planted(A=A, seed=seed).b for seed in (1, 2)], axis=1)
+    options = {"memory": "4MB", "intercept": True, "max_rows": 70_001}
+    path = save_hdf5(tmp_path / "s.h5", A, b)
+    shared, alone = ss.solve(path, client=client, **options), ss.solve(path, **options)
+    assert shared.rows_read == 70_001
+    np.testing.assert_allclose(shared.x, alone.x, atol=1e-6)
+
+
+def test_killing_a_worker_changes_no_bit(client, path, unbroken):
+    victims = [next(iter(client.run(os.getpid).values()))]
+
+    def kill_one(progress):
+        if progress.rows_read > 40_000 and victims:
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    result = ss.solve(path, memory=MEMORY, client=client, callback=kill_one)
+    assert not victims
+    assert np.array_equal(result.x, unbroken.x)
+    client.wait_for_workers(2, timeout=60)
+
+
+def test_killing_the_client_leaves_a_run_that_resumes(client, path, unbroken, tmp_path):
+    program = f"""
+import os, distributed, streamsolve
+streamsolve.solve({str(path)!r}, memory={MEMORY!r}, checkpoint="c", checkpoint_every=0,
+    client=distributed.Client({client.scheduler.address!r}),
+    callback=lambda progress: progress.rows_read > 80_000 and os.kill(os.getpid(), 9))
+"""
+    assert subprocess.run([sys.executable, "-c", program], cwd=tmp_path).returncode == -9
+    shutil.copy(tmp_path / "c", tmp_path / "copy")
+    assert np.array_equal(ss.resume(tmp_path / "c", client=client).x, unbroken.x)
+    np.testing.assert_allclose(ss.resume(tmp_path / "copy").x, unbroken.x, atol=1e-6)
+
+
+@pytest.mark.parametrize("replaced", [False, True])
+def test_a_worker_that_cannot_see_the_same_file_says_so(replaced, client, tmp_path):
+    path = save_hdf5(tmp_path / "s.h5", SYSTEM.A, SYSTEM.b)
+    with ss.open(path) as source:
+        path.unlink()
+        if replaced:
+            save_hdf5(path, SYSTEM.A, -SYSTEM.b)
+        words = "finds other data" if replaced else "cannot open the source"
+        with pytest.raises(ss.StreamsolveError, match=f"A worker on .* {words}.*same path"):
+            ss.solve(source, memory=MEMORY, client=client)
+
+
+def test_what_a_cluster_cannot_do_is_refused(client, path):
+    with pytest.raises(ss.StreamsolveError, match=r"quantile-rk.* is sequential by nature"):
+        ss.solve(path, method="quantile-rk", client=client)
+    with pytest.raises(ss.StreamsolveError, match="needs a path"):
+        ss.solve(SYSTEM.A, SYSTEM.b, client=client)
+    with pytest.raises(ss.StreamsolveError, match="client must be"):
+        ss.solve(path, client="somewhere")
