@@ -128,6 +128,7 @@ SOLVABLE = {
     "timestamps": timestamps,
     "saturated": saturated,
     "garbage-in-a": lambda r: with_rows_of_a_replaced(r, lambda G: 100 * G, 0.1),
+    "much-garbage-in-a": lambda r: with_rows_of_a_replaced(r, lambda G: 100 * G, 0.45, 20),
     "huge-garbage-in-a": lambda r: with_rows_of_a_replaced(r, lambda G: 1e12 * G, 0.2),
     "cluster-in-a": lambda r: with_rows_of_a_replaced(r, lambda G: 10 + 0.1 * G, 0.25),
     "sentinel-in-a": lambda r: with_rows_of_a_replaced(

@@ -20,6 +20,8 @@ class Diagnosis:
     contested: Array
     """Columns whose coefficient rests on one row, or none, against others that disagree."""
     lone_rows: int
+    rows_per_unknown: float
+    """Counting the accepted rows."""
     explained: float
     """The share of the accepted rows' variation in b that x accounts for."""
     blur: float
@@ -36,6 +38,7 @@ def diagnose(sample: Sample, candidate: Candidate) -> Diagnosis:
         _resting_on_few_rows(sample, candidate),
         _contested(sample, candidate, lone, directions),
         len(lone),
+        float(candidate.inside.sum() / sample.rank),
         *signal_strength(sample, candidate),
     )
 

@@ -71,7 +71,7 @@ class Sample:
 
     @classmethod
     def of(cls, A: Array, b: Array, counted: Array, precision: float) -> "Sample":
-        whitening, Z = whiten(A, precision)
+        whitening, Z = whiten(A, precision, counted)
         lengths = np.maximum(row_norms(Z) ** 2, 1e-300)
         return cls(A, b, Z, lengths, whitening, counted, precision, _low_quantile(np.abs(b), 0.05))
 
@@ -86,7 +86,9 @@ class Sample:
         forward = np.ascontiguousarray(self.whitening.forward @ np.linalg.inv(triangle))
         Z = self.A @ forward
         lengths = np.maximum(row_norms(Z) ** 2, 1e-300)
-        whitening = replace(self.whitening, forward=forward, typical=float(np.median(lengths)))
+        whitening = replace(
+            self.whitening, forward=forward, typical=float(np.median(lengths[self.counted]))
+        )
         return replace(self, Z=Z, lengths=lengths, whitening=whitening)
 
     @property

@@ -10,6 +10,7 @@ from streamsolve.steppers.linear.auto.starts import central_start, concentrated,
 from streamsolve.steppers.scale import spread
 
 CLEAR_MAJORITY = 0.6
+_UNRIVALLED = 0.72
 _TRIAL_STEPS = 12
 _LOOSE = 0.03
 """Of b's spread. A fit with more noise than this may be hiding a tighter one."""
@@ -41,13 +42,15 @@ def search(sample: Sample, guesses: list[Array], rng: np.random.Generator) -> Co
 def _contest(sample: Sample, guesses: list[Array], rng: np.random.Generator) -> Contest:
     best = _best(sample, guesses, rng)
     rows, ours = len(sample.b), int(best.inside.sum())
-    if ours >= (CLEAR_MAJORITY - 0.02) * rows or rows - ours < 2 * sample.rank + 2:
+    if ours >= _UNRIVALLED * rows or rows - ours < 2 * sample.rank + 2:
         return Contest(best)
     others = sample.subset(np.flatnonzero(~best.inside))
     rival = _best(others, [], rng)
     if not _is_a_solution(others, rival, best):
         return Contest(best)
     theirs = int(rival.inside.sum())
+    # Rows that fit both solutions vote for neither.
+    ours -= int((np.abs(sample.residual(rival.x)[best.inside]) <= rival.width).sum())
     margin = max(3 * np.sqrt(ours + theirs), 0.04 * (ours + theirs))
     if theirs > ours + margin:
         return Contest(sample.polish(sample.assess(rival.x, rival.scale)), ours / rows)

@@ -26,7 +26,9 @@ def claim_for(problem: Problem, fit: SampleFit, success: str) -> Claim:
         return Claim(Outcome.UNRELIABLE, warnings.RIVAL)
     if diagnosis.explained < _LEAST_EXPLAINED:
         return Claim(Outcome.UNRELIABLE, warnings.no_signal(diagnosis.explained))
-    if diagnosis.blur > _MOST_BLUR:
+    # With few rows an unknown, a fit can bend far towards corrupt rows and still look tight.
+    pliable = fit.share < 0.9 and diagnosis.rows_per_unknown < 4
+    if diagnosis.blur > (_MOST_BLUR / 5 if pliable else _MOST_BLUR):
         return Claim(Outcome.UNRELIABLE, warnings.blurred(diagnosis.blur))
     if len(diagnosis.contested):
         return Claim(Outcome.UNRELIABLE, warnings.contested(problem, diagnosis.contested))

@@ -50,15 +50,18 @@ class Whitening:
         return np.ascontiguousarray(stretched.T)
 
 
-def whiten(A: Array, precision: float) -> tuple[Whitening, Array]:
+def whiten(
+    A: Array, precision: float, counted: Array | slice = slice(None)
+) -> tuple[Whitening, Array]:
     """The whitening of finite, nonzero rows, and those rows whitened.
 
     Long rows count for less, so that neither huge garbage nor a cluster of it can hide itself.
+    The `counted` rows say what length is typical.
     """
     scales = _column_scales(A)
     scaled = np.divide(A, scales, order="F")
     sizes = np.maximum(np.sqrt(np.einsum("ij,ij->i", scaled, scaled.conj()).real), 1e-150)
-    weights = np.minimum(1, 3 * np.median(sizes) / sizes)
+    weights = np.minimum(1, 3 * np.median(sizes[counted]) / sizes)
     scaled *= weights[:, None]
     norms = np.sqrt(np.einsum("ij,ij->j", scaled, scaled.conj()).real)
     empty = norms == 0
@@ -74,10 +77,10 @@ def whiten(A: Array, precision: float) -> tuple[Whitening, Array]:
 
     undetermined = np.flatnonzero(np.linalg.norm(unseen, axis=1) > 1e-4)
     forward = np.where(empty[:, None], 0, seen) / values[:rank] / scales[:, None]
-    forward, Z = _unmask(A, forward, weights**2)
+    forward, Z = _unmask(A, forward, weights**2, counted)
     lengths = row_norms(Z) ** 2
     unseen = _unseen_directions(unseen, empty) / scales[:, None] / (10 * tolerance)
-    return Whitening(forward, unseen, undetermined, float(np.median(lengths))), Z
+    return Whitening(forward, unseen, undetermined, float(np.median(lengths[counted]))), Z
 
 
 def _column_scales(A: Array) -> Array:
@@ -99,12 +102,14 @@ def _unseen_directions(unseen: Array, empty: Array) -> Array:
     return np.hstack([dependent, 1e20 * np.eye(len(empty))[:, empty]])
 
 
-def _unmask(A: Array, forward: Array, first_weights: Array) -> tuple[Array, Array]:
+def _unmask(
+    A: Array, forward: Array, first_weights: Array, counted: Array | slice
+) -> tuple[Array, Array]:
     """Tyler's iteration, with a floor on the weights so that a rare category stays finite."""
     Z, weights = A @ forward, first_weights
     for _ in range(_ROUNDS):
         lengths = np.maximum(row_norms(Z) ** 2, 1e-300)
-        wanted = np.clip(np.median(lengths) / lengths, _LEAST_WEIGHT * first_weights, 1)
+        wanted = np.clip(np.median(lengths[counted]) / lengths, _LEAST_WEIGHT * first_weights, 1)
         if np.abs(np.log(wanted + 1e-300) - np.log(weights + 1e-300)).max() < np.log(2):
             break
         weights = wanted
