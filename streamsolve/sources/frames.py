@@ -155,6 +155,8 @@ class _PandasFrame(_Frame):
                 if len(cells) and all(isinstance(c, Number) for c in cells)
                 else None
             )
+        if (arrow := getattr(kind, "pyarrow_dtype", None)) is not None:
+            return tables.stored_type(arrow) if tables.is_number_type(arrow) else None
         if kind.kind not in NUMERIC_KINDS:
             return None
         return np.dtype(getattr(kind, "numpy_dtype", None) or getattr(kind, "subtype", kind))

@@ -1,7 +1,7 @@
 """Conventions that HDF5 and Zarr share: sparse groups, netCDF's packing, names of columns."""
 
 import base64
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -26,8 +26,11 @@ def sparse_group(label: str, parts: Sequence[Any], attributes: Mapping[str, Any]
         return "a sparse group with no 'shape' attribute of two integers"
     if any(isinstance(part, str) or len(part.shape) != 1 for part in parts):
         return "a sparse group whose parts are not vectors of numbers"
+    # The number of pointers tells the two layouts apart, unless the matrix is square.
     marks = ("encoding-type", "h5sparse_format", "format")
-    if any("csc" in str(attributes.get(mark, "")) for mark in marks):
+    if parts[2].shape[0] - 1 == shape[1] and (
+        shape[0] != shape[1] or any("csc" in str(attributes.get(mark, "")) for mark in marks)
+    ):
         return by_columns(label, shape.tolist(), *parts)
     return CsrRows(label, shape.tolist(), *parts)
 
@@ -36,9 +39,9 @@ def as_text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def is_categorical(attributes: Mapping[str, Any]) -> bool:
+def is_categorical(members: Container[str]) -> bool:
     """anndata keeps these as codes, which look like measurements."""
-    return as_text(attributes.get("encoding-type")) == "categorical"
+    return "codes" in members and "categories" in members
 
 
 def column_names(lists: Sequence[Any], columns: int) -> list[str] | None:
@@ -54,7 +57,7 @@ def column_names(lists: Sequence[Any], columns: int) -> list[str] | None:
 
 def unpacked(array: Stored, attributes: Mapping[str, Any]) -> Stored | str:
     """The array as netCDF's attributes say that it is meant."""
-    given = {key: attributes[key] for key in _PACKING if attributes.get(key) is not None}
+    given = {key: attributes[key] for key in _PACKING if key in attributes}
     if not given:
         return array
     try:

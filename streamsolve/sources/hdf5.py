@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeAlias
 
 import h5py
 
 from streamsolve.sources import groups
 from streamsolve.sources.hdf5_array import Hdf5Array
+from streamsolve.sources.hdf5_text import Attributes, TextGuard
 from streamsolve.sources.reading import Input, Reading
 from streamsolve.sources.records import RecordTable, is_records
 from streamsolve.sources.stored import Catalog, Stored, unusable
@@ -17,8 +19,13 @@ Describe: TypeAlias = Callable[[str, Any, Reading], Stored | str | None]
 
 
 def open_hdf5(file: Input, reading: Reading) -> Catalog:
+    file = file.made_seekable(reading)
+    return list_contents(file, reading, TextGuard(file, reading))
+
+
+def list_contents(file: Input, reading: Reading, guard: TextGuard) -> Catalog:
     root = open_for_reading(file, reading)
-    catalog = list_arrays(file.label, root, reading, _describe)
+    catalog = list_arrays(file.label, root, reading, partial(_describe, guard))
     if not catalog.arrays:
         items = (root.get(name) for name in catalog.left_out)
         tables = [
@@ -62,14 +69,14 @@ def list_arrays(label: str, root: h5py.File, reading: Reading, describe: Describ
     return catalog
 
 
-def _describe(name: str, item: Any, reading: Reading) -> Stored | str | None:
+def _describe(guard: TextGuard, name: str, item: Any, reading: Reading) -> Stored | str | None:
     if isinstance(item, h5py.Dataset):
-        return unusable(item.shape, item.dtype) or _dense(name, item, reading)
+        return unusable(item.shape, item.dtype) or _dense(guard, name, item, reading)
     if not isinstance(item, h5py.Group):
         return "not an array"
     if "pandas_type" in item.attrs:
         return "a frame in pandas' own layout; save it with to_parquet"
-    if groups.is_categorical(item.attrs):
+    if groups.is_categorical(item):
         return "categories"
     parts = {f"{name}/{key}": item.get(key) for key in groups.SPARSE_PARTS}
     if not all(isinstance(part, h5py.Dataset) for part in parts.values()):
@@ -78,31 +85,40 @@ def _describe(name: str, item: Any, reading: Reading) -> Stored | str | None:
         unusable(part.shape, part.dtype) or _array(label, part, reading)
         for label, part in parts.items()
     ]
-    matrix = groups.sparse_group(name, vectors, item.attrs)
+    matrix = groups.sparse_group(name, vectors, Attributes(item, guard))
     if isinstance(matrix, Stored):
-        matrix.names = _column_names(item, matrix.columns)
+        matrix.names = _column_names(guard, item, matrix.columns)
     return matrix
 
 
-def _dense(name: str, dataset: h5py.Dataset, reading: Reading) -> Stored | str:
-    array = _array(name, dataset, reading)
-    array.is_axis = groups.as_text(dataset.attrs.get("CLASS")) == "DIMENSION_SCALE"
+def _dense(guard: TextGuard, name: str, dataset: h5py.Dataset, reading: Reading) -> Stored | str:
+    array, attributes = _array(name, dataset, reading), Attributes(dataset, guard)
+    array.is_axis = groups.as_text(attributes.get("CLASS")) == "DIMENSION_SCALE"
     if dataset.ndim == 2:
-        array.names = _column_names(dataset, array.columns)
-    return groups.unpacked(array, dataset.attrs)
+        array.names = _column_names(guard, dataset, array.columns)
+    return groups.unpacked(array, attributes)
 
 
 def _array(name: str, dataset: h5py.Dataset, reading: Reading) -> Hdf5Array:
     return Hdf5Array(name, dataset, reading.files)
 
 
-def _column_names(item: Any, columns: int) -> list[str] | None:
-    lists = [item.attrs.get(key) for key in groups.NAME_LISTS]
+def _column_names(guard: TextGuard, item: Any, columns: int) -> list[str] | None:
     # Names are a courtesy, so a fault in them is no reason to refuse the numbers.
     with suppress(Exception):
-        if isinstance(item, h5py.Dataset) and "DIMENSION_LIST" in item.attrs:
-            lists += item.dims[1].values()
-        if item.name == "/X" and "var" in item.file:
-            variables = item.file["var"]
-            lists.append(variables[variables.attrs["_index"]])
-    return groups.column_names(lists, columns)
+        attributes = Attributes(item, guard)
+        lists = [attributes.get(key) for key in groups.NAME_LISTS]
+        has_axes = isinstance(item, h5py.Dataset) and "DIMENSION_LIST" in attributes
+        is_anndata = item.name == "/X" and "var" in item.file
+        if not (has_axes or is_anndata):
+            return groups.column_names(lists, columns)
+        with guard():
+            if has_axes:
+                axes = item.dims[1].values()
+            else:
+                axes = [item.file["var"][item.file["var"].attrs["_index"]]]
+            lists += [
+                axis[:] for axis in axes if axis.shape == (columns,) and axis.dtype.kind in "OS"
+            ]
+        return groups.column_names(lists, columns)
+    return None

@@ -10,7 +10,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from streamsolve._block import Array
+from streamsolve._block import Array, Matrix
 from streamsolve._errors import StreamsolveError, listing
 from streamsolve.sources.arrays import Sliceable
 from streamsolve.sources.chunks import read_chunks
@@ -31,6 +31,13 @@ class Hdf5Array(Sliceable):
         self._chunks = dataset.chunks
         self._files = [] if files is None else files
         self._all_written = False
+
+    def read(self, start: int, stop: int) -> Matrix:
+        if not self.dtype.hasobject:
+            return super().read(start, stop)
+        # Of records, the numbers alone: their text is slow to read, and unsafe where it is damaged.
+        numbers = [name for name in self.dtype.names or () if not self.dtype[name].hasobject]
+        return self.array.fields(numbers)[start:stop][:, None]
 
     def read_into(self, spans: Sequence[Span], out: Array) -> None:
         if self._all_written and self._decodable:

@@ -27,6 +27,7 @@ def open_matlab(file: Input, reading: Reading) -> Catalog:
         return open_matlab5(file, reading)
     from streamsolve.sources.hdf5 import list_arrays, open_for_reading
 
+    file = file.made_seekable(reading)
     catalog = list_arrays(file.label, open_for_reading(file, reading), reading, _describe)
     # These hold the contents of cells and objects.
     for name in ("#refs#", "#subsystem#"):

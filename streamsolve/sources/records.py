@@ -1,5 +1,6 @@
 """Arrays of records, as NumPy and PyTables store a table."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,11 @@ _PIECE_BYTES = 1_000_000
 
 
 def is_records(shape: Sequence[int] | None, dtype: np.dtype[Any]) -> bool:
-    return bool(dtype.names) and len(shape or ()) == 1
+    if not dtype.fields or len(shape or ()) != 1:
+        return False
+    # Fields overlap only in a damaged type, and HDF5 would write past the end of its buffer.
+    places = sorted((field[1], field[1] + field[0].itemsize) for field in dtype.fields.values())
+    return all(end <= start for (_, end), (start, _) in itertools.pairwise(places))
 
 
 class RecordTable(Table):

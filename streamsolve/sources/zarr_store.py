@@ -1,6 +1,5 @@
 """What a Zarr store holds: formats 2 and 3, in a folder, in a zip archive or at a URL."""
 
-import asyncio
 import warnings
 import zipfile
 from collections.abc import Mapping
@@ -11,6 +10,7 @@ from typing import Any
 import zarr
 from zarr.core.sync import sync
 
+from streamsolve._errors import StreamsolveError
 from streamsolve.sources import groups
 from streamsolve.sources.reading import Input, Reading
 from streamsolve.sources.stored import UNNAMED, Catalog, Stored, unusable
@@ -33,7 +33,13 @@ def open_zarr(file: Input, reading: Reading) -> Catalog:
         try:
             root: Any = zarr.open_group(store, path=inside, mode="r", use_consolidated=consolidated)
         except (zarr.errors.ContainsArrayError, zarr.errors.GroupNotFoundError):
-            root = zarr.open_array(store, path=inside, mode="r")
+            try:
+                root = zarr.open_array(store, path=inside, mode="r")
+            except zarr.errors.ArrayNotFoundError:
+                what = "URL" if file.url else "path"
+                raise StreamsolveError(
+                    f"{file.label} holds no Zarr store. Check the {what}."
+                ) from None
         if isinstance(root, zarr.Array):
             catalog.add(UNNAMED, _dense(UNNAMED, root, {}))
         else:
@@ -64,7 +70,7 @@ def _list_group(group: zarr.Group, prefix: str, catalog: Catalog, wanted: list[s
     members = _members(group, prefix, wanted)
     attributes = group.attrs.asdict()
     name = prefix.rstrip("/") or "A"
-    if groups.is_categorical(attributes):
+    if groups.is_categorical(members):
         catalog.add(name, "categories")
         return
     if all(isinstance(members.get(part), zarr.Array) for part in groups.SPARSE_PARTS):
@@ -83,18 +89,21 @@ def _list_group(group: zarr.Group, prefix: str, catalog: Catalog, wanted: list[s
 
 
 def _members(group: zarr.Group, prefix: str, wanted: list[str]) -> dict[str, Any]:
-    if group.store.supports_listing or group.metadata.consolidated_metadata is not None:
-        return dict(sorted(group.members(), key=lambda member: member[0]))
-    # A web server cannot be asked what it has, only whether it has a name.
-    given = [name.strip("/").removeprefix(prefix).split("/")[0] for name in wanted]
-    likely = sorted({*_USUAL_NAMES, *groups.SPARSE_PARTS, *given} - {"", ".", ".."})
+    """One by one: zarr's own listing leaves tasks behind that print tracebacks if one fails."""
 
-    async def ask() -> list[Any]:
-        return await asyncio.gather(*(group._async_group.get(name) for name in likely))
+    async def listed() -> list[str]:
+        return [name async for name in group.store.list_dir(group.path)]
 
-    return {
-        name: group[name] for name, it in zip(likely, sync(ask()), strict=True) if it is not None
-    }
+    if group.metadata.consolidated_metadata is not None:
+        names = list(group.metadata.consolidated_metadata.metadata)
+    elif group.store.supports_listing:
+        names = sync(listed())
+    else:
+        # A web server cannot be asked what it has, only whether it has a name.
+        given = [name.strip("/").removeprefix(prefix).split("/")[0] for name in wanted]
+        names = [*_USUAL_NAMES, *groups.SPARSE_PARTS, *given]
+    possible = sorted({name for name in names if name[:1] not in ("", ".")} - {"zarr.json"})
+    return {name: item for name in possible if (item := group.get(name)) is not None}
 
 
 def _dense(name: str, array: zarr.Array, siblings: Mapping[str, Any]) -> Stored | str:
@@ -102,7 +111,7 @@ def _dense(name: str, array: zarr.Array, siblings: Mapping[str, Any]) -> Stored 
         return reason
     stored, attributes = ZarrArray(name, array), dict[str, Any](array.attrs.asdict())
     axes = attributes.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
-    if "_ARRAY_DIMENSIONS" in attributes:
+    if "_ARRAY_DIMENSIONS" in attributes and array.fill_value is not None:
         # In format 2, xarray keeps `_FillValue` as the array's own fill value.
         attributes.setdefault("_FillValue", array.fill_value)
     stored.is_axis = list(axes or ()) == [name.rpartition("/")[2]]

@@ -1,5 +1,6 @@
 """The traps of HDF5."""
 
+import gzip
 import subprocess
 import sys
 
@@ -11,7 +12,7 @@ from scipy import sparse
 
 import streamsolve as ss
 from tests.helpers import planted, save_hdf5
-from tests.sources.files import assert_holds, rows_of, warnings_of
+from tests.sources.files import assert_holds, read_all, rows_of, warnings_of
 
 SYSTEM = planted(5003, 21)
 A, b = SYSTEM.A, SYSTEM.b
@@ -157,3 +158,43 @@ def test_damaged_sparse_groups(layout, part, at, value, path):
 def test_a_chunk_too_large_for_the_budget(path):
     with pytest.raises(ss.StreamsolveError, match="One chunk of A takes 841kB"):
         ss.solve(save_hdf5(path, A, b, chunks=A.shape), memory="1MB")
+
+
+@pytest.mark.parametrize(
+    ("near", "offset", "junk"),
+    [(b"GCOL", 16, bytes(60)), (b"columns", 9, b"\xff")],
+)
+def test_damaged_text_that_would_hang_or_crash_the_library(near, offset, junk, path):
+    with h5py.File(save_hdf5(path, A[:9, :2], b[:9]), "r+") as file:
+        file["A"].attrs["columns"] = ["p", "q"]
+    data = bytearray(path.read_bytes())
+    at = data.index(near) + offset
+    data[at : at + len(junk)] = junk
+    path.write_bytes(data)
+    with ss.open(path) as source:
+        assert source.names is None and "text are damaged" in source.provenance.warnings[0]
+        assert np.array_equal(read_all(source)[0], A[:9, :2])
+
+
+def test_names_from_an_axis_in_a_compressed_file(path):
+    with h5py.File(save_hdf5(path, A[:9, :2], b[:9]), "r+") as file:
+        file["sensor"] = ["p", "q"]
+        file["A"].dims[1].attach_scale(file["sensor"])
+    path.write_bytes(gzip.compress(path.read_bytes()))
+    assert ss.open(path).names == ["p", "q"]
+
+
+def test_records_with_text(path):
+    kind = [("site", h5py.string_dtype()), ("x", "f4"), ("y", "i2")]
+    with h5py.File(path, "w") as file:
+        file["log"] = np.array([("north", 1.5, 2), ("south", 2.5, 4)], kind)
+    assert_holds(path, [[1.5], [2.5]], [2, 4])
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc"])
+def test_a_square_sparse_group_goes_by_its_mark(layout, path):
+    with h5py.File(
+        save_hdf5(path, sparse.csr_array(A[:21]).asformat(layout), b[:21]), "r+"
+    ) as file:
+        file["A"].attrs["encoding-type"] = f"{layout}_matrix"
+    assert_holds(path, A[:21], b[:21])

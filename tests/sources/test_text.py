@@ -103,6 +103,8 @@ FORMS = {
     ),
     "inches": table(header="flow,temp °C,y,pipe", line='{},5" wide'),
     "totals": table(header="site,flow,temp °C,y", line="s{1},{0}", after="Total,1,2,3\n"),
+    "dashes for units": table(header="site,flow,temp °C,y\n,-,-,-", line="s{1},{0}"),
+    "day numbers": table(header="Date,flow,temp °C,y", line="45306,{}"),
     "joined files": with_line(table(), 21, "flow,temp °C,y\n"),
 }
 

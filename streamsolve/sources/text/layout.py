@@ -265,6 +265,12 @@ class _Top:
                     "round any name or number that holds the separator."
                 )
 
+    def _has_no_units(self, at: int) -> bool:
+        """Dashes under the numbers' names, and nothing under the others'."""
+        cells = [cell.strip() for cell in self._cells[at]]
+        expected = ["-" if j in self._numeric else "" for j in range(self._width)]
+        return cells == expected and "" in cells
+
     def _after_units(self, header: int) -> int:
         first = header + 1
         for at in [at for at in self._cells if at > header][:_MOST_UNIT_LINES]:
@@ -273,9 +279,8 @@ class _Top:
             # The same word in every cell is a logger's way to say that a reading failed.
             is_units = len(set(texts)) > 1 or any(map(_UNIT.fullmatch, texts))
             fits = len(cells) == self._width and any(kinds[j] is Kind.TEXT for j in self._numeric)
-            if not _RULE.fullmatch(self._lines[at]) and (
-                Kind.NUMBER in kinds or not (is_units and fits)
-            ):
+            are_units = Kind.NUMBER not in kinds and ((is_units and fits) or self._has_no_units(at))
+            if not are_units and not _RULE.fullmatch(self._lines[at]):
                 break
             first = at + 1
         return first

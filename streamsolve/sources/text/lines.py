@@ -24,8 +24,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_OPEN_CELL = re.compile(rb'(?:^|[,;\t| ])"(?:[^"]|"")*+$')
-_CLOSED_CELL = re.compile(rb'(?:[^"]|"")*+"(?:[,;\t| ]|$)')
+_OPEN_CELL = re.compile(rb'(?:^|([,;\t|]) *| )"(?:[^"]|"")*+$')
+_CLOSED_CELL = re.compile(rb'(?:[^"]|"")*+"(?: *([,;\t|])| |$)')
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*+)"(?![^ \t])|([^ \t]+)')
 
 
@@ -57,7 +57,9 @@ def decoded(line: bytes) -> str:
         return line.decode("cp1252", "replace")
 
 
-def chunks(stream: IO[bytes], encoding: Encoding, size: int, label: str) -> Iterator[bytes]:
+def chunks(
+    stream: IO[bytes], encoding: Encoding, size: int, label: str, separator: str | None = None
+) -> Iterator[bytes]:
     """About `size` bytes each. A line break inside a quoted cell becomes a space."""
     decoder = codecs.getincrementaldecoder(encoding.name or "utf-8")("replace")
     held, first = b"", True
@@ -72,7 +74,7 @@ def chunks(stream: IO[bytes], encoding: Encoding, size: int, label: str) -> Iter
             (b"".join([held, memoryview(piece)[:cut]]), piece[cut:]) if cut else (b"", held + piece)
         )
         if b'"' in whole:
-            whole, unfinished = _join_cells(whole, final=False)
+            whole, unfinished = _join_cells(whole, separator, final=False)
             held = unfinished + held
         if len(held) > MAX_LINE_BYTES:
             raise StreamsolveError(
@@ -82,10 +84,10 @@ def chunks(stream: IO[bytes], encoding: Encoding, size: int, label: str) -> Iter
         if whole:
             yield whole
     if held:
-        yield _join_cells(held + b"\n", final=True)[0]
+        yield _join_cells(held + b"\n", separator, final=True)[0]
 
 
-def _join_cells(chunk: bytes, final: bool) -> tuple[bytes, bytes]:
+def _join_cells(chunk: bytes, separator: str | None, final: bool) -> tuple[bytes, bytes]:
     """The finished records, and the lines of one whose quote may close in the next chunk.
 
     A quote that does not close soon, and at a cell's end, is a garbled character. It must not
@@ -96,15 +98,18 @@ def _join_cells(chunk: bytes, final: bool) -> tuple[bytes, bytes]:
     if not (np.searchsorted(quotes, ends) & 1).any():
         return chunk, b""
     records: list[bytes] = []
+    known = separator.encode() if separator and separator != SPACES else None
     lines, at = chunk.splitlines(), 0
     while at < len(lines):
         record, last = lines[at], at
-        while record.count(b'"') & 1 and _OPEN_CELL.search(record):
+        while record.count(b'"') & 1 and (opened := _OPEN_CELL.search(record)):
             ahead = range(last + 1, min(len(lines), at + _MOST_LINES_IN_A_CELL))
             closing = next((j for j in ahead if lines[j].replace(b'""', b"").count(b'"')), None)
             if closing is None and not final and len(lines) < at + _MOST_LINES_IN_A_CELL:
                 return b"".join(records), b"\n".join(lines[at:]) + b"\n"
-            if closing is None or not _CLOSED_CELL.match(lines[closing]):
+            closed = None if closing is None else _CLOSED_CELL.match(lines[closing])
+            # The same separator stands on both sides of a cell.
+            if closing is None or not closed or len({opened[1], closed[1], known} - {None}) > 1:
                 record, last = lines[at], at
                 break
             record, last = b" ".join(lines[at : closing + 1]), closing

@@ -9,7 +9,7 @@ import numpy as np
 
 from streamsolve._errors import StreamsolveError, listing
 from streamsolve.sources.raw import RawArray
-from streamsolve.sources.reading import Input, Reading
+from streamsolve.sources.reading import Input, Reading, folded
 from streamsolve.sources.stored import Catalog, Stored, Table
 from streamsolve.sources.tables import MissingCells
 from streamsolve.sources.text import numbers
@@ -27,6 +27,7 @@ _CHUNK_BYTES, _MOST_CHUNK_BYTES = 1 << 20, 1 << 22
 _CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _DATE = re.compile(r"\d{1,4}[-./:]\d{1,2}[-./:]\d{1,4}|\d\d?:\d\d|\d\d? [A-Za-z]{3,9} \d{4}")
 _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_DAY_NUMBER = re.compile(r" *([2-5][0-9]{4}([.,][0-9]+)?)? *")
 _INDEX_NAME = re.compile(r"|Unnamed: 0")
 
 
@@ -122,6 +123,8 @@ class _TextTable(Table):
                 and len(self.names) > 1
             ):
                 self.left_out[at] = "row labels"
+            elif folded(name) == "date" and all(map(_DAY_NUMBER.fullmatch, cells)):
+                self.left_out[at] = "dates as a spreadsheet's day numbers"
             return
         if texts:
             reason = (
@@ -195,7 +198,7 @@ class _TextTable(Table):
         """From the first row to the last."""
         to_skip, held = self._layout.first_line, b""
         with self._file.open() as stream:
-            for chunk in chunks(stream, self._encoding, size, self.label):
+            for chunk in chunks(stream, self._encoding, size, self.label, self._layout.separator):
                 if to_skip:
                     lines = chunk.splitlines(keepends=True)
                     chunk, to_skip = b"".join(lines[to_skip:]), max(0, to_skip - len(lines))
