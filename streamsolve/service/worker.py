@@ -25,7 +25,7 @@ def main() -> None:
     os.dup2(2, 1)
 
     def send(**news: object) -> None:
-        print(json.dumps(news), file=channel, flush=True)
+        print(json.dumps(news, default=lambda number: number.item()), file=channel, flush=True)
 
     def work() -> None:
         try:

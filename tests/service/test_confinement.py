@@ -63,7 +63,7 @@ def soft_link_through_a_group(folder):
         file["deep/away"] = h5py.ExternalLink(f"{folder}/system.h5", "/")
         file["b"] = h5py.SoftLink("/deep/away/b")
 
-    return hdf5_with(put_b)
+    return hdf5_with(put_b) | {"matrix": "A", "rhs": "b"}
 
 
 def zarr_with_link(part, folder):
