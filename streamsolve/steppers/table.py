@@ -22,6 +22,8 @@ METHODS = {
     "tanh-wfl": "phase.tanh:TanhWFL",
     "tanh-wfq": "phase.tanh:TanhWFQ",
     "rtanh-wfl": "phase.tanh:RTanhWFL",
+    "huber-half": "phase.huber_half:HuberHalf",
+    "single-index": "phase.single_index:SingleIndex",
 }
 
 

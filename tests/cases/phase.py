@@ -26,5 +26,7 @@ CASES = {
     **_both_forms("median-rwf", _corrupt),
     **_both_forms("tanh-wfl", _system),
     **_both_forms("tanh-wfq", _system, batch=7),
+    **_both_forms("huber-half", partial(_corrupt, nonzeros=2), batch=200),
+    **_both_forms("single-index", partial(_system, nonzeros=2), batch=200),
     **_both_forms("rtanh-wfl", _system),
 }

@@ -134,14 +134,14 @@ class Audit(Leg):
     def _begin_second_round(self) -> None:
         state = self.state
         state.rows = state.usable = state.fitting = state.corrupt = 0
-        state.structure = Structure.empty(len(self._columns), self.shape.a_dtype)
+        state.structure = Structure.empty(self.shape.columns, self.shape.a_dtype)
         probe = self.random_direction(2)
         state.curvature = Curvature.empty(self.problem, self._columns, probe)
 
     def _lit(self) -> Array:
         assert self.work.noise is not None
         blur = 3 * self.work.noise.amplitude / np.sqrt(self.state.rows_behind)
-        return np.asarray(np.abs(self.work.z[self._columns]) > max(self._floor, blur))
+        return np.asarray(np.abs(self.work.z) > max(self._floor, blur))
 
     def _examine(self, block: Block, rows: Array, seen: Measured) -> None:
         state, work = self.state, self.work
@@ -154,8 +154,6 @@ class Audit(Leg):
         A = block.A[rows[usable]]
         if self.is_complex and not state.has_imaginary_part:
             state.has_imaginary_part = bool(abs(A.imag).sum() > 0)
-        if len(self._columns) < A.shape[1]:
-            A = A[:, self._columns]
         state.structure.add(A, fitting[usable], self._lit())
         kept = Measured(seen.u[fitting], seen.amplitude[fitting], seen.gain[fitting])
         state.curvature.add(work.units, block, rows[fitting], kept, self._columns)
@@ -163,7 +161,7 @@ class Audit(Leg):
     def _conclude(self) -> None:
         state, work, total = self.state, self.work, self.shape.rows
         assert work.noise and state.structure and state.curvature
-        unmet = self._columns[state.structure.votes == 0]
+        unmet = np.flatnonzero(state.structure.votes == 0)
         share = state.fitting / max(1, state.usable)
         fault = state.structure.fault(self.problem, self._columns, self._lit(), share)
         if state.rows > state.round_rows:

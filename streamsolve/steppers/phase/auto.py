@@ -1,5 +1,6 @@
 """`phase`: the start and the stepper chosen from the data, and others tried if the fit is poor."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
@@ -23,7 +24,9 @@ from streamsolve.steppers.phase.sweep import Sweep, SweepRule
 from streamsolve.steppers.phase.tanh import RTanhWFL
 
 _FEW_ROWS_PER_UNKNOWN = 3.5
-_SMALL_SYSTEM_ENTRIES = 200_000
+_FEWEST_ROWS_PER_UNKNOWN = 2.3
+_BISQUARE_MEDIANS = 7.0
+_SMALL_SYSTEM_ENTRIES = 100_000
 
 
 @dataclass(frozen=True)
@@ -48,19 +51,30 @@ _MANY_ROWS = (
 )
 _FEW_ROWS = (
     _Tactic("optimal", _ANNEALED),
-    _Tactic("optimal", _CAUTIOUS, whitened=True),
+    _Tactic("optimal", _CAUTIOUS),
     _Tactic("tanh", _ANNEALED_ROBUST),
+    _Tactic("optimal", _CAUTIOUS, whitened=True),
+)
+# Any half of so few rows can be fitted exactly, so a median tells nothing.
+_FEWEST_ROWS = (
+    _Tactic("optimal", _ANNEALED),
+    _Tactic("optimal", _ANNEALED, thinned=True),
     _Tactic("optimal", _ANNEALED, whitened=True),
 )
 
 
 def _polish(problem: Problem, work: Work) -> Leg:
-    """Bisquare steps over all the rows: they average the noise, and are quick with few rows."""
-    shape = problem.shape
-    assert shape.rows is not None
-    momentum = min(0.9, 1.2 * real_unknowns(shape) / shape.rows + 0.2 * shape.complex_a)
-    step = 1 / (1 + momentum)
-    return Flow(problem, work, FlowRule(rules.BISQUARE, step, 7.0, momentum, guarded=True))
+    """Steps over all the rows, which average the noise. With few rows momentum is needed."""
+    ratio = _rows_per_unknown(problem.shape)
+    momentum = min(0.9, 1.2 / ratio + 0.2 * problem.shape.complex_a)
+    rule = FlowRule(rules.RWF, 1 / (1 + momentum), momentum=momentum, guarded=True)
+    if ratio >= _FEWEST_ROWS_PER_UNKNOWN:
+        rule = replace(rule, rule=rules.BISQUARE, threshold=_BISQUARE_MEDIANS)
+    return Flow(problem, work, rule)
+
+
+def _rows_per_unknown(shape: Shape) -> float:
+    return math.inf if shape.rows is None else shape.rows / real_unknowns(shape)
 
 
 class Phase(PhaseMethod):
@@ -83,8 +97,8 @@ class Phase(PhaseMethod):
         if tactic.whitened and Whitening.fits(problem):
             opening.append(Whitening)
         if turn >= 0:
-            opening.append(partial(SpectralStart, name=tactic.start, thinned=tactic.thinned))
-        pilot_rows = dense_pilot_rows(problem)
+            opening.append(partial(SpectralStart, weighting=tactic.start, thinned=tactic.thinned))
+        pilot_rows = dense_pilot_rows(problem, turn)
         if isinstance(tactic.stepper, FlowRule):
             return Attempt(opening, [partial(Flow, rule=tactic.stepper), _polish, Audit])
         sweep = partial(Sweep, rule=tactic.stepper)
@@ -102,12 +116,14 @@ class Phase(PhaseMethod):
 
 
 def _tactic(shape: Shape, turn: int) -> _Tactic | None:
-    few = shape.rows is not None and shape.rows < _FEW_ROWS_PER_UNKNOWN * real_unknowns(shape)
-    tactics = _FEW_ROWS if few else _MANY_ROWS
+    ratio = _rows_per_unknown(shape)
+    tactics: tuple[_Tactic, ...] = _MANY_ROWS
+    if ratio < _FEW_ROWS_PER_UNKNOWN:
+        tactics = _FEWEST_ROWS if ratio < _FEWEST_ROWS_PER_UNKNOWN else _FEW_ROWS
     if turn < len(tactics):
         return tactics[turn]
     # Small systems have the most false minima, and cost the least to try again.
     small = shape.rows is not None and shape.rows * shape.columns <= _SMALL_SYSTEM_ENTRIES
-    if small and turn < 3 * len(tactics):
+    if small and turn < 2 * len(tactics):
         return replace(tactics[turn % len(tactics)], thinned=True)
     return None

@@ -12,7 +12,7 @@ from streamsolve.steppers.scale import core_scale
 
 OUTLIER_SCALES = 4.685
 # An intensity's residual is the amplitude's times |u| + amplitude, which is typically this.
-_TYPICAL_SUM = 1.3
+TYPICAL_SUM = 1.3
 
 
 def noise_of(sizes: Array, amplitudes: Array, gains: Array) -> Noise:
@@ -25,7 +25,7 @@ def noise_of(sizes: Array, amplitudes: Array, gains: Array) -> Noise:
 
 def noise_in_window(gaps: Array) -> Noise:
     scale = _scale(gaps)
-    return Noise(scale, _TYPICAL_SUM * scale, float(np.mean(gaps > OUTLIER_SCALES * scale)))
+    return Noise(scale, TYPICAL_SUM * scale, float(np.mean(gaps > OUTLIER_SCALES * scale)))
 
 
 def _scale(gaps: Array) -> float:

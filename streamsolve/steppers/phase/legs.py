@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -164,6 +164,11 @@ class Question(ABC):
 class Round:
     rows: int = 0
     tally: Tally | None = None
+
+
+@dataclass
+class OneRound:
+    round: Round = field(default_factory=Round)
 
 
 class Rounds(Leg):

@@ -13,7 +13,7 @@ from streamsolve.steppers.each_rhs import for_each_rhs
 from streamsolve.steppers.phase import pilot
 from streamsolve.steppers.phase.audit import Audit, fit_floor
 from streamsolve.steppers.phase.calibration import Calibration
-from streamsolve.steppers.phase.evidence import FitJudge
+from streamsolve.steppers.phase.evidence import TYPICAL_SUM, FitJudge
 from streamsolve.steppers.phase.flow import Flow, FlowRule
 from streamsolve.steppers.phase.legs import Work
 from streamsolve.steppers.phase.recovery import Attempt, MakeLeg, Recovery
@@ -35,14 +35,23 @@ def has_guess(problem: Problem, number: int) -> bool:
     return number == 0 and problem.x0 is not None and bool(problem.x0.any())
 
 
-def dense_pilot_rows(problem: Problem) -> int:
+def dense_pilot_rows(problem: Problem, turn: int) -> int:
     """0 where the source is hardly larger than a pilot, or too few rows would fit."""
     shape = problem.shape
     liked = max(_LEAST_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN * shape.columns)
-    rows = min(liked, pilot.rows_that_fit(problem))
     if shape.rows is not None and shape.rows <= 2 * liked:
         return 0
+    # Stored rows can be sampled again, so the first attempt saves time on a smaller pilot.
+    liked = liked // 2 if shape.rows is not None and turn <= 0 else liked * max(turn, 1)
+    rows = min(liked, pilot.rows_that_fit(problem))
     return rows if rows >= max(100, _LEAST_PILOT_ROWS_PER_COLUMN * shape.columns) else 0
+
+
+def sparse_pilot_rows(problem: Problem, liked: int, turn: int) -> int:
+    """Twice as many at each attempt; 0 once that is far more than fit."""
+    liked = min(liked * 2 ** max(turn, 0), problem.shape.rows or 2**62)
+    rows = min(liked, pilot.rows_that_fit(problem))
+    return rows if 4 * rows >= liked else 0
 
 
 class PhaseMethod(Method):
@@ -61,6 +70,10 @@ class PhaseMethod(Method):
 
     def _x(self, work: Work) -> Array:
         return work.units.to_x(work.z)
+
+    def _residual(self, work: Work) -> float:
+        typical_sum = TYPICAL_SUM if work.units.squared else 1
+        return work.level * typical_sum * work.units.b_unit
 
     def _report(self, problem: Problem, work: Work) -> Report:
         noise, units = work.noise, work.units
@@ -118,11 +131,11 @@ class DenseMethod(TwoForms):
         full = self._is_full(problem.shape)
         opening: list[MakeLeg] = [Calibration]
         if turn >= 0:
-            opening.append(partial(SpectralStart, name=starts[turn], whole_passes=full))
+            opening.append(partial(SpectralStart, weighting=starts[turn], whole_passes=full))
         if full:
             return Attempt(opening, [partial(Flow, rule=self._flow), Audit])
         sweep = partial(Sweep, rule=self._sweep, batch=int(self.batch or 1))
-        pilot_rows = dense_pilot_rows(problem)
+        pilot_rows = dense_pilot_rows(problem, turn)
         if pilot_rows and problem.shape.rows is None:
             # A stream's rows come only once, so get all there is out of those that are held.
             opening.append(partial(sweep, settle=False))

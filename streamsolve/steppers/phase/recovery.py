@@ -38,6 +38,8 @@ class Strategy(Protocol):
 
     def _x(self, work: Work) -> Array: ...
 
+    def _residual(self, work: Work) -> float: ...
+
     def _report(self, problem: Problem, work: Work) -> Report: ...
 
 
@@ -200,7 +202,7 @@ class Recovery(Stepper):
 
     @property
     def residual(self) -> float:
-        return self.state.work.level * self.state.work.units.b_unit
+        return self._strategy._residual(self.state.work)
 
     @property
     def claim(self) -> Claim | None:

@@ -1,5 +1,6 @@
 """Spectral starts: the leading eigenvector of `Σ T(y) ā aᵀ`, found with no n x n matrix."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
@@ -18,38 +19,50 @@ _MAX_ROUNDS = 150
 _ROWS_PER_UNKNOWN = 20
 
 
-def spectral_weights(name: str, t: Array, oversampling: float) -> Array:
-    """`T` for intensities `t` whose clean mean is 1. `oversampling` is the papers' δ."""
-    if name == "tanh":
-        return np.where(t > 1, np.tanh(t / 4), 0)
-    if name == "median":
-        return np.where(t <= _TRUNCATION, t, 0)
-    shift = max(np.sqrt(oversampling) - 1, 0.1)
-    # A dark row gets the weight of greatest size, and dropouts are exactly dark.
-    return np.where((t > 0) & (t <= _TRUNCATION), (t - 1) / (t + shift), 0)
+Weighting: TypeAlias = Callable[[Array, Array], Array]
+"""`T` from some rows' b and their amplitudes in working units; 0 for a row that is unusable."""
+
+
+@dataclass(frozen=True)
+class NamedWeighting:
+    name: str
+    oversampling: float = 1.0
+    """The optimal start's δ."""
+
+    def __call__(self, b: Array, amplitude: Array) -> Array:
+        t = amplitude**2
+        if self.name == "tanh":
+            return np.where(t > 1, np.tanh(t / 4), 0)
+        if self.name == "median":
+            return np.where(t <= _TRUNCATION, t, 0)
+        shift = max(np.sqrt(self.oversampling) - 1, 0.1)
+        # A dark row gets the weight of greatest size, and dropouts are exactly dark.
+        return np.where((t > 0) & (t <= _TRUNCATION), (t - 1) / (t + shift), 0)
 
 
 @dataclass(frozen=True)
 class _Product(Question):
     """The weighted matrix times `vector`, and the sum of the weights."""
 
-    name: str
-    oversampling: float
+    weighting: Weighting
     vector: Array
     thinning: int
-    """Unless 0, it picks a third of the rows to leave out, so each attempt starts elsewhere."""
+    """Unless 0, it picks a fifth of the rows to leave out, so each attempt starts elsewhere."""
 
     def of_piece(self, block: Block, rows: Array) -> Tally:
         seen = self.units.measure(block, rows, self.vector)
-        weights = spectral_weights(self.name, seen.amplitude**2, self.oversampling)
+        weights = self.weighting(block.b[rows, 0], seen.amplitude)
         if self.thinning:
-            weights[block.index[rows] * np.sqrt(self.thinning + 0.5) % 1 < 1 / 3] = 0
+            weights[block.index[rows] * np.sqrt(self.thinning + 0.5) % 1 < 0.2] = 0
         product = self.units.combined(block, rows, weights * seen.u * seen.gain)
-        return Tally(int(seen.usable.sum()), [product, weights.sum(keepdims=True)], np.ones((1, 0)))
+        return Tally(
+            int((seen.gain > 0).sum()), [product, weights.sum(keepdims=True)], np.ones((1, 0))
+        )
 
 
 @dataclass
 class StartState:
+    mask: Array
     basis: Array
     """Orthonormal rows. The last is the one being multiplied."""
     images: Array
@@ -67,20 +80,23 @@ class SpectralStart(Rounds):
         self,
         problem: Problem,
         work: Work,
-        name: str,
+        weighting: StartName | Weighting,
         whole_passes: bool = False,
         thinned: bool = False,
-        support: Array | None = None,
+        sparse: bool = False,
     ) -> None:
+        """If `sparse`, it keeps to the columns where z is not zero."""
         super().__init__(problem, work)
-        self._name, self._thinned = name, thinned
-        self._mask = np.ones(self.shape.columns) if support is None else support.astype(float)
+        self._weighting, self._thinned = weighting, thinned
+        mask = (work.z != 0) if sparse else np.ones(self.shape.columns, bool)
         self._fresh_rows = max(2000, _ROWS_PER_UNKNOWN * self.unknowns)
         rows = self.shape.rows
         self._same_rows = rows is not None and (whole_passes or rows <= 4 * self._fresh_rows)
-        first = self.random_direction(0) * self._mask
+        # With few rows the start decides the outcome; with many a rough one will do.
+        self._angle = 0.1 if whole_passes or (rows or 0) < 6 * self.unknowns else 0.25
+        first = self.random_direction(0) * mask
         self._most = int(np.clip(problem.memory // (8 * first.nbytes), 3, _MAX_BASIS))
-        self.state = StartState(first[None] / np.linalg.norm(first), first[None][:0])
+        self.state = StartState(mask, first[None] / np.linalg.norm(first), first[None][:0])
 
     def round_rows(self) -> int:
         return super().round_rows() if self._same_rows else self._fresh_rows
@@ -88,17 +104,20 @@ class SpectralStart(Rounds):
     def question(self) -> Question:
         vector = unwhitened(self.work.cholesky, self.state.basis[-1])
         thinning = self.work.attempt + 1 if self._thinned else 0
-        return _Product(
-            self.extent(), self.work.units, self._name, self._oversampling(), vector, thinning
-        )
+        weighting = self._weighting
+        if isinstance(weighting, str):
+            weighting = NamedWeighting(weighting, self._oversampling())
+        return _Product(self.extent(), self.work.units, weighting, vector, thinning)
 
     def _oversampling(self) -> float:
         # A large δ would weight bright rows almost in proportion, and outliers are bright.
-        return float(min(2 * self.round_rows() / (self._mask.sum() * (1 + self.is_complex)), 16))
+        return float(
+            min(2 * self.round_rows() / (self.state.mask.sum() * (1 + self.is_complex)), 16)
+        )
 
     def advance(self, tally: Tally) -> None:
         state, (product, weight) = self.state, tally.sums
-        image = whitened_gradient(self.work.cholesky, product) * self._mask / tally.count
+        image = whitened_gradient(self.work.cholesky, product) * self.state.mask / tally.count
         state.rounds += 1
         if self._same_rows:
             leading = self._lanczos_step(image)
@@ -125,7 +144,7 @@ class SpectralStart(Rounds):
         size = np.linalg.norm(residual)
         # The angle to the eigenvector is about the residual over the gap to the next eigenvalue.
         gap = values[-1] - values[-2] if len(values) > 1 else 0
-        close = state.rounds > 2 + np.log(self.unknowns) and size <= 0.1 * gap
+        close = state.rounds > 2 + np.log(self.unknowns) and size <= self._angle * gap
         exact = size <= 1e-10 * np.abs(values).max()
         self.done = bool(close or exact or state.rounds >= _MAX_ROUNDS)
         if not self.done:

@@ -13,8 +13,6 @@ _CORNER_ROWS = 128
 
 @dataclass
 class Structure:
-    """Over the columns that x uses."""
-
     votes: Array
     """For each column, how many usable rows touch it."""
     fitting_votes: Array
@@ -55,16 +53,17 @@ class Structure:
         self.groups = connected_components(graph, directed=False)[1][self.groups]
 
     def fault(self, problem: Problem, columns: Array, lit: Array, share: float) -> str | None:
-        """`share` of all usable rows fit."""
+        """x may use `columns`, and `share` of all the usable rows fit it."""
         met = self.votes > 0
         outvoted = met & (self.fitting_votes < 0.5 * share * self.votes)
         if outvoted.any():
-            names = problem.name_columns(columns[outvoted])
+            names = problem.name_columns(np.flatnonzero(outvoted))
             return f"x does not fit most of the rows that touch column {names}."
         # One modulus leaves a real unknown two values, and two moduli leave a complex one two.
         thin = met & (self.fitting_votes <= (2 if problem.shape.complex_a else 1))
+        thin &= np.isin(np.arange(len(thin)), columns)
         if thin.any():
-            names = problem.name_columns(columns[thin])
+            names = problem.name_columns(np.flatnonzero(thin))
             return f"Too few rows touch column {names} to give it a single value."
         parts = len(np.unique(self.groups[lit & met]))
         if parts > 1:

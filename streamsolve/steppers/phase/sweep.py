@@ -12,7 +12,7 @@ from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.phase import rules
 from streamsolve.steppers.phase.calibration import unwhitened, whitened_gradient
-from streamsolve.steppers.phase.evidence import noise_in_window
+from streamsolve.steppers.phase.evidence import TYPICAL_SUM, noise_in_window
 from streamsolve.steppers.phase.flow import DIVERGED
 from streamsolve.steppers.phase.legs import NO_USABLE_ROWS, Leg, Noise, Work
 from streamsolve.steppers.rows import kernel_rows
@@ -113,7 +113,7 @@ class Sweep(Leg):
 
     def _typical_factor(self) -> float:
         """Between the window's residuals and the amplitudes'."""
-        return 1.3 if self._rule.rule == rules.TWF else 1.0
+        return TYPICAL_SUM if self._rule.rule == rules.TWF else 1.0
 
     def _look(self) -> None:
         state, work = self.state, self.work
