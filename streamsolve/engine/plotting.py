@@ -88,6 +88,8 @@ def _draw_convergence(axes: Any, result: Result) -> None:
         residual = np.clip(residual, max(residual[residual > 0].min(), 1e-150), 1e150)
     axes.plot(rows, residual, color=_CLEAN, marker="o" if len(rows) < 40 else None, markersize=4)
     axes.set_xlim(left=0)
+    if len(rows) == 1:
+        axes.set_title("Convergence: in a single block")
 
 
 def _draw_residuals(axes: Any, census: Census) -> None:

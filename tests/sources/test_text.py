@@ -140,6 +140,16 @@ def test_names_that_are_numbers(header, saved):
     assert_holds(saved(table(header=header)), A, b, rhs=-1)
 
 
+def test_pandas_own_names_and_index(saved):
+    assert_holds(saved(pd.DataFrame([[5, 7], [6, 9]]).to_csv()), [[5], [6]], [7, 9], rhs=-1)
+
+
+@pytest.mark.parametrize("first", ["b,ERR,5,6", "2024-01-01,ERR,ERR,ERR"])
+def test_a_bad_first_row_with_a_label_is_still_a_row(first, saved):
+    found, _ = rows_of(saved(table(header=f"site,flow,temp,y\n{first}", line="s{1},{0}")))
+    assert np.isnan(found[0, 0]) and np.array_equal(found[1:], A)
+
+
 BAD_LINES = [
     "1,,3",
     "1,NA,3",
@@ -283,6 +293,14 @@ def test_what_a_csv_writer_wrote_is_read_to_the_bit(rows, separator, quoting):
         file.write(text.getvalue().encode())
         file.flush()
         assert rows_of(file.name)[0][:, 0].tolist() == numbers
+
+
+def test_rare_faults_in_a_long_table(saved):
+    values = np.random.default_rng(2).standard_normal((30_000, 3))
+    lines = csv_text(values[:, :2], values[:, 2]).splitlines()
+    for row in range(7, 30_000, 4000):
+        lines[row + 1], values[row] = "lost\n", NAN
+    assert_holds(saved("\n".join(lines)), values[:, :2], values[:, 2])
 
 
 def test_a_wide_table(saved):

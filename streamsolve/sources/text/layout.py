@@ -8,14 +8,11 @@ from functools import cached_property
 from streamsolve._errors import StreamsolveError
 from streamsolve.sources.reading import folded
 from streamsolve.sources.text.lines import SPACES, cells_of
-from streamsolve.sources.text.numbers import Kind, is_whole, kind_of, readings, trimmed
+from streamsolve.sources.text.numbers import Kind, is_whole, kind_of, trimmed
+from streamsolve.sources.text.separators import find_separator
 
-_SEPARATORS = ("\t", ";", "|", ",")
-_EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;\t]*', re.IGNORECASE)
 _COMMENT_SIGN = re.compile(r"\s*(#+|%+|//)\s*")
-_RULE = re.compile(r"[-=_+:|,;\s]*[-=_]{3}[-=_+:|,;\s]*")
 _UNIT = re.compile(r"[(\[].*[)\]]")
-_JUDGED_BYTES = 20_000
 _SOLID_RUN = 5
 _MOST_UNIT_LINES = 3
 
@@ -29,14 +26,13 @@ class Layout:
     header_line: str | None = None
     first_line: int = 0
     """Where the rows begin, from 0."""
-    skipped: list[str] = field(default_factory=list)
-    """Notes on the lines before them."""
+    lines_above: int = 0
+    """Of titles and comments."""
     warnings: list[str] = field(default_factory=list)
 
 
 def find_layout(lines: list[str], label: str, wanted: list[str], decimal: str | None) -> Layout:
-    hint = _EXCEL_HINT.fullmatch(lines[0].strip(" ")) if lines else None
-    separator = hint[1] if hint and hint[1].isascii() else _separator(lines, label, decimal)
+    separator = find_separator(lines, label, decimal)
     top = _Top(lines, separator, label, {"b", "y", *map(folded, wanted)})
     return top.layout()
 
@@ -49,45 +45,6 @@ def is_comment(line: str, cells: int, width: int) -> bool:
     """A row may begin with #N/A, or with a label such as #12."""
     text = line.lstrip()
     return text.startswith(("# ", "% ", "//")) or (text.startswith(("#", "%")) and cells != width)
-
-
-def _separator(lines: list[str], label: str, decimal: str | None) -> str:
-    """The one that turns most of the text into numbers."""
-    filled = [line for line in lines if line.strip() and not line.lstrip().startswith("# ")]
-    judged, size = [], 0
-    # From the end, where titles are not.
-    for line in reversed([line for line in filled if re.search("[0-9]", line)]):
-        judged.append(line)
-        if (size := size + len(line) + 1) > _JUDGED_BYTES and len(judged) > 4:
-            break
-    scores = {separator: _score(judged, separator) for separator in (*_SEPARATORS, SPACES)}
-    explicit = [separator for separator in _SEPARATORS if scores[separator][1] > 1]
-    best = max(explicit, key=lambda separator: scores[separator][0], default=SPACES)
-    (covered, width), (spaced, spaced_width) = scores[best], scores[SPACES]
-    if not covered or (spaced > covered and (best == "," or spaced > 0.95 * size)):
-        return SPACES
-    if best == "," and spaced == covered and spaced_width == 1:
-        # Either 1,5 is two whole numbers, or the table is one column with decimal commas.
-        above = [line for line in filled if kind_of(line.split(",")[0]) is Kind.TEXT]
-        if above or decimal:
-            return "," if ("," in above[-1] if above else decimal == ".") else SPACES
-        if width == 2:
-            raise StreamsolveError(
-                f"In {label}, {judged[-1].strip()[:40]!r} may be one number or two. Say whether "
-                "the decimal mark is ',' or '.' with --decimal (decimal= in Python)."
-            )
-    return best
-
-
-def _score(lines: list[str], separator: str) -> tuple[int, int]:
-    """How many characters lie in numbers, in lines of the best width; and that width."""
-    covered: Counter[int] = Counter()
-    for line in lines:
-        cells = cells_of(line, separator)
-        numbers = (cell for cell in cells if readings(cell) != (None, None))
-        covered[len(cells)] += sum(len(cell.strip()) + 1 for cell in numbers)
-    width, count = max(covered.items(), key=lambda item: item[1], default=(0, 0))
-    return count, width
 
 
 class _Top:
@@ -136,16 +93,15 @@ class _Top:
             layout.header, layout.header_line = self._names(at), self._lines[at]
             layout.first_line, above = self._after_units(at), at
             if layout.first_line > at + 1:
-                layout.skipped.append(
-                    f"{self._lines[layout.first_line - 1].strip()[:60]!r}, below the header"
-                )
+                units = self._lines[layout.first_line - 1].strip()[:60]
+                layout.warnings.append(f"{units!r}, below the header, was not taken as a row.")
             if all(map(is_whole, filter(None, layout.header or []))):
                 layout.warnings.append(
                     f"Line {at + 1} counts the columns, so it was taken as the header."
                 )
         if titles := [line for line in self._cells if line < above]:
-            layout.skipped.insert(0, f"{above} above the table")
-            rows = [line for line in titles if line in self._body and self._is_solid(line)]
+            layout.lines_above = above
+            rows = [line for line in titles if self._is_solid(line)]
             if rows or (at is None and titles[-1] in self._with_numbers):
                 layout.warnings.append(
                     f"The table was taken to begin at line {above + 1}; "
@@ -185,37 +141,39 @@ class _Top:
             # Lines of settings may look like rows, but not many of them.
             if at > solid + 4 * _SOLID_RUN:
                 break
-            if (names := self._names(at)) is None or _RULE.fullmatch(self._lines[at]):
+            if (names := self._names(at)) is None or _is_rule(self._lines[at]):
                 continue
-            texts = [name for name in names if kind_of(name) is Kind.TEXT]
-            asked = len(self._wanted & set(map(folded, texts)))
-            if self._may_be_header(names, asked, at == solid) and (asked or at <= solid):
-                plain = {name for name in names if name and not _UNIT.fullmatch(name)}
+            texts = {name for name in names if kind_of(name) is Kind.TEXT}
+            asked = len(
+                self._wanted & {folded(names[j]) for j in self._numeric if names[j] in texts}
+            )
+            if asked or (at <= solid and self._may_be_header(names, at == solid)):
+                plain = [name for name in texts if not _UNIT.fullmatch(name)]
                 # A comment may have as many words as the table has columns.
                 count = len(plain) - 0.5 * bool(_COMMENT_SIGN.match(self._lines[at]))
                 ranks.setdefault(tuple(names), (asked, int(2 * count), at))
         return max(ranks.values())[2] if ranks else None
 
-    def _may_be_header(self, names: list[str], asked: int, is_first_row: bool) -> bool:
+    def _may_be_header(self, names: list[str], is_first_row: bool) -> bool:
         own = [names[j] for j in self._numeric]
         kinds = [kind_of(name) for name in own]
         numbers = [name for name, kind in zip(own, kinds, strict=True) if kind is Kind.NUMBER]
         texts = kinds.count(Kind.TEXT)
         if not texts:
             # pandas names columns 0, 1, 2 unless it is told otherwise.
-            counted = len(numbers) > 2 and numbers == [str(j) for j in range(len(numbers))]
-            return is_first_row and counted and not self._rows_are_whole_numbers()
-        if any(folded(name) in self._wanted for name in own if kind_of(name) is Kind.TEXT):
-            return True
+            counted = bool(numbers) and numbers == [str(j) for j in range(len(numbers))]
+            unlike_rows = not names[0] or (len(numbers) > 2 and not self._rows_are_whole_numbers)
+            return is_first_row and counted and unlike_rows
         if len(own) > 1 and len(set(own)) == 1:
             return False
         if not numbers:
             return 2 * texts >= len(own)
         # Years and wavelengths are names too, but a row with one garbled cell is a row.
         return texts > len(numbers) or (
-            all(map(is_whole, numbers)) and not self._rows_are_whole_numbers()
+            all(map(is_whole, numbers)) and not self._rows_are_whole_numbers
         )
 
+    @cached_property
     def _rows_are_whole_numbers(self) -> bool:
         cells = (self._cells[at][j] for at in self._body for j in self._numeric)
         return all(is_whole(cell) or kind_of(cell) is not Kind.NUMBER for cell in cells)
@@ -234,11 +192,19 @@ class _Top:
             names = names[1:]
         if len(names) > width:
             return names[:width] if not any(names[width:]) else None
-        if not any(trimmed(cell) for at in self._body for cell in self._cells[at][len(names) :]):
+        if len(names) >= self._filled_width:
             return names + [""] * (width - len(names))
         if len(names) == width - 1 and names and self._has_row_names:
             return ["", *names]
         return None
+
+    @cached_property
+    def _filled_width(self) -> int:
+        """Without the empty cells that a separator at each row's end makes."""
+        width = self._width
+        while not any(trimmed(self._cells[at][width - 1]) for at in self._body):
+            width -= 1
+        return width
 
     @cached_property
     def _has_row_names(self) -> bool:
@@ -248,22 +214,17 @@ class _Top:
         return plausible > 0.9 * len(labels)
 
     def _check_no_header_is_missed(self, solid: int) -> None:
-        for at in (at for at in self._cells if at < solid):
-            names = [
-                folded(trimmed(cell)) for cell in self._cells[at] if kind_of(cell) is Kind.TEXT
-            ]
-            is_last = at == max(line for line in self._cells if line < solid)
-            if (
-                is_last
-                and len(names) > 1
-                and self._wanted & set(names)
-                and not _COMMENT_SIGN.match(self._lines[at])
-            ):
-                raise StreamsolveError(
-                    f"Line {at + 1} of {self._label} has {len(self._cells[at])} names, but the "
-                    f"rows have {self._width} cells. Give each column one name, and put quotes "
-                    "round any name or number that holds the separator."
-                )
+        at = max((line for line in self._cells if line < solid), default=None)
+        if at is None or _COMMENT_SIGN.match(self._lines[at]):
+            return
+        cells = self._cells[at]
+        names = [folded(trimmed(cell)) for cell in cells if kind_of(cell) is Kind.TEXT]
+        if len(cells) != self._width and len(names) > 1 and self._wanted & set(names):
+            raise StreamsolveError(
+                f"Line {at + 1} of {self._label} has {len(cells)} names, but the rows have "
+                f"{self._width} cells. Give each column one name, and put quotes round any name "
+                "or number that holds the separator."
+            )
 
     def _has_no_units(self, at: int) -> bool:
         """Dashes under the numbers' names, and nothing under the others'."""
@@ -271,16 +232,22 @@ class _Top:
         expected = ["-" if j in self._numeric else "" for j in range(self._width)]
         return cells == expected and "" in cells
 
+    def _is_units(self, at: int) -> bool:
+        cells, kinds = self._cells[at], self._kinds[at]
+        if len(cells) != self._width or Kind.NUMBER in kinds:
+            return False
+        texts = {trimmed(cells[j]) for j in self._numeric if kinds[j] is Kind.TEXT}
+        # The same word in every cell is a logger's way to say that a reading failed.
+        return len(texts) > 1 or any(map(_UNIT.fullmatch, texts)) or self._has_no_units(at)
+
     def _after_units(self, header: int) -> int:
         first = header + 1
         for at in [at for at in self._cells if at > header][:_MOST_UNIT_LINES]:
-            cells, kinds = self._cells[at], self._kinds[at]
-            texts = [trimmed(c) for c, kind in zip(cells, kinds, strict=True) if kind is Kind.TEXT]
-            # The same word in every cell is a logger's way to say that a reading failed.
-            is_units = len(set(texts)) > 1 or any(map(_UNIT.fullmatch, texts))
-            fits = len(cells) == self._width and any(kinds[j] is Kind.TEXT for j in self._numeric)
-            are_units = Kind.NUMBER not in kinds and ((is_units and fits) or self._has_no_units(at))
-            if not are_units and not _RULE.fullmatch(self._lines[at]):
+            if not (self._is_units(at) or _is_rule(self._lines[at])):
                 break
             first = at + 1
         return first
+
+
+def _is_rule(line: str) -> bool:
+    return not line.strip("-=_+:|,; \t") and any(sign * 3 in line for sign in "-=_")

@@ -12,6 +12,7 @@ from streamsolve.sources.text import numbers
 from streamsolve.sources.text.layout import Layout, is_blank, is_comment
 from streamsolve.sources.text.lines import SPACES, cells_of, decoded, single_spaced
 
+_PIECE_BYTES = 1 << 16
 _UNIT_SEPARATOR = "\x1f"
 _MISSING = sorted({form(word) for word in numbers.MISSING for form in (str, str.upper, str.title)})
 _PLAIN = r"^-?([0-9]+[MARK]?[0-9]*|[MARK][0-9]+)([eE][-+]?[0-9]+)?$"
@@ -52,8 +53,19 @@ class Parser:
         )
 
     def __call__(self, chunk: bytes) -> Array:
-        rows = self._parse_clean(chunk) if len(self._one_mark) == 1 else None
-        return self._parse_mended(chunk) if rows is None else rows
+        if len(self._one_mark) > 1:
+            return self._parse_mended(chunk)
+        if (rows := self._parse_clean(chunk)) is not None:
+            return rows
+        # Mending is slow, so it is kept to the neighbourhood of the fault.
+        size = max(_PIECE_BYTES, 2048 * self._layout.width)
+        parts, start = [], 0
+        while start < len(chunk):
+            stop = chunk.find(b"\n", start + size) + 1 or len(chunk)
+            piece, start = chunk[start:stop], stop
+            rows = self._parse_clean(piece) if len(piece) < len(chunk) else None
+            parts.append(self._parse_mended(piece) if rows is None else rows)
+        return np.concatenate(parts)
 
     def _read(self, data: bytes, conversion: Any, **options: Any) -> Any:
         return self._csv.read_csv(

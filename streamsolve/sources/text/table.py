@@ -21,7 +21,7 @@ from streamsolve.sources.threads import decoding_threads, map_in_order
 
 _HEAD_BYTES = 1 << 16
 _HEAD_ROWS = 30
-_MOST_HEAD_BYTES = 4_000_000
+_MOST_HEAD_BYTES = 2_000_000
 _PROBES, _PROBE_BYTES = 8, 1 << 13
 _CHUNK_BYTES, _MOST_CHUNK_BYTES = 1 << 20, 1 << 22
 _CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19]")
@@ -46,7 +46,9 @@ class _TextTable(Table):
         self._layout = layout = find_layout(lines, file.label, reading.wanted, reading.decimal)
         header = layout.header or [""] * layout.width
         super().__init__(file.label, (name or at for at, name in enumerate(header)))
-        self.skipped = {"lines": "; ".join(layout.skipped)} if layout.skipped else {}
+        self.skipped = (
+            {"lines": f"{layout.lines_above} above the table"} if layout.lines_above else {}
+        )
         reading.warnings += [f"{file.label}: {warning}" for warning in layout.warnings]
         if layout.header is None:
             self.hint = "It has no header, so its columns are numbered from 0, and -1 is the last."
@@ -77,9 +79,8 @@ class _TextTable(Table):
                     raise StreamsolveError(
                         f"{self._file.label} is in no format that streamsolve reads: {known}."
                     )
-                if (size > _MOST_HEAD_BYTES and rows > 2) or size > 8 * _MOST_HEAD_BYTES:
-                    return lines, False
-                if size > _HEAD_BYTES // 2 and rows >= _HEAD_ROWS:
+                enough = size > _HEAD_BYTES // 2 and rows >= _HEAD_ROWS
+                if enough or (size > _MOST_HEAD_BYTES and len(lines) > 4):
                     return lines, False
                 new = chunk.splitlines()
                 lines, size = lines + new, size + len(chunk)
