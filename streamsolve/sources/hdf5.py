@@ -1,7 +1,7 @@
 """What an HDF5 file holds. netCDF-4 and anndata files are HDF5 too."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from typing import Any, TypeAlias
 
@@ -9,7 +9,7 @@ import h5py
 
 from streamsolve.sources import groups
 from streamsolve.sources.hdf5_array import Hdf5Array
-from streamsolve.sources.hdf5_text import Attributes, TextGuard
+from streamsolve.sources.hdf5_text import Attributes, Guard, TextGuard
 from streamsolve.sources.reading import Input, Reading
 from streamsolve.sources.records import RecordTable, is_records
 from streamsolve.sources.stored import Catalog, Stored, unusable
@@ -23,9 +23,9 @@ def open_hdf5(file: Input, reading: Reading) -> Catalog:
     return list_contents(file, reading, TextGuard(file, reading))
 
 
-def list_contents(file: Input, reading: Reading, guard: TextGuard) -> Catalog:
+def list_contents(file: Input, reading: Reading, guard: Guard) -> Catalog:
     root = open_for_reading(file, reading)
-    catalog = list_arrays(file.label, root, reading, partial(_describe, guard))
+    catalog = list_arrays(file.label, root, reading, partial(_describe, guard=guard))
     if not catalog.arrays:
         items = (root.get(name) for name in catalog.left_out)
         tables = [
@@ -69,7 +69,9 @@ def list_arrays(label: str, root: h5py.File, reading: Reading, describe: Describ
     return catalog
 
 
-def _describe(guard: TextGuard, name: str, item: Any, reading: Reading) -> Stored | str | None:
+def _describe(
+    name: str, item: Any, reading: Reading, guard: Guard = nullcontext
+) -> Stored | str | None:
     if isinstance(item, h5py.Dataset):
         return unusable(item.shape, item.dtype) or _dense(guard, name, item, reading)
     if not isinstance(item, h5py.Group):
@@ -91,7 +93,7 @@ def _describe(guard: TextGuard, name: str, item: Any, reading: Reading) -> Store
     return matrix
 
 
-def _dense(guard: TextGuard, name: str, dataset: h5py.Dataset, reading: Reading) -> Stored | str:
+def _dense(guard: Guard, name: str, dataset: h5py.Dataset, reading: Reading) -> Stored | str:
     array, attributes = _array(name, dataset, reading), Attributes(dataset, guard)
     array.is_axis = groups.as_text(attributes.get("CLASS")) == "DIMENSION_SCALE"
     if dataset.ndim == 2:
@@ -103,7 +105,7 @@ def _array(name: str, dataset: h5py.Dataset, reading: Reading) -> Hdf5Array:
     return Hdf5Array(name, dataset, reading.files)
 
 
-def _column_names(guard: TextGuard, item: Any, columns: int) -> list[str] | None:
+def _column_names(guard: Guard, item: Any, columns: int) -> list[str] | None:
     # Names are a courtesy, so a fault in them is no reason to refuse the numbers.
     with suppress(Exception):
         attributes = Attributes(item, guard)

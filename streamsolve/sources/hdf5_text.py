@@ -8,14 +8,16 @@ import os
 import signal
 import subprocess
 import sys
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from streamsolve.sources.reading import Input, Reading
 from streamsolve.sources.spool import Region
+
+Guard: TypeAlias = Callable[[], AbstractContextManager[None]]
 
 _MOST_CPU_SECONDS = 2
 _MOST_BYTES = 900_000_000
@@ -60,7 +62,7 @@ class TextGuard:
 class Attributes(Mapping[str, Any]):
     """An item's attributes, read through the guard where they need it."""
 
-    def __init__(self, item: Any, guard: TextGuard) -> None:
+    def __init__(self, item: Any, guard: Guard) -> None:
         self._attributes, self._guard = item.attrs, guard
 
     def __getitem__(self, key: str) -> Any:
