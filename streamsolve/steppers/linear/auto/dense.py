@@ -16,6 +16,7 @@ from streamsolve.steppers.linear.auto.verdict import warnings_for
 from streamsolve.steppers.linear.auto.weighing import (
     CORRUPT,
     INSIDE,
+    SKETCH_SIZE,
     USABLE,
     WeighingSurvey,
     far_row_keys,
@@ -28,7 +29,6 @@ from streamsolve.steppers.scale import core_scale
 _MATRIX_COPIES = 9
 _ROW_COPIES = 3
 _LEAST_ROWS_PER_UNKNOWN = 4
-_SKETCH_SIZE = 6
 _SIZE_SAMPLE = 16_000
 
 
@@ -55,6 +55,15 @@ class Room:
         return cls(total, pilot, min(liked // 2, total - pilot))
 
 
+def _hessian_rows(shape: Shape) -> int:
+    """150 rows an unknown make one pass enough. Where they would cost more than a second pass,
+    which a row does at n / 10 times the price of reading it, fewer are taken.
+    """
+    columns = shape.columns
+    affordable = 150 * columns if shape.rows is None else 20 * shape.rows // columns
+    return max(20_000, 20 * columns, min(150 * columns, affordable))
+
+
 @dataclass
 class DenseState:
     pilot: Reservoir
@@ -68,6 +77,7 @@ class DenseState:
     fits: int = 0
     refinement: Refinement | None = None
     passes: int = 0
+    """Since the latest fit."""
     disputed: Array | None = None
     """Directions of the present fit in which the last pass was outvoted."""
     with_sample: bool = True
@@ -86,7 +96,7 @@ class DenseAuto(Stepper):
         self._room = room
         self._tol = max(1e-11, 4 * shape.precision) if problem.tol is None else problem.tol
         self._sketch: Array | None = None
-        self._hessian_rows = max(20_000, 150 * shape.columns)
+        self._hessian_rows = _hessian_rows(shape)
         self.state = DenseState(Reservoir.empty(capacity, shape), Reservoir.empty(room.far, shape))
 
     @abstractmethod
@@ -106,6 +116,7 @@ class DenseAuto(Stepper):
 
     def _adopt(self, fit: SampleFit) -> None:
         self.state.fit, self.state.disputed, self._sketch = fit, None, None
+        self.state.passes = 0
         self._begin_pass(fit, fit.x, fit.scale)
 
     def _begin_pass(self, fit: SampleFit, x: Array, scale: float) -> None:
@@ -166,10 +177,10 @@ class DenseAuto(Stepper):
     def _weighing(self, leg_rows: int, pass_rows: int) -> WeighingSurvey:
         fit, refinement = self._refining()
         if self._sketch is None:
-            self._sketch = fit.whitening.sketch(_SKETCH_SIZE, self.problem.seed)
+            self._sketch = fit.whitening.sketch(SKETCH_SIZE, self.problem.seed)
         widening = refinement.scale / fit.scale if fit.scale > 0 else 1.0
         # Short legs are sampled more densely, or the first steps would be noise.
-        rate = max(self._hessian_rows / pass_rows, 20 * fit.whitening.rank / leg_rows)
+        rate = max(self._hessian_rows / pass_rows, self._hessian_rows / 10 / leg_rows)
         return WeighingSurvey(
             refinement.x(fit),
             fit.width * widening,

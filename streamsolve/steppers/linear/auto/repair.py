@@ -115,8 +115,10 @@ def _anneal(sample: Sample, candidate: Candidate, readmitted: Array, weights: Ar
 def _reopen_weak_directions(sample: Sample, candidate: Candidate) -> Array | None:
     """Let rejected rows argue again wherever they outnumber the accepted ones."""
     inside = candidate.inside
-    among_accepted = sample.leverage(sample.votes * inside) * inside.mean()
-    disputed = ~inside & (among_accepted > 1.3 * sample.leverage(sample.votes))
+    excess = sample.leverage(sample.votes * inside) * inside.mean() / sample.leverage(sample.votes)
+    # With few rows an unknown, every rejected row has some excess, just for being left out.
+    usual = np.clip(np.median(excess[~inside]), 1, 1 + 2 * sample.rank / max(inside.sum(), 1))
+    disputed = ~inside & (excess > 1.3 * usual)
     return _anneal(sample, candidate, disputed, sample.votes) if disputed.any() else None
 
 

@@ -113,7 +113,15 @@ class StoredAuto(DenseAuto):
             self._begin_pass(fit, refinement.x(fit), self._measured_scale())
             return
         settled = self._has_settled()
-        if state.fits < _MOST_FITS and self._far_rows_raise_doubt() and self._take_in_far_rows():
+        # Once the far rows have been heard, a new fit only checks a pass that has settled.
+        due = (
+            settled
+            or refinement.novel_rows
+            or not len(state.far_rows)
+            or state.disputed is not None
+        )
+        may_fit = due and state.fits < _MOST_FITS
+        if may_fit and self._far_rows_raise_doubt() and self._take_in_far_rows():
             new = self._fit_sample()
             if new is not None and not (settled and self._confirmed_by(new)):
                 self._start_from(new)

@@ -18,8 +18,8 @@ from streamsolve.steppers.rows import (
     Rows,
     abs2,
     add_conjugate,
-    dot,
-    dot_and_magnitude,
+    entry,
+    entry_range,
     hashed,
     kernel_rows,
     row_norms,
@@ -27,6 +27,7 @@ from streamsolve.steppers.rows import (
 
 # Places in `Weighed.sums`. The last three are weighted by row length.
 CORRUPT, USABLE, INSIDE, WEIGHT, SLOPE, SQUARES = range(6)
+SKETCH_SIZE = 6
 _MOST_IMPORTANCE = 1e6
 _ENTRIES_AT_ONCE = 250_000
 
@@ -144,42 +145,57 @@ def weigh(
     sums: Array,
     gradient: Array,
 ) -> tuple[Array, Array]:
-    """Add to `sums` and `gradient`, and return the rows picked for the Hessian and the sizes.
+    """Fill `sums` and `gradient`, and return the rows picked for the Hessian and the sizes.
 
     A pick is its row, its weight, its length weight alone, and its chance of being picked.
     """
     width, outlier_width, rounding = widths
     typical, far, hessian_rate, size_rate = sampling
+    per_typical = 1 / typical
     bend = 4.0 if x.itemsize == 8 else 2.0
     picks, picked = np.empty((len(b), 4)), 0
     sizes, sized = np.empty(len(b)), 0
+    corrupt, usable, inside, weights, slopes, squares = 0, 0, 0, 0.0, 0.0, 0.0
     for i in range(len(b)):
-        u, magnitude = dot_and_magnitude(A, i, x, x_sizes)
+        # One sweep for all eight products: separate ones cost half as much again.
+        u = s0 = s1 = s2 = s3 = s4 = s5 = magnitude = 0.0
+        start, stop = entry_range(A, i)
+        for at in range(start, stop):
+            j, value = entry(A, i, at)
+            u += value * x[j]
+            magnitude += (abs(value.real) + abs(value.imag)) * x_sizes[j]
+            s0 += value * sketch[0, j]
+            s1 += value * sketch[1, j]
+            s2 += value * sketch[2, j]
+            s3 += value * sketch[3, j]
+            s4 += value * sketch[4, j]
+            s5 += value * sketch[5, j]
+        length = abs2(s0) + abs2(s1) + abs2(s2) + abs2(s3) + abs2(s4) + abs2(s5)
         residual = b[i, 0] - u
         size, slack = abs(residual), rounding * magnitude
-        length = 0.0
-        for p in range(len(sketch)):
-            length += abs2(dot(A, i, sketch[p]))
-        sums[CORRUPT] += not (size <= outlier_width + slack and size < np.inf)
+        corrupt += not (size <= outlier_width + slack and size < np.inf)
         if not (size < np.inf and length > 0):
             continue
-        sums[USABLE] += 1
-        weight, guard = 0.0, length_weight(min(length, 1e300), far, trusted)
-        if size <= width + slack:
-            root = 1 - (size / (width + slack + 1e-300)) ** 2
-            weight = guard * root * root
-            add_conjugate(A, i, weight * residual, gradient)
-            sums[INSIDE] += 1
-            sums[WEIGHT] += weight
-            sums[SLOPE] += weight - bend * guard * root * (1 - root)
-            sums[SQUARES] += weight * (root * size) ** 2
+        usable += 1
+        guard = 1.0 if length <= far else length_weight(min(length, 1e300), far, trusted)
+        root = 1 - min(size / (width + slack + 1e-300), 1.0) ** 2
+        weight = guard * root * root
+        # No branch on the weight: the processor could not guess which rows are corrupt.
+        weighted = weight * residual
+        add_conjugate(A, i, weighted, gradient)
+        inside += root > 0
+        weights += weight
+        slopes += weight - bend * guard * root * (1 - root)
+        squares += weight * (root * min(size, width + slack)) ** 2
         draw = hashed(seed, index[i])
         if draw < size_rate:
             sizes[sized] = size
             sized += 1
-        chance = min(1.0, hessian_rate * max(1.0, length / typical))
+        chance = min(1.0, hessian_rate * max(1.0, length * per_typical))
         if draw < chance:
             picks[picked, 0], picks[picked, 1] = i, weight
             picks[picked, 2], picks[picked, 3] = guard, chance
             picked += 1
+    sums[CORRUPT], sums[USABLE], sums[INSIDE] = corrupt, usable, inside
+    sums[WEIGHT], sums[SLOPE], sums[SQUARES] = weights, slopes, squares
     return picks[:picked], sizes[:sized].copy()

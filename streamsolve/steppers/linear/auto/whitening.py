@@ -47,7 +47,7 @@ class Whitening:
         if columns > size:
             drawn = np.random.default_rng([seed, 3]).standard_normal((columns, size))
             stretched = stretched @ np.linalg.qr(drawn)[0] * np.sqrt(columns / size)
-        return np.ascontiguousarray(stretched.T)
+        return np.pad(stretched.T, ((0, size - stretched.shape[1]), (0, 0))).copy(order="C")
 
 
 def whiten(
