@@ -116,12 +116,13 @@ def _stream_routes(streams: Streams, metrics: Metrics) -> APIRouter:
         """The rows are durable once this answers. With `offset`, a retry is safe."""
         stream, body = streams.get(name), await _body(request, MAX_BODY_BYTES)
 
-        @metrics.batch_seconds.time()
         def ingest() -> schemas.Receipt:
-            batch = batches.parse(body, stream.settings.n, request.headers.get("content-type", ""))
-            if offset is not None and batch.offset not in (None, offset):
-                raise StreamsolveError("The body and the URL give different offsets.")
-            return stream.append(batch.rows, batch.offset if offset is None else offset)
+            with metrics.batch_seconds.time():
+                kind = request.headers.get("content-type", "")
+                batch = batches.parse(body, stream.settings.n, kind)
+                if offset is not None and batch.offset not in (None, offset):
+                    raise StreamsolveError("The body and the URL give different offsets.")
+                return stream.append(batch.rows, batch.offset if offset is None else offset)
 
         return await run_in_threadpool(ingest)
 

@@ -63,6 +63,14 @@ def test_an_exact_stream_is_solved_and_flagged_exactly(dtype):
     assert np.array_equal(flags[100:], system.bad[100:])
 
 
+def test_a_first_fit_that_met_mostly_corrupt_rows_is_soon_replaced():
+    system, online = planted(56, 3, bad=np.arange(56) < 11), ss.Online(3)
+    online.update(system.A[:14], system.b[:14])
+    assert online.warnings == ["x rests on few rows so far."]
+    online.update(system.A[14:], system.b[14:])
+    assert system.error(online.x) < 1e-12 and (online.warnings, online.changes) == ([], [])
+
+
 def test_single_precision_rows_are_not_taken_for_corrupt():
     system = planted(5000, 4)
     online = ss.Online(4)

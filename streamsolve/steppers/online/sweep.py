@@ -57,7 +57,7 @@ GAUGES = np.dtype(
             "age",  # rows since the batch was last absorbed
             "batched",
             "agreement",  # the mean weight of the last few rows
-            "usual_agreement",
+            "usual_agreement",  # 0 while the fit is still made afresh from all rows
             "held_since",  # the `seen` at which rows began to disagree, or 0
             "outlier_fraction",
             "zeros",  # how many entries of A were zero
@@ -123,7 +123,7 @@ def sweep(
                 abs(residual) < _SINGLE_ROUNDING * magnitude and _is_single(recent, slot)
             )
             _count_outlier(g, flags[i])
-            if rejected or not novel:
+            if g["usual_agreement"] > 0 and (rejected or not novel):
                 _watch_agreement(g, weight)
             # A sensor that repeats itself is stuck, or has nothing to add.
             if g["held_since"] == 0 and g["repeats"] < _MOST_REPEATS:
@@ -210,4 +210,7 @@ def _note_dissent(A: Array, i: int, corrupt: bool, dissent: Array) -> bool:
 def _learn_scale(g: Any, scale: float, weight: float, ratio2: float) -> None:
     g["scale_rows"] = min(g["scale_rows"] + weight, _LONG_MEMORY, max(64.0, g["half_life"] / 2))
     rate, before = weight / g["scale_rows"], (g["scale"] / scale) ** 2
+    # At the onset of a fault the scale must not grow to take it in before x is held.
+    if g["agreement"] < 0.8 * g["usual_agreement"]:
+        rate *= 0.1
     g["scale"] = scale * np.sqrt(before + rate * (ratio2 / g["weighted_variance"] - before))
