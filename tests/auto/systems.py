@@ -93,6 +93,12 @@ def idle_machine(rng):
     return system
 
 
+def rows_of_all_sizes(rng):
+    system = plant(rng, gaussian(rng) * 10 ** rng.uniform(-3, 3, (30_000, 1)), size=0)
+    system.b[system.bad] *= rng.uniform(2, 5, system.bad.sum())
+    return system
+
+
 def overflowing(rng):
     system = plant(rng, gaussian(rng), noise=0.01)
     system.b[system.bad] = 1e300 * rng.uniform(-1, 1, system.bad.sum())
@@ -135,6 +141,7 @@ SOLVABLE = {
         r, lambda G: np.where(G.max(1, keepdims=True) == G, -999, G), 0.15
     ),
     "idle-machine": idle_machine,
+    "rows-of-all-sizes": rows_of_all_sizes,
     "overflowing": overflowing,
 }
 

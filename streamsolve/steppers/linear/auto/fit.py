@@ -9,6 +9,7 @@ from streamsolve.steppers.linear.auto.diagnosis import Diagnosis, diagnose
 from streamsolve.steppers.linear.auto.repair import repair, settle_far_rows
 from streamsolve.steppers.linear.auto.repeats import open_contest
 from streamsolve.steppers.linear.auto.sample import Candidate, Sample
+from streamsolve.steppers.linear.auto.search import Contest
 from streamsolve.steppers.linear.auto.whitening import Whitening
 from streamsolve.steppers.linear.gram import inverse_root, weighted_gram
 from streamsolve.steppers.rows import row_norms
@@ -81,6 +82,9 @@ def _fit(sample: Sample, guesses: list[Array], seed: int) -> SampleFit:
     opening = open_contest(sample, guesses, rng)
     sample, contest, fair = opening.sample, opening.contest, opening.fair
     sample, best = settle_far_rows(sample, repair(sample, contest.winner))
+    if best.inside.mean() - contest.winner.inside.mean() > 0.25 * contest.rival_share > 0:
+        # The rival's rows were clean ones that the repairs have taken back.
+        contest = Contest(best)
     weights, guard = best.weights, sample.guard
     gram = weighted_gram(sample.Z, weights * guard)
     slope, variance = _bisquare_moments(sample, best)

@@ -125,8 +125,7 @@ class Refinement:
             total += rows * shift * (rank / hessian_rows + min(shift, 1.0) ** 2)
         return total / max(rank, 1)
 
-    def largest_shift(self, fit: SampleFit, A: Array) -> float:
-        """The most that any leg's x mispredicted any of these rows, in noise scales."""
+    def shifts(self, fit: SampleFit, A: Array) -> Array:
+        """For each of these rows, the most that any leg's x mispredicted it."""
         misses = np.array(self.leg_offsets).T - self.offset[:, None]
-        shifts = np.abs(A @ (fit.whitening.forward @ misses))
-        return float(shifts.max(initial=0) / max(self.scale, 1e-300))
+        return np.asarray(np.abs(A @ (fit.whitening.forward @ misses)).max(axis=1))

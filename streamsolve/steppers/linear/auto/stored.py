@@ -1,7 +1,10 @@
 """`auto` on a source that can be read again: it goes on until a pass leaves nothing to mend."""
 
-from streamsolve._block import Block
+import numpy as np
+
+from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Claim, Outcome, Problem, Survey
+from streamsolve.steppers.linear.auto.bisquare import ROUNDINGS, residuals
 from streamsolve.steppers.linear.auto.dense import DenseAuto, Room
 from streamsolve.steppers.linear.auto.fit import SampleFit
 from streamsolve.steppers.linear.auto.reservoir import PilotSurvey, PilotTally, Reservoir
@@ -139,16 +142,24 @@ class StoredAuto(DenseAuto):
 
     def _has_settled(self) -> bool:
         fit, refinement = self._refining()
-        far_rows = refinement.far_rows.A[~self._rejected(refinement.far_rows)]
+        if not 0.8 * refinement.scale <= self._measured_scale() <= 1.25 * refinement.scale:
+            return False
+        far, pilot = (
+            self._shifts_beyond_rounding(rows) for rows in (refinement.far_rows, self.state.pilot)
+        )
+        if fit.trusts_far_rows and (far > _FAR_ROW_SHIFT * refinement.scale).any():
+            return False
         # Where every row is in the Hessian, only the bisquare's varying slope is left to err.
         hessian_rows = self._hessian_rows if self._hessian_rows < self._rows else 4 * self._rows
-        return (
-            0.8 * refinement.scale <= self._measured_scale() <= 1.25 * refinement.scale
-            and refinement.unfinished_business(hessian_rows) <= _UNFINISHED_BUSINESS
-            and (
-                not fit.trusts_far_rows or refinement.largest_shift(fit, far_rows) <= _FAR_ROW_SHIFT
-            )
-        )
+        business = refinement.unfinished_business(hessian_rows)
+        return business <= _UNFINISHED_BUSINESS or not (pilot > 0).any()
+
+    def _shifts_beyond_rounding(self, rows: Reservoir) -> Array:
+        """Of the accepted rows' predictions during the pass."""
+        (fit, refinement), accepted = self._refining(), ~self._rejected(rows)
+        rounding = ROUNDINGS * np.finfo(float).eps * residuals(rows.A, rows.b, self.x[:, 0])[1]
+        with np.errstate(all="ignore"):
+            return np.asarray((refinement.shifts(fit, rows.A) - rounding)[accepted])
 
     def _conclude(self, success: str) -> None:
         if self._tol > 0:
