@@ -1,6 +1,7 @@
 """Finding the system among a file's arrays."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 from streamsolve._errors import StreamsolveError, listing
 from streamsolve.sources.reading import folded
@@ -55,18 +56,12 @@ def find_matrix(catalog: Catalog, name: str | None) -> Stored:
     if name:
         return find_array(catalog, name)
     arrays = _candidates(catalog)
-    for found in (
+    kinds = (
         [A for A in arrays if _leaf(A) == "a"],
         [A for A in arrays if _leaf(A) == "x" and not _is_vector(A)],
         [A for A in arrays if not _is_vector(A)],
-        arrays,
-    ):
-        if len(found) == 1:
-            return found[0]
-    raise StreamsolveError(
-        f"Cannot tell which array of {catalog.label} is the matrix; name it with --matrix "
-        f"(matrix= in Python). {contents(catalog)}"
     )
+    return _only(catalog, kinds, "the matrix; name it with --matrix (matrix= in Python)")
 
 
 def find_rhs(catalog: Catalog, name: str | None) -> Stored:
@@ -74,16 +69,17 @@ def find_rhs(catalog: Catalog, name: str | None) -> Stored:
     if name:
         return find_array(catalog, name)
     arrays = _candidates(catalog)
-    for found in (
-        [b for b in arrays if _leaf(b) in ("b", "y")],
-        [b for b in arrays if _is_vector(b)],
-        arrays,
-    ):
+    kinds = [b for b in arrays if _leaf(b) in ("b", "y")], [b for b in arrays if _is_vector(b)]
+    return _only(catalog, kinds, "the right-hand side; name it with --rhs NAME or --rhs FILE:NAME")
+
+
+def _only(catalog: Catalog, kinds: Sequence[list[Stored]], what: str) -> Stored:
+    """The array that is alone of its kind, trying the likeliest kind first."""
+    for found in (*kinds, _candidates(catalog)):
         if len(found) == 1:
             return found[0]
     raise StreamsolveError(
-        f"Cannot tell which array of {catalog.label} is the right-hand side; name it with "
-        f"--rhs FILE:NAME. {contents(catalog)}"
+        f"Cannot tell which array of {catalog.label} is {what}. {contents(catalog)}"
     )
 
 

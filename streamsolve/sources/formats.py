@@ -10,7 +10,7 @@ from typing import IO
 
 from streamsolve._errors import StreamsolveError, explained, listing
 from streamsolve.sources.locations import in_natural_order
-from streamsolve.sources.reading import Input, Reading
+from streamsolve.sources.reading import Input, NoRows, Reading
 from streamsolve.sources.stored import Catalog
 
 
@@ -95,7 +95,7 @@ def _recognise(file: Input, reading: Reading) -> tuple[Input, Format]:
         with file.open() as stream:
             head = stream.read(520)
         if not head:
-            raise StreamsolveError(f"{file.label} is empty.")
+            raise NoRows(f"{file.label} is empty.")
         if codec := next((c for magic, c in _COMPRESSIONS.items() if head.startswith(magic)), None):
             file = _decompressed(file, codec)
         elif head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -116,7 +116,9 @@ def _by_head(file: Input, head: bytes) -> Format:
     found = [f for f in FORMATS if head.startswith(f.magic)]
     # HDF5 allows a block of the user's own before its signature.
     found += [f for f in FORMATS if f.name == "HDF5" and head[512:].startswith(f.magic)]
-    found += [f for f in FORMATS if file.name.endswith(f.suffixes)]
+    # MATLAB's `save -ascii` and Octave write text under that name.
+    if b"\0" in head or not file.name.endswith(".mat"):
+        found += [f for f in FORMATS if file.name.endswith(f.suffixes)]
     return found[0] if found else _TEXT
 
 

@@ -53,7 +53,7 @@ def open_matlab5(file: Input, reading: Reading) -> Catalog:
         return _open_matlab4(region, catalog)
     order = {b"IM": "<", b"MI": ">"}.get(header[126:])
     if order is None:
-        raise ValueError("it has no MATLAB header; a text table needs another suffix")
+        raise ValueError("it has no MATLAB header")
     position = _HEADER_BYTES
     while position < region.size:
         kind, size = struct.unpack(f"{order}II", region.part(position, 8).open().read())

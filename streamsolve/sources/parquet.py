@@ -38,7 +38,9 @@ class _ParquetTable(Table):
         with suppress(KeyError, TypeError, ValueError):
             index = json.loads(self._schema.metadata[b"pandas"])["index_columns"]
         for at, field in enumerate(self._schema):
-            if not tables.is_number_type(_element_type(field.type)):
+            if str(field.type) == "null":
+                self.left_out[at] = "empty"
+            elif not tables.is_number_type(_element_type(field.type)):
                 self.refuse(at, f"not numbers ({str(field.type)[:40]})")
             elif self._schema.names.count(field.name) > 1:
                 self.refuse(at, "its name is used twice")

@@ -9,14 +9,15 @@ from streamsolve._errors import StreamsolveError, listing
 from streamsolve.sources import locations
 from streamsolve.sources.choosing import Choice, Chosen, choose, holds
 from streamsolve.sources.columns import as_list
-from streamsolve.sources.formats import open_catalog, parts_of
+from streamsolve.sources.formats import FORMATS, open_catalog, parts_of
 from streamsolve.sources.joins import stacked
-from streamsolve.sources.reading import Reading
+from streamsolve.sources.reading import NoRows, Reading
 from streamsolve.sources.source import Provenance, StoredSource, fitted_rhs
 from streamsolve.sources.stored import UNNAMED, Catalog, Stored
 from streamsolve.sources.views import FirstRows, RowAsColumn
 
 _MOST_WARNINGS = 20
+_FILE_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", *(s for found in FORMATS for s in found.suffixes))
 
 
 def open_system(places: list[str], choice: Choice, reading: Reading) -> StoredSource:
@@ -53,9 +54,24 @@ def open_system(places: list[str], choice: Choice, reading: Reading) -> StoredSo
 
 
 def _catalogs(places: list[str], reading: Reading) -> Iterator[Catalog]:
+    any_rows = False
     for place in places:
-        for file in parts_of(locations.fetch(place, reading)):
-            yield open_catalog(file, reading)
+        files = parts_of(locations.fetch(place, reading))
+        reading.several = len(places) > 1 or len(files) > 1
+        for file in files:
+            try:
+                catalog = open_catalog(file, reading)
+            except NoRows:
+                if not reading.several:
+                    raise
+                reading.warnings.append(f"{file.label} has no rows.")
+            else:
+                any_rows = True
+                yield catalog
+    if not any_rows:
+        raise StreamsolveError(
+            f"None of {listing(list(map(locations.shown, places)), 3)} has rows."
+        )
 
 
 def _choose_in_each(
@@ -131,6 +147,8 @@ def _as_file(rhs: Any) -> tuple[str, str | None] | None:
     for at in reversed([at for at, letter in enumerate(rhs) if letter == ":"]):
         if locations.exists(rhs[:at]):
             return rhs[:at], rhs[at + 1 :] or None
+    if rhs.lower().endswith(_FILE_SUFFIXES):
+        raise StreamsolveError(f"There is no file {rhs}. Check the path.")
     return None
 
 

@@ -8,9 +8,14 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
+from streamsolve._errors import StreamsolveError
 from streamsolve.sources.spool import Region, Spool
 
 _COPY_BYTES = 1 << 20
+
+
+class NoRows(StreamsolveError):
+    """A file is empty, or has only its header."""
 
 
 @dataclass
@@ -26,6 +31,8 @@ class Reading:
     warnings: list[str] = field(default_factory=list)
     growing: bool = False
     """A writer is known to be appending, so the longer of A and b is cut to the shorter."""
+    several: bool = False
+    """The system has several files, so one of them may have no rows, or an empty column."""
     repeatable: bool = True
     """False once a pipe has been read."""
     _spools: dict[int, Spool] = field(default_factory=dict)

@@ -101,6 +101,7 @@ def test_b_in_another_file():
         recipe = ss.open("A.npy", rhs=rhs).provenance.recipe
         assert_holds(recipe.pop("source"), A, b, **recipe)
     refused("--rhs FILE:NAME", "A.npy", rhs="s.h5")
+    refused("There is no file typo.npy", "A.npy", rhs="typo.npy")
     np.save("short.npy", b[:9])
     refused(r"A.npy has shape \(120, 3\) but short.npy has shape \(9,\)", "A.npy", rhs="short.npy")
     assert SYSTEM.error(ss.solve("A.npy", "row.npy", method="quantile-rk").x) < 1e-9
@@ -123,6 +124,15 @@ def test_several_files_in_natural_order():
     result = ss.solve("part*.csv", method="quantile-rk")
     write("part_result.csv", "name,x\n")
     assert np.array_equal(result.outliers(), np.flatnonzero(SYSTEM.bad))
+
+
+def test_a_day_with_no_rows_or_a_silent_sensor():
+    for day, text in enumerate(["x,y\n", "x,y\n1.5,3\n", "", "x,y\n,4\n"]):
+        write(f"day{day}.csv", text)
+    pd.DataFrame({"x": [None], "y": [5]}).to_parquet("day4.parquet")
+    assert_holds("day*", [[1.5], [np.nan], [np.nan]], [3, 4, 5])
+    assert "day2.csv has no rows." in ss.open("day*").provenance.warnings
+    refused("None of day0.csv, day2.csv has rows", "day[02].csv")
 
 
 def test_dense_and_sparse_files_together():

@@ -73,6 +73,8 @@ def test_the_content_decides_and_not_the_name(tmp_path):
     assert_holds(tmp_path / "s.csv", A, b)
     (tmp_path / "s.bin").write_bytes(gzip.compress((tmp_path / "s.csv").read_bytes()))
     assert_holds(tmp_path / "s.bin", A, b)
+    np.savetxt(tmp_path / "ascii.mat", np.c_[A, b])
+    assert_holds(tmp_path / "ascii.mat", A, b, rhs=-1)
 
 
 def test_nothing_is_unpickled(tmp_path):

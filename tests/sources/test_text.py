@@ -105,6 +105,7 @@ FORMS = {
     "totals": table(header="site,flow,temp °C,y", line="s{1},{0}", after="Total,1,2,3\n"),
     "dashes for units": table(header="site,flow,temp °C,y\n,-,-,-", line="s{1},{0}"),
     "day numbers": table(header="Date,flow,temp °C,y", line="45306,{}"),
+    "a note on one row": table(header="flow,temp °C,y,note").replace(f"{b[3]}\n", f"{b[3]},hot\n"),
     "joined files": with_line(table(), 21, "flow,temp °C,y\n"),
 }
 
@@ -193,6 +194,8 @@ def test_a_column_that_fails_at_first_is_kept(saved):
         ("x;y\n1.234;1\n2.345;2\n", 1.234, 1234),
         ('x,y\n"1,234",1\n5,2\n', 1234, 1.234),
         ("x\ty\n1,234\t1\n", 1234, 1.234),
+        ("x\ty\n1.234\t1\n955\t2\n", 1.234, 1234),
+        ("x;y\n" + "1,234;0,5\n955;2\n" * 5, 1234, 1.234),
     ],
 )
 def test_a_doubtful_mark_is_asked_for(text, with_point, with_comma, saved):
@@ -203,6 +206,13 @@ def test_a_doubtful_mark_is_asked_for(text, with_point, with_comma, saved):
     assert ss.open(path, decimal="comma").provenance.recipe["decimal"] == ","
 
 
+def test_points_that_nothing_speaks_against(saved):
+    assert_holds(path := saved("x,y\n1.234,1\n955,2\n"), [[1.234], [955]], [1, 2])
+    assert not warnings_of(path)
+    assert_holds(path := saved("x\ty\n1.234\t1\n2.345\t2\n"), [[1.234], [2.345]], [1, 2])
+    assert "--decimal" in warnings_of(path)
+
+
 def test_other_columns_settle_the_mark(saved):
     assert_holds(saved("x;y\n1.234;0,5\n2.345;1,25\n"), [[1234], [2345]], [0.5, 1.25])
     assert_holds(saved("x;y\n1.234;0.5\n2.345;1.25\n"), [[1.234], [2.345]], [0.5, 1.25])
@@ -211,6 +221,7 @@ def test_other_columns_settle_the_mark(saved):
 def test_one_column_with_decimal_commas(saved, tmp_path):
     np.save(matrix := tmp_path / "A.npy", A[:3])
     assert_holds(matrix, A[:3], [1.5, NAN, 3], rhs=saved("y\n1,5\nNA\n3\n"))
+    assert_holds(matrix, A[:3], [NAN, 1.5, NAN], rhs=saved('y\n""\n1.5\n""\n'))
     assert_holds(matrix, A[:3], [1.5, 2.25, 3.5], rhs=saved("y\n1,5\n2,25\n3,5\n"))
     with pytest.raises(ss.StreamsolveError, match="one number or two"):
         ss.open(matrix, rhs=saved("1,5\n2,25\n3,5\n"))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from streamsolve._errors import StreamsolveError
-from streamsolve.sources.reading import folded
+from streamsolve.sources.reading import NoRows, folded
 from streamsolve.sources.text.lines import SPACES, cells_of
 from streamsolve.sources.text.numbers import Kind, is_whole, kind_of, trimmed
 from streamsolve.sources.text.separators import find_separator
@@ -24,6 +24,8 @@ class Layout:
     """The number of cells in most rows."""
     header: list[str] | None = None
     header_line: str | None = None
+    notes: int = 0
+    """How many more cells the header names, which most rows omit."""
     first_line: int = 0
     """Where the rows begin, from 0."""
     lines_above: int = 0
@@ -38,7 +40,8 @@ def find_layout(lines: list[str], label: str, wanted: list[str], decimal: str | 
 
 
 def is_blank(line: str, separator: str) -> bool:
-    return not line.strip(f'{separator} \t"\xa0\ufeff\x1a')
+    """Two bare quotes are how a table of one column writes a missing value."""
+    return line != '""' and not line.strip(f'{separator} \t"\xa0\ufeff\x1a')
 
 
 def is_comment(line: str, cells: int, width: int) -> bool:
@@ -65,7 +68,8 @@ class _Top:
         ]
         if not self._with_numbers:
             first = next((line.strip() for line in lines if line.strip()), "")
-            raise StreamsolveError(f"{label} has no rows of numbers. It begins {first[:60]!r}.")
+            error = NoRows if len(self._cells) < 2 else StreamsolveError
+            raise error(f"{label} has no rows of numbers. It begins {first[:60]!r}.")
         weights: Counter[int] = Counter()
         for at in self._with_numbers:
             weights[len(self._kinds[at])] += self._kinds[at].count(Kind.NUMBER)
@@ -91,6 +95,8 @@ class _Top:
             layout.first_line = above = first
         else:
             layout.header, layout.header_line = self._names(at), self._lines[at]
+            if self._has_optional_notes(named := len(self._cells[at])) and named > self._width:
+                layout.notes = named - self._width
             layout.first_line, above = self._after_units(at), at
             if layout.first_line > at + 1:
                 units = self._lines[layout.first_line - 1].strip()[:60]
@@ -191,12 +197,22 @@ class _Top:
         if self._separator == SPACES and len(names) == width + 1 and names[0].endswith(":"):
             names = names[1:]
         if len(names) > width:
-            return names[:width] if not any(names[width:]) else None
+            fits = not any(names[width:]) or self._has_optional_notes(len(names))
+            return names[:width] if fits else None
         if len(names) >= self._filled_width:
             return names + [""] * (width - len(names))
         if len(names) == width - 1 and names and self._has_row_names:
             return ["", *names]
         return None
+
+    def _has_optional_notes(self, width: int) -> bool:
+        """Whether the few rows that are this wide have only text in their further cells."""
+        full = [self._kinds[at] for at in self._with_numbers if len(self._kinds[at]) == width]
+        return bool(full) and all(
+            Kind.NUMBER not in kinds[self._width :]
+            and all(kinds[j] is not Kind.TEXT for j in self._numeric)
+            for kinds in full
+        )
 
     @cached_property
     def _filled_width(self) -> int:
@@ -227,10 +243,10 @@ class _Top:
             )
 
     def _has_no_units(self, at: int) -> bool:
-        """Dashes under the numbers' names, and nothing under the others'."""
+        """Dashes under the numbers' names, and nothing where a row has its date or label."""
         cells = [cell.strip() for cell in self._cells[at]]
-        expected = ["-" if j in self._numeric else "" for j in range(self._width)]
-        return cells == expected and "" in cells
+        labels = [j for j in range(self._filled_width) if j not in self._numeric]
+        return set(cells) == {"", "-"} and any(not cells[j] for j in labels)
 
     def _is_units(self, at: int) -> bool:
         cells, kinds = self._cells[at], self._kinds[at]

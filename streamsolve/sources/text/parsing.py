@@ -11,6 +11,7 @@ from streamsolve.sources import tables
 from streamsolve.sources.text import numbers
 from streamsolve.sources.text.layout import Layout, is_blank, is_comment
 from streamsolve.sources.text.lines import SPACES, cells_of, decoded, single_spaced
+from streamsolve.sources.text.marks import usual_mark
 
 _PIECE_BYTES = 1 << 16
 _UNIT_SEPARATOR = "\x1f"
@@ -134,7 +135,7 @@ class Parser:
         cells = cells_of(line, separator)
         if is_comment(line, len(cells), width):
             return None
-        extra = [cell for cell in cells[width:] if cell.strip()]
+        extra = [cell for cell in cells[width + layout.notes :] if cell.strip()]
         # Between spaces an empty cell cannot be seen, so a short row may be shifted.
         fewest = width if separator == SPACES else self._last_filled + 1
         if len(cells) < fewest or (extra and not extra[0].startswith("#")):
@@ -163,11 +164,6 @@ class Parser:
         target[is_plain] = values
         others = cells.filter(pc.invert(plain)).to_pylist()
         target[~is_plain] = [numbers.value_of(cell, mark) for cell in others]
-
-
-def usual_mark(separator: str) -> str:
-    """Spreadsheets turn to semicolons where the comma is the decimal mark."""
-    return "," if separator == ";" else "."
 
 
 def _has_comment(chunk: bytes) -> bool:

@@ -15,8 +15,9 @@ from streamsolve.sources.tables import MissingCells
 from streamsolve.sources.text import numbers
 from streamsolve.sources.text.layout import find_layout, is_blank, is_comment
 from streamsolve.sources.text.lines import Encoding, cells_of, chunks, decoded
+from streamsolve.sources.text.marks import MarkJudge
 from streamsolve.sources.text.numbers import Kind
-from streamsolve.sources.text.parsing import Parser, usual_mark
+from streamsolve.sources.text.parsing import Parser
 from streamsolve.sources.threads import decoding_threads, map_in_order
 
 _HEAD_BYTES = 1 << 16
@@ -136,15 +137,16 @@ class _TextTable(Table):
             if not name and (self._layout.header or at == len(self.names) - 1):
                 self.padding.add(at)
         self.left_out[at] = reason
-        if self._is_all_seen and not count:
+        if self._is_all_seen and not count and not self._reading.several:
             self.unusable.add(at)
 
     def load(self, groups: list[list[int]]) -> list[Stored]:
         columns = [at for group in groups for at in group]
         names = [self.names[at] for at in columns]
         filled = [at for at in range(len(self.names)) if at not in self.left_out]
-        marks = self._marks(columns, filled)
-        parse = Parser(self._layout, columns, marks, max(filled, default=0), self._settle)
+        judge = MarkJudge(self.label, self.names, self._layout.separator, self._reading)
+        marks = judge.from_sample(self._sample, columns, filled)
+        parse = Parser(self._layout, columns, marks, max(filled, default=0), judge.from_cells)
         spools = [self._reading.spool(lane) for lane in range(1, len(groups) + 1)]
         starts = [spool.size for spool in spools]
         edges = list(itertools.accumulate(map(len, groups)))[:-1]
@@ -155,7 +157,8 @@ class _TextTable(Table):
             rows += len(values)
             for spool, part in zip(spools, np.hsplit(values, edges), strict=True):
                 spool.append(np.ascontiguousarray(part))
-        if empty := [name for name in names if missing.in_column(name) == rows]:
+        empty = [name for name in names if missing.in_column(name) == rows]
+        if empty and not self._reading.several:
             raise StreamsolveError(
                 f"{self.label} has no number under {listing(empty)}. Choose other columns."
             )
@@ -164,36 +167,6 @@ class _TextTable(Table):
             RawArray(self.label, spool.since(start), (rows, len(group)), np.dtype(float))
             for spool, start, group in zip(spools, starts, groups, strict=True)
         ]
-
-    def _marks(self, columns: list[int], filled: list[int]) -> list[str | None]:
-        """A column's own numbers decide; failing them, the other columns', if those agree."""
-        if self._reading.decimal:
-            return [self._reading.decimal] * len(columns)
-        seen = {at: numbers.evidence(self._sample[at]) for at in {*columns, *filled}}
-        proven = {mark for mark, _ in seen.values() if mark}
-        shared = min(proven) if len(proven) == 1 else None
-        for at in columns:
-            mark, doubtful = seen[at]
-            is_usual = not proven and self._layout.separator != ";" and "." in (doubtful or "")
-            if doubtful and not (mark or shared or is_usual):
-                raise self._doubt(at, doubtful)
-        return [seen[at][0] or shared for at in columns]
-
-    def _settle(self, column: int, cells: list[str]) -> str:
-        """The mark for some cells of a column whose sample proved none."""
-        mark, doubtful = numbers.evidence(cells)
-        usual = usual_mark(self._layout.separator)
-        if doubtful and not mark and usual not in doubtful:
-            raise self._doubt(column, doubtful)
-        return mark or usual
-
-    def _doubt(self, column: int, cell: str) -> StreamsolveError:
-        with_point, with_comma = numbers.readings(cell)
-        return StreamsolveError(
-            f"In column {self.names[column]} of {self.label}, {cell!r} may mean {with_point:g} or "
-            f"{with_comma:g}. Say whether the decimal mark is '.' or ',' with --decimal "
-            "(decimal= in Python)."
-        )
 
     def _body(self, size: int) -> Iterator[bytes]:
         """From the first row to the last."""
