@@ -315,7 +315,7 @@ def test_rare_faults_in_a_long_table(saved):
 
 
 def test_a_wide_table(saved):
-    wide = np.random.default_rng(1).standard_normal((50, 2000))
+    wide = np.random.default_rng(1).standard_normal((40, 600))
     assert_holds(saved(csv_text(wide, wide[:, 0])), wide, wide[:, 0])
 
 

@@ -47,7 +47,8 @@ def _score(lines: list[str], separator: str) -> tuple[int, int]:
     covered: Counter[int] = Counter()
     for line in lines:
         cells = cells_of(line, separator)
-        numbers = (cell for cell in cells if readings(cell) != (None, None))
-        covered[len(cells)] += sum(len(cell.strip()) + 1 for cell in numbers)
+        numbers = [cell for cell in cells if readings(cell) != (None, None)]
+        empty = cells.count("") if numbers else 0
+        covered[len(cells)] += sum(len(cell.strip()) + 1 for cell in numbers) + empty
     width, count = max(covered.items(), key=lambda item: item[1], default=(0, 0))
     return count, width
