@@ -4,6 +4,7 @@ Nothing is opened before it is known to be inside, and no link is followed to fi
 """
 
 import glob
+import math
 import os
 from collections.abc import Iterable
 from contextlib import suppress
@@ -14,17 +15,22 @@ from typing import Any
 import h5py
 
 from streamsolve._errors import StreamsolveError, explained
+from streamsolve.service import hdf5_links
 from streamsolve.service.limits import Refusal
 from streamsolve.service.schemas import JobRequest, Selection
-from streamsolve.sources import formats, hdf5
+from streamsolve.sources import formats
 from streamsolve.sources.reading import Input, Reading
 
 _ZARR_MARKERS = {"zarr.json", ".zgroup", ".zarray"}
+_HDF5_FILES_AT_FIRST = 8
 
 
 class Confinement:
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, in_service: bool = False) -> None:
+        """In the service this is a first look, for a quick answer; the job looks again."""
         self._root = root.resolve()
+        self._read_links = hdf5_links.read_apart if in_service else hdf5_links.read
+        self._hdf5_files_left = _HDF5_FILES_AT_FIRST if in_service else math.inf
         self._checked: set[tuple[Path, Path, bool]] = set()
 
     def check_request(self, request: JobRequest) -> dict[str, Any]:
@@ -107,9 +113,14 @@ class Confinement:
                     self._check(Path(entry), f"A link in {self._name(folder)}", in_zarr)
 
     def _check_hdf5(self, path: Path, real: Path) -> None:
+        if self._hdf5_files_left == 0:
+            return
+        self._hdf5_files_left -= 1
         what = f"A link in {self._name(path)}"
-        with explained(f"Cannot read {self._name(path)} as HDF5", "It may be truncated."):
-            linked, raw = _hdf5_references(real)
+        with explained(
+            f"Cannot read {self._name(path)} as HDF5", "It may be truncated or damaged."
+        ):
+            linked, raw = self._read_links(real)
         for name in raw:
             self._check(self._root / name, what)
         for name in linked:
@@ -127,31 +138,6 @@ class Confinement:
 
     def _name(self, path: Path) -> str:
         return os.path.relpath(path, self._root)
-
-
-def _hdf5_references(path: Path) -> tuple[set[str], set[str]]:
-    """The HDF5 files that it links to or draws on, and the raw files that store its values."""
-    linked: set[str] = set()
-    raw: set[str] = set()
-    reading = Reading()
-    with reading.resources:
-        file = hdf5.open_for_reading(Input.local(str(path), path), reading)
-        links: list[tuple[bytes, int]] = []
-        file.id.links.visit(lambda name, info: links.append((name, info.type)), info=True)
-        for name, kind in links:
-            if kind == h5py.h5l.TYPE_EXTERNAL:
-                linked.add(os.fsdecode(file.id.links.get_val(name)[0]))
-            elif kind == h5py.h5l.TYPE_HARD:
-                # Not through `h5py.Dataset`: asking for a virtual one's shape opens its sources.
-                item = h5py.h5o.open(file.id, name)
-                if isinstance(item, h5py.h5d.DatasetID):
-                    layout = item.get_create_plist()
-                    stores = map(layout.get_external, range(layout.get_external_count()))
-                    raw.update(os.fsdecode(store[0]) for store in stores)
-                    if layout.get_layout() == h5py.h5d.VIRTUAL:
-                        sources = range(layout.get_virtual_count())
-                        linked.update(map(layout.get_virtual_filename, sources))
-    return linked - {"."}, raw
 
 
 def _wraps_hdf5(path: Path) -> bool:

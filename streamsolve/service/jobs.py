@@ -66,7 +66,7 @@ class Jobs:
             raise Refusal(HTTPStatus.FORBIDDEN, "Jobs are off. Start the service with --data DIR.")
         self._check_room()
         _check_settings(request)
-        Confinement(self._data).check_request(request)
+        Confinement(self._data, in_service=True).check_request(request)
         job = JobSummary(id=uuid.uuid4().hex[:16], state=JobState.QUEUED, request=request)
         with self._changed:
             self._check_room()

@@ -3,6 +3,7 @@ import signal
 from contextlib import closing
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
@@ -61,6 +62,15 @@ def test_a_job_that_fails_says_why(service, system_file):
 def test_a_bad_job_is_refused_at_once(service, system_file, body, status, word):
     answer = service.http.post("/v1/jobs", json=body)
     assert answer.status_code == status and word in answer.json()["detail"]
+
+
+def test_links_and_damage_in_hdf5_are_found_before_a_job_is_queued(service, system_file):
+    with h5py.File(service.data / "linked.h5", "w") as file:
+        file["b"] = h5py.ExternalLink("../private.h5", "b")
+    (service.data / "cut.h5").write_bytes(system_file.read_bytes()[:300])
+    for source, status, word in (("linked.h5", 403, "outside"), ("cut.h5", 422, "damaged")):
+        answer = service.http.post("/v1/jobs", json={"source": source})
+        assert answer.status_code == status and word in answer.json()["detail"]
 
 
 def test_the_queue_is_bounded_and_jobs_can_be_cancelled(service, system_file, tmp_path):

@@ -8,6 +8,7 @@ from prometheus_client.parser import text_string_to_metric_families
 import streamsolve as ss
 from streamsolve.service.limits import MAX_BODY_BYTES, MAX_COLUMNS
 from tests.helpers import planted
+from tests.online.test_online import intensities
 from tests.service.running import npy
 
 SYSTEM = planted(600, 3, noise=0.01)
@@ -60,6 +61,15 @@ def test_a_stream_takes_another_method_with_its_settings(service, name):
     service.create(name, n=3, method="quantile-rk", settings={"window": 50})
     service.send(name, npy(ROWS))
     assert service.stream(name)["x"] == online.x.tolist()
+
+
+def test_a_phase_stream_takes_complex_rows_beside_real_intensities(service, name):
+    A, y, _ = intensities(3000, 4, is_complex=True)
+    online = ss.Online(4, "median-rwf")
+    online.update(A, y)
+    service.create(name, n=4, method="median-rwf")
+    service.send(name, npy(A, y)).raise_for_status()
+    assert [complex(*pair) for pair in service.stream(name)["x"]] == online.x.tolist()
 
 
 def test_offsets_make_a_retry_safe(service, name):
