@@ -27,6 +27,10 @@ _MAX_EXPLAINED = 0.3
 _MAX_ERROR = 0.15
 _RIVAL_SHARE = 0.8
 
+_RIVAL = (
+    "x rejects about as many rows as it fits, and those may agree on another signal. "
+    "Split the data by outliers(), or by whatever changed between them."
+)
 NOT_YET = "The rows fit, but they are too ill-conditioned to pin x down to the tolerance."
 
 
@@ -104,7 +108,8 @@ class Audit(Leg):
             work.z, state.spread = np.zeros_like(work.z), 1.0
             work.noise = replace(work.noise, amplitude=0.0, intensity=0.0)
         elif fault := self._fault_of_fit(sample[distinct] if repeats else sample):
-            self.give_up(fault)
+            too_few = state.rows_behind <= self._free and len(self._columns) == len(work.z)
+            self.give_up(fault, final=too_few and self.shape.rows is not None)
             return
         self._begin_second_round()
 
@@ -114,13 +119,15 @@ class Audit(Leg):
         if state.rows_behind <= self._free:
             return (
                 f"{state.rows_behind:,.0f} different usable rows cannot determine {self._free:,} "
-                "real unknowns from intensities."
+                "real unknowns from intensities. Add rows, or use huber-half if x is sparse."
             )
         if not noise.amplitude < _MAX_NOISE * state.spread:
             return "No x was found that fits: the residuals are nearly as large as the signal."
         # A sparse x also had the choice of its columns.
         freedom = used * np.log(np.e * self.shape.columns / used) * (used < self.shape.columns)
-        chance = evidence.log_chance_fits(sample[:, 0], sample[:, 1], state.rows_behind, self._free)
+        # Rows of one column differ in their gains alone.
+        sizes, amplitudes = sample.T[:2] / (sample[:, 2] if self.shape.columns == 1 else 1)
+        chance = evidence.log_chance_fits(sizes, amplitudes, state.rows_behind, self._free)
         if chance + freedom > _LOG_CHANCE:
             return "No x was found that fits better than chance allows with this many unknowns."
         if state.trend > _MAX_TREND * state.spread:
@@ -178,22 +185,24 @@ class Audit(Leg):
         if refit is None and not fault and state.curvature.may_yet_settle():
             return
         work.noise = replace(work.noise, outlier_fraction=state.corrupt / state.rows)
-        fault = fault or self._ambiguity()
+        if symmetry := self._symmetry():
+            self.give_up(symmetry, final=True)
+            return
+        if state.usable - state.fitting >= _RIVAL_SHARE * state.fitting:
+            fault = _RIVAL
         if fault or refit is None:
             self.give_up(fault or "The rows that fit leave some unknowns undetermined.")
             return
         self._judge(refit, unmet)
 
-    def _ambiguity(self) -> str | None:
+    def _symmetry(self) -> str | None:
         state = self.state
         assert state.structure is not None
-        if state.usable - state.fitting >= _RIVAL_SHARE * state.fitting:
-            return (
-                "x rejects about as many rows as it fits, and those may agree on another signal. "
-                "Split the data by outliers(), or by whatever changed between them."
-            )
         if self.is_complex and not state.has_imaginary_part and self._lit().sum() > 1:
-            return "The rows are real though stored as complex, so x and its conjugate fit alike."
+            return (
+                "The rows are real though stored as complex, so x and its conjugate fit alike. "
+                "Add rows with an imaginary part."
+            )
         return state.structure.symmetry(self.shape.precision)
 
     def _judge(self, refit: Refit, unmet: Array) -> None:

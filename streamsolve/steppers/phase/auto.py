@@ -16,6 +16,7 @@ from streamsolve.steppers.phase.method import (
     PhaseMethod,
     dense_pilot_rows,
     has_guess,
+    is_underdetermined,
     real_unknowns,
 )
 from streamsolve.steppers.phase.recovery import Attempt, MakeLeg
@@ -40,13 +41,16 @@ class _Tactic:
 _TIGHT = SweepRule(rules.RWF, step=1.0, threshold=2.0)
 _TIGHTEST = SweepRule(rules.RWF, step=1.0, threshold=1.2)
 _CAUTIOUS = SweepRule(rules.TANH_WFL, step=1.0, threshold=3.0)
+# Dropping rows can strand a column that few rows touch; bounded steps on every row cannot.
+_CLIPPED = SweepRule(rules.CLIPPED, step=1.0, threshold=math.inf, least_rows_per_unknown=600)
 _ANNEALED = RTanhWFL._flow
 _ANNEALED_ROBUST = replace(_ANNEALED, threshold=8.0)
 
 _MANY_ROWS = (
     _Tactic("optimal", _TIGHT),
     _Tactic("optimal", _CAUTIOUS, whitened=True),
-    _Tactic("tanh", _TIGHTEST, whitened=True),
+    _Tactic("tanh", _CLIPPED, whitened=True),
+    _Tactic("optimal", _TIGHTEST, whitened=True),
     _Tactic("median", _TIGHT, whitened=True, thinned=True),
 )
 _FEW_ROWS = (
@@ -59,6 +63,7 @@ _FEW_ROWS = (
 _FEWEST_ROWS = (
     _Tactic("optimal", _ANNEALED),
     _Tactic("optimal", _ANNEALED, thinned=True),
+    _Tactic("tanh", _ANNEALED),
     _Tactic("optimal", _ANNEALED, whitened=True),
 )
 
@@ -98,6 +103,8 @@ class Phase(PhaseMethod):
             opening.append(Whitening)
         if turn >= 0:
             opening.append(partial(SpectralStart, weighting=tactic.start, thinned=tactic.thinned))
+        if is_underdetermined(shape) and problem.tol != 0:
+            return Attempt(opening, [Audit])
         pilot_rows = dense_pilot_rows(problem, turn)
         if isinstance(tactic.stepper, FlowRule):
             return Attempt(opening, [partial(Flow, rule=tactic.stepper), _polish, Audit])

@@ -7,6 +7,7 @@ thresholded at its own noise level, which falls as rows come in.
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -39,9 +40,12 @@ class AveragingState:
     energy: float = np.nan
     """The recent mean of a row's squared step."""
     rows: int = 0
+    lost_rows: int = 0
 
 
 class Averaging(Leg):
+    hopeless_level: ClassVar[float] = np.inf
+
     def __init__(self, problem: Problem, work: Work, batch: int) -> None:
         super().__init__(problem, work)
         self._batch = batch
@@ -64,7 +68,7 @@ class Averaging(Leg):
         steps, residuals = self.steps(block.b[rows, 0], seen)
         usable = np.isfinite(residuals)
         if state.window.full:
-            steps = np.where(usable, steps, 0)
+            steps = np.where(usable, steps * seen.trust, 0)
             state.pending += work.units.combined(block, rows, steps * seen.gain)
             state.pending_energy += float(np.vdot(steps, steps).real)
             state.pending_rows += int(usable.sum())
@@ -83,7 +87,11 @@ class Averaging(Leg):
             work.level = state.window.quantile(0.5)
         work.rows_averaged = state.rows
         enough = max(20_000, 200 * self.shape.columns) if total is None else max(3 * total, 5000)
-        self.done = work.target > 0 and (work.level <= work.target or state.rows >= enough)
+        exact = state.window.full and state.window.quantile(0.5) <= work.target
+        self.done = work.target > 0 and (exact or state.rows >= enough)
+        # A signal that has moved to other columns is found only by a new start.
+        state.lost_rows = state.lost_rows + self._batch if work.level > self.hopeless_level else 0
+        self.done |= state.lost_rows > enough // 4
         if not work.z.any() or not np.isfinite(work.z).all():
             work.z = np.zeros_like(work.z)
             self.give_up(NOTHING_STANDS_OUT)

@@ -7,6 +7,7 @@ import numpy as np
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.phase.legs import Question, Round, Rounds, Tally, Work
+from streamsolve.steppers.phase.units import LONG_ROW
 
 # The median of |a·x|² / ‖x‖² for Gaussian rows, real and complex.
 MEDIAN_INTENSITY = {False: 0.4549, True: float(np.log(2))}
@@ -16,18 +17,22 @@ _RIDGE = 1e-12
 
 @dataclass(frozen=True)
 class _Magnitudes(Question):
-    """Each column's geometric mean: it scales with the column, and huge entries barely move it."""
+    """The log of each column's median size, over the entries that are not zero."""
 
     def of_piece(self, block: Block, rows: Array) -> Tally:
         A, n = block.A[rows], len(self.units.columns)
         logs = np.log(np.abs(A if isinstance(A, np.ndarray) else A.data))
         counted = np.isfinite(logs)
-        logs[~counted] = 0
         if isinstance(A, np.ndarray):
-            sums = [logs.sum(axis=0), counted.sum(axis=0)]
+            counts, starts = counted.sum(axis=0), np.arange(n) * len(rows)
+            ordered = np.sort(np.where(counted, logs, np.inf).T).ravel()
         else:
-            sums = [np.bincount(A.indices, values, n) for values in (logs, counted)]
-        return Tally(len(rows), sums, np.zeros((1, 0)))
+            logs, columns = logs[counted], A.indices[counted]
+            counts, ordered = np.bincount(columns, minlength=n), logs[np.lexsort((logs, columns))]
+            starts = np.cumsum(counts) - counts
+        medians, met = np.zeros(n), counts > 0
+        medians[met] = ordered[(starts + counts // 2)[met]]
+        return Tally(len(rows), [medians * counts, counts], np.zeros((1, 0)))
 
 
 @dataclass(frozen=True)
@@ -38,10 +43,12 @@ class _Squares(Question):
         scales = self.units.columns
         seen = self.units.measure(block, rows, np.zeros(len(scales), block.A.dtype))
         finite = seen.gain > 0
-        A, weights = block.A[rows[finite]], seen.gain[finite] ** 2
+        usual = np.median(seen.gain[finite]) if finite.any() else 1
+        ordinary = LONG_ROW * seen.gain > usual
+        A, weights = block.A[rows[ordinary]], seen.gain[ordinary] ** 2
         squares = (abs(A) ** 2).T @ weights / scales**2
         sample = self.sampled(block, rows, finite, seen.gain, seen.amplitude)
-        return Tally(int(finite.sum()), [squares], sample)
+        return Tally(int(ordinary.sum()), [squares], sample)
 
 
 @dataclass
@@ -91,7 +98,8 @@ class Calibration(Rounds):
 @dataclass(frozen=True)
 class _Covariance(Question):
     def of_piece(self, block: Block, rows: Array) -> Tally:
-        gain = self.units.measure(block, rows, np.zeros(block.A.shape[1], block.A.dtype)).gain
+        seen = self.units.measure(block, rows, np.zeros(block.A.shape[1], block.A.dtype))
+        gain = seen.gain * np.sqrt(seen.trust)
         A = self.units.dense(block, rows[gain > 0], gain[gain > 0])
         return Tally(len(A), [A.conj().T @ A], np.zeros((1, 0)))
 

@@ -4,7 +4,7 @@ Near z the moduli are linear in the real unknowns. Their Gram matrix answers bot
 it does not fit, a random probe is projected onto the rows: it vanishes only if they determine z.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from streamsolve.steppers.rows import kernel_rows
 _GRAM_COPIES = 6
 _MAX_GRAM_SIDE = 3000
 _MAX_INFLATION = 1e11
+_WITNESSES = 48
 _PROBE_GONE = 1e-3
 _PROBE_ROWS_PER_UNKNOWN = 2000
 
@@ -36,6 +37,8 @@ class Curvature:
     gradient: Array
     gram: Array | None
     probe: Array | None
+    witnesses: list[Array] = field(default_factory=list)
+    """A few real rows, to see whether the whitened rows fall into orthogonal groups."""
     energy: float = 0.0
     rows: int = 0
     first_explained: float | None = None
@@ -49,8 +52,9 @@ class Curvature:
         return cls(np.zeros_like(probe), gram, None if fits else probe)
 
     def add(self, units: Units, block: Block, rows: Array, seen: Measured, columns: Array) -> None:
-        gaps, phases = np.abs(seen.u) - seen.amplitude, phase_of(seen.u)
-        self.gradient += units.combined(block, rows, gaps * phases * seen.gain)
+        weight, phases = np.sqrt(seen.trust), phase_of(seen.u)
+        gaps, gain = (np.abs(seen.u) - seen.amplitude) * weight, seen.gain * weight
+        self.gradient += units.combined(block, rows, gaps * phases * gain)
         self.energy += float(gaps @ gaps)
         self.rows += len(rows)
         if self.probe is not None:
@@ -59,9 +63,11 @@ class Curvature:
             self.probe = probe * units.columns
             return
         assert self.gram is not None
-        slopes = units.dense(block, rows, seen.gain, columns)
+        slopes = units.dense(block, rows, gain, columns)
         if slopes.dtype.kind == "c":
             slopes = (slopes.conj() * phases[:, None]).view(float)
+        elif len(self.witnesses) < _WITNESSES:
+            self.witnesses += list(slopes[:: len(slopes) // _WITNESSES + 1].copy())
         self.gram += slopes.T @ slopes
 
     def may_yet_settle(self) -> bool:
@@ -89,7 +95,7 @@ class Curvature:
             turn = (1j * work.z[columns]).view(float) / np.linalg.norm(work.z)
             matrix += np.outer(turn, turn)
         root = _inverse_root(matrix)
-        if root is None:
+        if root is None or _falls_apart(self.witnesses, root):
             return None
         white = root @ used / even
         # A sample's inverse is larger than the whole source's, which the audit allows for itself.
@@ -110,6 +116,20 @@ class Curvature:
         slowness = max(1.0, self.rows / unknowns / (-2 * np.log(size)))
         move = np.sqrt(explained * self.energy / self.rows * slowness)
         return Refit(float(move), explained, float(slowness))
+
+
+def _falls_apart(rows: list[Array], root: Array) -> bool:
+    """Whether groups of rows see separate parts of z, in some basis: each part has its own sign."""
+    if len(rows) < 2 or not np.all(rows):
+        # `Structure` links rows that have zeros, by their pattern.
+        return False
+    white = np.array(rows) @ root.T
+    white /= np.linalg.norm(white, axis=1, keepdims=True)
+    linked = np.abs(white @ white.T) > 1e-5
+    reached = linked[0]
+    for _ in range(4):
+        reached = linked[reached].any(axis=0)
+    return not reached.all()
 
 
 def _inverse_root(matrix: Array) -> Array | None:

@@ -16,6 +16,7 @@ DIVERGED = "The iteration diverged."
 
 _ANNEALING_STEPS = 1200
 _MAX_STEPS = 10_000
+_FAIR_LEVEL = 0.03
 _RUNAWAY = 1e6
 
 
@@ -28,7 +29,7 @@ class FlowRule:
     patience: int = 25
     """Steps that may go by without a marked fall of the residual."""
     search_steps: int = 0
-    """With few rows, this many steps are taken however the residual goes."""
+    """With few rows or a poor fit, this many steps are taken however the residual goes."""
     guarded: bool = False
     """Halve the step if it proves too long for these rows."""
 
@@ -49,7 +50,8 @@ class _Gradient(Question):
         cut = self.rule.threshold * median if self.rule.threshold < np.inf else np.inf
         dial = cut if rule == rules.BISQUARE else self.dial
         pulls = rules.pulls(rule, sizes, seen.amplitude, float(np.linalg.norm(self.z)), cut, dial)
-        gradient = self.units.combined(block, rows, pulls * phase_of(seen.u) * seen.gain)
+        factors = pulls * seen.gain * seen.trust * phase_of(seen.u)
+        gradient = self.units.combined(block, rows, factors)
         sample = self.sampled(block, rows, usable, sizes, seen.amplitude, seen.gain)
         return Tally(int(usable.sum()), [gradient], sample)
 
@@ -121,7 +123,8 @@ class Flow(Rounds):
 
     def _has_settled(self, move: float, rows: int) -> bool:
         state, rule = self.state, self._rule
-        if state.steps < 2 or (rows < 4 * self.unknowns and state.steps < rule.search_steps):
+        searching = rows < 4 * self.unknowns or self.work.level > _FAIR_LEVEL
+        if state.steps < (rule.search_steps if searching and rule.search_steps else 2):
             return False
         standard_error = self.work.level * np.sqrt(min(self.unknowns / rows, 1))
         if not rule.search_steps and move < 0.02 * state.step * standard_error:

@@ -23,6 +23,7 @@ from streamsolve.steppers.phase.method import TwoForms, has_guess, sparse_pilot_
 from streamsolve.steppers.phase.recovery import Attempt, MakeLeg
 from streamsolve.steppers.phase.screening import Screening
 from streamsolve.steppers.phase.starts import NamedWeighting, SpectralStart
+from streamsolve.steppers.phase.sweep import HOPELESS_LEVEL
 from streamsolve.steppers.phase.units import Measured
 
 _CUT_PER_MU = 54 ** (1 / 3) / 4
@@ -63,19 +64,20 @@ class _Descent(Question):
     def of_piece(self, block: Block, rows: Array) -> Tally:
         seen = self.units.measure(block, rows, self.z)
         usable, residuals = seen.usable, _residuals(seen)
-        terms = np.where(usable, residuals.clip(-self.alpha, self.alpha) * seen.u, 0)
+        terms = np.where(usable, residuals.clip(-self.alpha, self.alpha) * seen.u, 0) * seen.trust
         gradient = self.units.combined(block, rows, terms * seen.gain)
         fitted, given = np.abs(seen.u[usable]) ** 2, seen.amplitude[usable] ** 2
-        losses = np.array([_loss(fitted, given, alpha) for alpha in (self.alpha, self.last_alpha)])
+        alphas = self.alpha, self.last_alpha
+        losses = np.array([_loss(fitted, given, seen.trust[usable], alpha) for alpha in alphas])
         sample = self.sampled(block, rows, usable, np.abs(seen.u), seen.amplitude, seen.gain)
-        return Tally(int(usable.sum()), [gradient, losses, np.vdot(terms, terms).real], sample)
+        return Tally(int(usable.sum()), [gradient, losses, np.sum(np.abs(terms) ** 2)], sample)
 
 
-def _loss(fitted: Array, intensities: Array, alpha: float) -> float:
+def _loss(fitted: Array, intensities: Array, weights: Array, alpha: float) -> float:
     # Past this an outlier only adds a constant, which would swamp the other rows' digits.
     sizes = np.abs(fitted - np.minimum(intensities, 1e4))
     within = np.minimum(sizes, alpha)
-    return float(within @ (sizes - within / 2))
+    return float(weights * within @ (sizes - within / 2))
 
 
 @dataclass
@@ -147,7 +149,7 @@ class HuberFlow(Rounds):
             self._take_stock(tally.sample)
         waited = state.steps - state.best_at
         stuck = waited > max(_PATIENCE, state.best_at // 2) or state.steps >= _MAX_STEPS
-        self.done = work.level <= work.target or stuck
+        self.done = work.target > 0 and (work.level <= work.target or stuck)
         stepped = anchor.z - 2 * state.tau * anchor.gradient
         work.z = anchor.z if self.done else half_threshold(stepped, 2 * anchor.weight * state.tau)
         if not work.z.any():
@@ -162,6 +164,8 @@ class HuberFlow(Rounds):
 
 
 class HuberAveraging(averaging.Averaging):
+    hopeless_level = HOPELESS_LEVEL
+
     def steps(self, b: Array, seen: Measured) -> tuple[Array, Array]:
         residuals, window = _residuals(seen), self.state.window
         alpha = _ALPHA_PER_MEDIAN * TYPICAL_SUM * window.quantile(0.5)

@@ -24,6 +24,8 @@ class Finding:
     solved: bool
     message: str
     warnings: list[str]
+    final: bool = False
+    """The fault lies in the rows, so no other attempt could do better."""
 
 
 @dataclass
@@ -98,8 +100,8 @@ class Leg(ABC):
         room = min(self.problem.memory // 12, 2_000_000)
         return max(8, room // (columns * self.shape.a_dtype.itemsize + 64))
 
-    def give_up(self, message: str) -> None:
-        self.work.finding, self.done = Finding(False, message, []), True
+    def give_up(self, message: str, final: bool = False) -> None:
+        self.work.finding, self.done = Finding(False, message, [], final), True
 
 
 @dataclass

@@ -18,7 +18,7 @@ from streamsolve.steppers.phase.flow import Flow, FlowRule
 from streamsolve.steppers.phase.legs import Work
 from streamsolve.steppers.phase.recovery import Attempt, MakeLeg, Recovery
 from streamsolve.steppers.phase.starts import SpectralStart, StartName
-from streamsolve.steppers.phase.sweep import Sweep, SweepRule
+from streamsolve.steppers.phase.sweep import HOPELESS_LEVEL, Sweep, SweepRule
 
 _MAX_BATCH = 1_000_000
 _PILOT_ROWS_PER_COLUMN = 16
@@ -28,6 +28,11 @@ _LEAST_PILOT_ROWS = 400
 
 def real_unknowns(shape: Shape) -> int:
     return shape.columns * (2 if shape.complex_a else 1)
+
+
+def is_underdetermined(shape: Shape) -> bool:
+    """Stepping would then be wasted: many x fit exactly."""
+    return shape.rows is not None and shape.rows <= real_unknowns(shape) - shape.complex_a
 
 
 def has_guess(problem: Problem, number: int) -> bool:
@@ -81,7 +86,9 @@ class PhaseMethod(Method):
         if noise is None:
             return Report(judge, [np.nan], [np.nan])
         scale = (noise.intensity if units.squared else noise.amplitude) * units.b_unit
-        return Report(judge, [scale], [noise.outlier_fraction])
+        unfit = work.finding is None and work.level >= HOPELESS_LEVEL
+        warnings = ["x does not fit the latest rows."] if unfit else []
+        return Report(judge, [scale], [noise.outlier_fraction], warnings=warnings)
 
 
 class TwoForms(PhaseMethod):
@@ -132,6 +139,8 @@ class DenseMethod(TwoForms):
         opening: list[MakeLeg] = [Calibration]
         if turn >= 0:
             opening.append(partial(SpectralStart, weighting=starts[turn], whole_passes=full))
+        if is_underdetermined(problem.shape) and problem.tol != 0:
+            return Attempt(opening, [Audit])
         if full:
             return Attempt(opening, [partial(Flow, rule=self._flow), Audit])
         sweep = partial(Sweep, rule=self._sweep, batch=int(self.batch or 1))

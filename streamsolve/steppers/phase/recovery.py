@@ -1,5 +1,6 @@
 """The stepper behind every phase method: run an attempt's legs, audit, and try again if need be."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeAlias
@@ -17,6 +18,7 @@ from streamsolve.steppers.phase.units import Units
 MakeLeg: TypeAlias = Callable[[Problem, Work], Leg]
 
 _LOOSEST_TARGET = 1e-4
+_HURRIED_PASSES = 100
 
 
 @dataclass(frozen=True)
@@ -157,8 +159,9 @@ class Recovery(Stepper):
     def _end_attempt(self) -> None:
         state, work, finding = self.state, self.state.work, self.state.work.finding
         self._leg = None
-        if finding and finding.solved:
-            state.claim, state.best = Claim(Outcome.SOLVED, finding.message), None
+        if finding and (finding.solved or finding.final):
+            outcome = Outcome.SOLVED if finding.solved else Outcome.UNRELIABLE
+            state.claim, state.best = Claim(outcome, finding.message), None
             return
         if finding and finding.message == NOT_YET and work.target > 1e-17:
             work.target, work.finding = work.target / 100, None
@@ -190,8 +193,11 @@ class Recovery(Stepper):
             replace(held, tol=held.tol or None), self._strategy, state.work.units.squared
         )
         rng = np.random.default_rng([held.seed, 99])
-        while alone.claim is None:
+        # A limit or an interrupt must not wait for a long search.
+        for _ in itertools.count() if stream_ended else range(_HURRIED_PASSES):
             alone.step(replace(block, order=rng.permutation(len(block))))
+            if alone.claim:
+                break
         state.work, state.pilot = alone.state.work, None
         if stream_ended and held.tol != 0:
             state.claim = alone.claim

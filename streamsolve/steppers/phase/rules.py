@@ -11,10 +11,11 @@ import numpy as np
 from streamsolve._block import Array
 from streamsolve.steppers.jit import kernel
 from streamsolve.steppers.phase.scaled_rows import add_weighted_conjugate, dot_and_weighted_norm2
+from streamsolve.steppers.phase.units import LONG_ROW
 from streamsolve.steppers.rows import Rows, abs2, prefetch
 from streamsolve.steppers.window import count_below
 
-RWF, TWF, TANH_WFL, TANH_WFQ, RTANH_WFL, BISQUARE = range(6)
+RWF, TWF, TANH_WFL, TANH_WFQ, RTANH_WFL, BISQUARE, CLIPPED = range(7)
 
 _LOOKAHEAD = 6
 
@@ -36,7 +37,7 @@ def misfit(rule: int, size: float, amplitude: float, length: float) -> float:
 
 @kernel
 def pull(rule: int, size: float, amplitude: float, dial: float) -> float:
-    """The term over `u / |u|`. `dial` is RTanhWFL's `exp(−t/T)`, or the bisquare's cut."""
+    """The term over `u / |u|`. `dial` falls from 1 to 0 over time; for BISQUARE it is the cut."""
     gap = size - amplitude
     if rule == RWF or gap == 0:
         return gap
@@ -44,6 +45,9 @@ def pull(rule: int, size: float, amplitude: float, dial: float) -> float:
         return gap * (size + amplitude) / size
     if rule == BISQUARE:
         return gap * (1 - (gap / dial) ** 2) ** 2
+    if rule == CLIPPED:
+        reach = 0.5 * dial**0.2
+        return max(-reach, min(gap, reach))
     xi = -amplitude / gap
     if rule == TANH_WFL:
         return size - amplitude * np.tanh(abs(xi - 0.5) - 0.5)
@@ -98,6 +102,7 @@ def sweep(
         distance = misfit(rule, size, amplitude, length) / threshold
         if seen >= slots and count_below(window, distance) < slots // 2:
             factor = -step * pull(rule, size, amplitude, dial) * gain / n
+            factor *= min(1.0, (LONG_ROW * gain) ** 2)
             phase: Any = u / modulus if modulus > 0 else u + 1
             add_weighted_conjugate(A, i, factor * phase, weights, moved)
         window[seen % slots] = recorded

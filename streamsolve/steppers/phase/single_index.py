@@ -107,7 +107,8 @@ class IndexFlow(_IndexRounds):
         stepped = z - 4 * _ETA * (mean * z - pull)
         work.z = np.where(np.abs(stepped) >= cut, stepped, 0)
         self.state.steps += 1
-        self.done = bool(np.linalg.norm(work.z - z) <= _SMALL_MOVE) or self.state.steps > _MAX_STEPS
+        settled = np.linalg.norm(work.z - z) <= _SMALL_MOVE or self.state.steps >= _MAX_STEPS
+        self.done = bool(work.target > 0 and settled)
         if not 0 < np.linalg.norm(work.z) < 100:
             work.z = z
             self.give_up(averaging.NOTHING_STANDS_OUT)

@@ -54,7 +54,7 @@ class _Product(Question):
         weights = self.weighting(block.b[rows, 0], seen.amplitude)
         if self.thinning:
             weights[block.index[rows] * np.sqrt(self.thinning + 0.5) % 1 < 0.2] = 0
-        product = self.units.combined(block, rows, weights * seen.u * seen.gain)
+        product = self.units.combined(block, rows, weights * seen.u * seen.gain * seen.trust)
         return Tally(
             int((seen.gain > 0).sum()), [product, weights.sum(keepdims=True)], np.ones((1, 0))
         )

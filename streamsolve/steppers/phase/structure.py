@@ -8,7 +8,7 @@ from streamsolve._block import Array, Matrix
 from streamsolve.steppers.base import Problem
 
 _CORNER_COLUMNS = 10
-_CORNER_ROWS = 128
+_CORNER_ROWS = 48
 
 
 @dataclass

@@ -20,7 +20,7 @@ from streamsolve.steppers.window import Window
 
 WINDOW = 256
 
-_HOPELESS_LEVEL = 0.3
+HOPELESS_LEVEL = 0.3
 _SMALLEST_ENDLESS_STEP = 0.05
 _ANNEALING_ROWS_PER_UNKNOWN = 10
 
@@ -30,6 +30,8 @@ class SweepRule:
     rule: int
     step: float
     threshold: float
+    least_rows_per_unknown: int = 0
+    """It goes on for this long even if most rows fit, for the sake of rare columns."""
 
 
 @dataclass
@@ -123,10 +125,12 @@ class Sweep(Leg):
             self.give_up(DIVERGED)
             return
         if not state.window.full:
-            if state.rows > 1000 * WINDOW:
+            if state.rows > 100 * WINDOW:
                 self.give_up(NO_USABLE_ROWS)
             return
         work.level = level = state.window.quantile(0.5) / self._typical_factor()
+        if state.rows < self._rule.least_rows_per_unknown * self.unknowns:
+            return
         if level <= work.target > 0:
             self.done = True
         elif state.settling_since is None:
@@ -145,7 +149,7 @@ class Sweep(Leg):
         patience = max(60 * self.unknowns, 8 * self._rows_per_look, state.best_at // 2)
         if state.rows - state.best_at <= patience:
             return
-        if self._settle and level < _HOPELESS_LEVEL:
+        if self._settle and level < HOPELESS_LEVEL:
             state.settling_since, state.best_level = state.rows, level
         else:
             self.done = True

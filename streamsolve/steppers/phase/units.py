@@ -12,6 +12,9 @@ from streamsolve._block import Array, Block
 from streamsolve.steppers.phase.scaled_rows import combine, project
 from streamsolve.steppers.rows import kernel_rows
 
+LONG_ROW = 4.0
+"""Times the median length."""
+
 
 @dataclass(frozen=True)
 class Measured:
@@ -25,6 +28,11 @@ class Measured:
     @property
     def usable(self) -> Array:
         return ~np.isnan(self.amplitude)
+
+    @property
+    def trust(self) -> Array:
+        """Below 1 for rows far longer than most. Garbled in one column, a few would own it."""
+        return np.asarray(np.minimum(1, (LONG_ROW * self.gain) ** 2))
 
 
 @dataclass(frozen=True)
