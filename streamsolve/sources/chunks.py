@@ -12,7 +12,6 @@ from streamsolve.sources.threads import run_all
 _LINE_BYTES = 128
 """Narrow chunks are copied this many bytes of a row at a time, which fills whole cache lines."""
 _STRIP_BYTES = 4_000_000
-_CACHED_ROWS = 2048
 
 
 def read_chunks(
@@ -43,11 +42,15 @@ def read_chunks(
             if width == 1:
                 target[...] = wanted[:, :, 0].T
                 return
-            step = len(target) if len(strip) == 1 else _CACHED_ROWS
-            for top in range(0, len(target), step):
-                for at, chunk in enumerate(wanted[:, top : top + step]):
-                    part = target[top : top + step, at * width : (at + 1) * width]
-                    part[...] = chunk[:, : part.shape[1]]
+            whole = target.shape[1] // width if len(strip) > 1 else 0
+            if whole:
+                # A chunk's row as one item: NumPy is slow at loops over a few numbers.
+                item = np.dtype(f"V{width * target.itemsize}")
+                converted = wanted[:whole].astype(target.dtype, copy=False)
+                target[:, : whole * width].view(item)[...] = converted.view(item)[:, :, 0].T
+            if whole < len(strip):
+                rest = target[:, whole * width :]
+                rest[...] = wanted[whole, :, : rest.shape[1]]
 
     jobs = [
         (start, first, target[:, first * width : (first + together) * width])

@@ -25,6 +25,8 @@ LAYOUTS = {
     "transposed": {"filters": codecs.TransposeCodec(order=(1, 0))},
     "dotted keys": {"chunk_key_encoding": {"name": "default", "separator": "."}},
     "shards": {"shards": (400, 21)},
+    "plain shards": {"shards": (400, 21), "compressors": None},
+    "index first": {"shards": {"shape": (400, 21), "index_location": "start"}},
     "v2": {"zarr_format": 2},
     "v2 plain": {"zarr_format": 2, "compressors": None},
     "v2 zlib": {"zarr_format": 2, "compressors": numcodecs.Zlib()},
@@ -61,6 +63,12 @@ def test_absent_chunks_are_counted(layout, path):
     assert f"A: 1 of {count} are absent, and read as nan" in warnings_of(path)
     found, _ = rows_of(path)
     assert np.isnan(found[:rows]).all() and np.array_equal(found[rows:], A[rows:])
+
+
+def test_a_shard_that_omits_a_chunk_of_zeros(path):
+    holed = np.where(np.arange(len(A))[:, None] < 200, 0, A)
+    assert_holds(save_zarr(path, holed, b, chunks=(200, 7), shards=(400, 7)), holed, b)
+    assert not warnings_of(path)
 
 
 def test_absent_chunks_in_an_archive_and_of_a_sparse_matrix(path):
