@@ -57,6 +57,9 @@ class _ParquetTable(Table):
         with self._file.open() as stream:
             parquet = self._open(stream)
             arrays = [self._spool(parquet, group, missing) for group in groups]
+        # Arrow's allocator would otherwise keep the decoder's pages through the whole run.
+        del parquet
+        tables.arrow("", "Reading Parquet").default_memory_pool().release_unused()
         self._reading.warnings += missing.warnings(self.label)
         return arrays
 
