@@ -32,6 +32,7 @@ def follow(
     memory: str = "256MB",
     seed: int = 0,
     checkpoint: Path | None = None,
+    tol: float | None = None,
     max_rows: int | None = None,
     max_time: str | None = None,
     checkpoint_every: str = "30s",
@@ -42,7 +43,7 @@ def follow(
     `settings` are those of `--set`: the method's, and `half_life`. Any other flag that has a
     value is refused.
     """
-    _refuse_the_unusable(sources, outputs, other_flags | {"set tol": settings.get("tol")})
+    _refuse_the_unusable(sources, outputs, other_flags | {"set tol": tol})
     path, method_settings = Path(sources[0]).expanduser(), dict(settings)
     half_life = _parse_half_life(method_settings.pop("half_life", None))
     configured = method_named(method)(**method_settings)

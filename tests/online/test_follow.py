@@ -157,7 +157,7 @@ def test_a_checkpoint_of_format_1_goes_on(tmp_path, capsys):
         ("absent.h5", {}, "needs the file to exist"),
         ("table.csv", {}, "neither"),
         ("system.h5", {"rhs": "nothing", "max_time": "0s"}, "no array named"),
-        ("system.h5", {"settings": {"tol": "0.1"}}, "--set tol cannot"),
+        ("system.h5", {"tol": 0.1}, "--set tol cannot"),
         ("system.h5", {"settings": {"half_life": "soon"}}, "half_life"),
         ("system.h5", {"plot": "fit.png"}, "--plot cannot"),
         ("system.h5", {"decimal": ","}, "--decimal cannot"),
