@@ -40,4 +40,7 @@ Outliers = Annotated[
 Plot = Annotated[
     Path | None, Option(metavar="FILE", help="Draw the run and its residuals: .png, .svg or .pdf.")
 ]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Share the work among a Dask scheduler's workers.")
+]
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]

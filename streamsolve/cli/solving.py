@@ -1,5 +1,6 @@
 """The commands `solve` and `resume`."""
 
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -34,6 +35,10 @@ def solve(
     out: options.Out = None,
     outliers: options.Outliers = None,
     plot: options.Plot = None,
+    scheduler: options.Scheduler = None,
+    follow: Annotated[
+        bool, Option("--follow", help="Keep solving an HDF5 or Zarr source as it grows.")
+    ] = False,
     as_json: options.Json = False,
 ) -> None:
     """Solve the system in a file, or in several."""
@@ -41,28 +46,23 @@ def solve(
     from streamsolve.cli.outputs import Outputs
 
     chosen = _parse_settings(settings or [])
-    tol = _parse_number(chosen.pop("tol", None), "tol")
     outputs = Outputs(out, outliers, plot, as_json)
-    configured = method_named(method)(**chosen)
-    limits = _limits(max_rows, max_time, checkpoint_every)
+    picks: dict[str, Any] = {"matrix": matrix, "rhs": rhs, "columns": columns}
+    picks |= {"decimal": decimal, "encoding": encoding}
+    run: dict[str, Any] = {"memory": memory, "seed": seed, "intercept": intercept}
+    run |= {"checkpoint": checkpoint, **_limits(max_rows, max_time, checkpoint_every)}
+    if follow:
+        from streamsolve.cli.follow import follow as follow_file
+
+        follow_file(source, outputs, chosen, method=method, scheduler=scheduler, **picks, **run)
+        return
+    run["tol"] = _parse_number(chosen.pop("tol", None), "tol")
+    run["method"] = method_named(method)(**chosen)
     # Opening a table parses it, which may take long, so the outputs are checked before and after.
     outputs.check([], checkpoint)
-    with streamsolve.open(
-        source, matrix=matrix, rhs=rhs, columns=columns, decimal=decimal, encoding=encoding
-    ) as rows:
+    with _client(scheduler) as client, streamsolve.open(source, **picks) as rows:
         outputs.check(rows.provenance.files, checkpoint)
-        result = streamsolve.solve(
-            rows,
-            method=configured,
-            memory=memory,
-            seed=seed,
-            checkpoint=checkpoint,
-            tol=tol,
-            intercept=intercept,
-            progress=True,
-            **limits,
-        )
-        outputs.deliver(result)
+        outputs.deliver(streamsolve.solve(rows, progress=True, client=client, **run))
 
 
 def resume(
@@ -76,6 +76,7 @@ def resume(
     out: options.Out = None,
     outliers: options.Outliers = None,
     plot: options.Plot = None,
+    scheduler: options.Scheduler = None,
     as_json: options.Json = False,
 ) -> None:
     """Go on with a saved run. Its limits stay unless given again; 'none' lifts one."""
@@ -86,9 +87,17 @@ def resume(
 
     outputs = Outputs(out, outliers, plot, as_json)
     limits = _limits(max_rows, max_time, checkpoint_every)
-    with reopen(load(checkpoint), source, checkpoint) as rows:
+    with _client(scheduler) as client, reopen(load(checkpoint), source, checkpoint) as rows:
         outputs.check(rows.provenance.files, checkpoint)
-        outputs.deliver(streamsolve.resume(checkpoint, rows, progress=True, **limits))
+        outputs.deliver(
+            streamsolve.resume(checkpoint, rows, progress=True, client=client, **limits)
+        )
+
+
+def _client(scheduler: str | None) -> AbstractContextManager[Any]:
+    from streamsolve.engine.cluster.feed import connect
+
+    return nullcontext() if scheduler is None else connect(scheduler)
 
 
 def _limits(

@@ -7,10 +7,10 @@ import numpy as np
 
 from streamsolve._block import Matrix, working_dtype
 from streamsolve._errors import StreamsolveError, explained
-from streamsolve.sources.stored import Stored
+from streamsolve.sources.stored import Span, Stored
 
 _SCAN_ROWS = 1 << 18
-_DENSITY_WINDOW = 256
+_DENSITY_WINDOW = 1024
 
 
 class CsrRows(Stored):
@@ -43,8 +43,7 @@ class CsrRows(Stored):
 
     @staticmethod
     def bytes_for(entries: float, is_complex: bool) -> int:
-        # Twice the entries' size: slabs are read one by one and then joined.
-        return int(2 * entries * (20 if is_complex else 12)) + 16
+        return int(entries * (20 if is_complex else 12)) + 8
 
     def check(self) -> list[str]:
         if self.indptr.shape != (self.rows + 1,) or self.indices.shape != self.data.shape:
@@ -64,16 +63,28 @@ class CsrRows(Stored):
         return warnings
 
     def read(self, start: int, stop: int) -> Matrix:
+        return self.read_spans([(start, stop)])
+
+    def read_spans(self, spans: Sequence[Span]) -> Matrix:
+        """The spans' rows as one matrix, with no second copy."""
         from scipy.sparse import csr_array
 
-        pointers = self._pointers(start, stop)
-        first, last = int(pointers[0]), int(pointers[-1])
-        indices = np.asarray(self.indices[first:last])
-        if len(indices) and not 0 <= indices.min() <= indices.max() < self.columns:
-            raise self._damaged(f"a column index lies outside 0 to {self.columns - 1}")
-        data = np.array(self.data[first:last], working_dtype(self.is_complex))
-        parts = data, indices.astype(np.int32), (pointers - first).astype(np.int32)
-        rows = csr_array(parts, shape=(stop - start, self.columns))
+        pointers = [self._pointers(*span) for span in spans]
+        indptr = np.cumsum(np.concatenate([[0], *map(np.diff, pointers)]))
+        if indptr[-1] > np.iinfo(np.int32).max:
+            raise StreamsolveError(f"A block of {self.label} has over 2^31 entries. Lower memory.")
+        data = np.empty(indptr[-1], working_dtype(self.is_complex))
+        indices, at = np.empty(indptr[-1], np.int32), 0
+        for own in pointers:
+            first, last = int(own[0]), int(own[-1])
+            found = np.asarray(self.indices[first:last])
+            if len(found) and not 0 <= found.min() <= found.max() < self.columns:
+                raise self._damaged(f"a column index lies outside 0 to {self.columns - 1}")
+            indices[at : at + len(found)] = found
+            data[at : at + len(found)] = self.data[first:last]
+            at += len(found)
+        parts = data, indices, indptr.astype(np.int32)
+        rows = csr_array(parts, shape=(len(indptr) - 1, self.columns))
         rows.sum_duplicates()
         return rows
 

@@ -34,11 +34,16 @@ def make_plan(source: Source, memory: int) -> Plan:
     if not isinstance(source, StoredSource):
         return _plan_stream(source, memory)
     for array in (source.A, source.b):
+        size, needed = format_size(array.chunk_bytes), format_size(2.02 * array.chunk_bytes)
+        if array.chunk_bytes > half and array.whole_because:
+            raise StreamsolveError(
+                f"{array.label} must be loaded whole, which takes {size}: "
+                f"{array.whole_because}. Or raise memory to {needed}."
+            )
         if array.chunk_bytes > half:
             raise StreamsolveError(
-                f"One chunk of {array.label} takes {format_size(array.chunk_bytes)}, more than "
-                f"half the memory budget. Raise memory to {format_size(2.02 * array.chunk_bytes)}, "
-                "or store it in smaller chunks."
+                f"One chunk of {array.label} takes {size}, more than half the memory budget. "
+                f"Raise memory to {needed}, or store it in smaller chunks."
             )
     row_bytes = source.row_bytes
     if source.rows * row_bytes <= half:

@@ -10,6 +10,7 @@ import numpy as np
 
 from streamsolve._block import Array, Block, Shape, precision_of
 from streamsolve._errors import StreamsolveError, explained
+from streamsolve.sources.csr import CsrRows
 from streamsolve.sources.stored import Span, Stored
 from streamsolve.sources.views import RowAsColumn
 
@@ -87,7 +88,9 @@ class StoredSource(Source):
     @property
     def row_bytes(self) -> int:
         """A row of a block: its part of A and of b, its number and its place in the order."""
-        return self.A.row_bytes + self.shape.rhs_count * self.shape.b_dtype.itemsize + 16
+        # Other sparse arrays are read slab by slab and then joined, which takes two copies.
+        copies = 2 if self.shape.sparse and not isinstance(self.A, CsrRows) else 1
+        return copies * self.A.row_bytes + self.shape.rhs_count * self.shape.b_dtype.itemsize + 16
 
     def new_buffer(self, rows: int) -> Array | None:
         """Room for `read` to put rows of A in. Sparse rows bring their own."""
@@ -102,7 +105,9 @@ class StoredSource(Source):
         # Widening a signalling NaN, or narrowing a huge long double, only makes a corrupt row.
         with explained(*failure), np.errstate(invalid="ignore", over="ignore"):
             self.b.read_into(spans, b)
-            if self.shape.sparse:
+            if isinstance(self.A, CsrRows):
+                A = self.A.read_spans(spans)
+            elif self.shape.sparse:
                 from scipy.sparse import vstack
 
                 slabs = [self.A.read(*span) for span in spans]

@@ -1,5 +1,6 @@
 """A real scheduler and two worker processes, all on loopback."""
 
+import json
 import os
 import shutil
 import signal
@@ -12,7 +13,7 @@ from distributed import Client, LocalCluster
 from scipy import sparse
 
 import streamsolve as ss
-from tests.helpers import planted, save_hdf5, save_zarr
+from tests.helpers import assert_refused, planted, run_cli, save_hdf5, save_zarr
 
 SYSTEM = planted(120_000, noise=0.01)
 MEMORY = "2MB"
@@ -115,3 +116,20 @@ def test_what_a_cluster_cannot_do_is_refused(client, path):
         ss.solve(SYSTEM.A, SYSTEM.b, client=client)
     with pytest.raises(ss.StreamsolveError, match="client must be"):
         ss.solve(path, client="somewhere")
+
+
+def test_the_command_takes_a_schedulers_address(client, path, unbroken, tmp_path):
+    flags = ["--memory", MEMORY, "--json", "--outliers", tmp_path / "rows.npy"]
+    run = run_cli("solve", path, "--scheduler", client.scheduler.address, *flags)
+    assert (run.returncode, json.loads(run.stdout)["x"]) == (0, unbroken.x.tolist())
+    assert np.array_equal(np.load(tmp_path / "rows.npy"), unbroken.outliers())
+    assert_refused(run_cli("solve", path, "--scheduler", "nonsense://"), "Cannot reach")
+
+
+def test_a_full_gradient_phase_method(client, tmp_path):
+    system = planted(4000, 8, bad=0.1, size=30)
+    y = system.b - system.A @ system.x + (system.A @ system.x) ** 2
+    path = save_hdf5(tmp_path / "s.h5", system.A, y)
+    result = ss.solve(path, method=ss.MedianRWF(batch="full"), memory="500kB", client=client)
+    assert result.status == "converged"
+    assert min(system.error(result.x), system.error(-result.x)) < 1e-8

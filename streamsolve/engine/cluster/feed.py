@@ -27,8 +27,10 @@ _CONNECT_SECONDS = 10
 def connect(address: str) -> Any:
     distributed = require("distributed", "cluster", "A cluster")
     try:
+        # A client that is given a malformed address hangs before it fails.
+        distributed.comm.get_address_host_port(address)
         return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, NotImplementedError) as error:
         raise StreamsolveError(
             f"Cannot reach a Dask scheduler at {address} ({cause_of(error)}). Check the address."
         ) from error

@@ -20,6 +20,7 @@ from streamsolve.steppers.linear.quantile_sgd import QuantileSGD
 _MOST_SPARSE_COLUMNS = 512
 _MOST_DENSE_COLUMNS = 2500
 """Past these, hundreds of cheap passes cost less than the sample's n x n products."""
+_FEW_ROWS = 4000
 
 
 class Auto(Method):
@@ -35,9 +36,9 @@ class Auto(Method):
             if room is None or shape.columns > _MOST_DENSE_COLUMNS:
                 return for_each_rhs(problem, _wide_stream)
             return for_each_rhs(problem, lambda single: OnePassAuto(single, room))
-        if room and shape.columns <= (
-            _MOST_SPARSE_COLUMNS if shape.sparse else _MOST_DENSE_COLUMNS
-        ):
+        # Rows that all fit in the sample are few, so their sparsity saves little.
+        sparse = shape.sparse and not (room and room.pilot == shape.rows <= _FEW_ROWS)
+        if room and shape.columns <= (_MOST_SPARSE_COLUMNS if sparse else _MOST_DENSE_COLUMNS):
             return for_each_rhs(problem, lambda single: StoredAuto(single, room))
         needed = VECTORS * shape.columns * shape.rhs_count * shape.x_dtype.itemsize
         if needed > problem.memory:
