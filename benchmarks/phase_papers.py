@@ -1,6 +1,6 @@
 """Each phase-retrieval paper's main experiment, as tables and as one picture.
 
-python -m benchmarks.phase_papers [--paper-size] [--plot FILE] [median] [tanh] [huber] [index]
+python -m benchmarks.phase_papers [--paper-size] [--plot FILE] [median] [noise] [tanh] [huber] [index]
 
 The default is a quick look: fewer trials, and 200 unknowns in place of the tanh paper's 1,000.
 """
@@ -28,7 +28,7 @@ LINKS = {
 class Experiment:
     title: str
     across: str
-    points: Sequence[float]
+    points: Sequence[object]
     curves: dict[str, list[float]]
     measure: str = "share solved"
 
@@ -63,6 +63,27 @@ def median(paper_size: bool) -> Experiment:
     curves = {name: success(draw, shares, it, trials, 1e-8) for name, it in methods.items()}
     title = f"Median paper: n = 32, m = 8n, error 1e-8, {trials} trials"
     return Experiment(title, "share of outliers", shares, curves)
+
+
+def noise(paper_size: bool) -> Experiment:
+    def draw(kind: str, share: float, rng: Rng) -> Problem:
+        A, y, x = with_outliers(rng, 100, 800, 0)
+        if kind == "Poisson":
+            y, size = rng.poisson(y), np.round(x @ x * rng.random(800))
+        else:
+            added = rng.uniform(0, 0.01 * x @ x, 800)
+            y, size = y + added, np.linalg.norm(added)
+        return A, y + size * (rng.random(800) < share), x
+
+    def ratio(kind: str, method: object) -> float:
+        clean, corrupt = (errors(partial(draw, kind, share), method, trials) for share in (0, 0.1))
+        return float(corrupt.mean() / clean.mean())
+
+    trials, kinds = 50 if paper_size else 10, ("Poisson", "bounded")
+    methods = (form(batch=it) for form in (ss.MedianTWF, ss.MedianRWF) for it in ("full", 1))
+    curves = {f"{it.name}, batch {it.batch}": [ratio(k, it) for k in kinds] for it in methods}
+    title = f"Median paper: n = 100, m = 8n, {trials} trials"
+    return Experiment(title, "noise", kinds, curves, "error with 10% outliers / without")
 
 
 def tanh(paper_size: bool) -> Experiment:
@@ -133,7 +154,7 @@ def draw_picture(experiments: list[Experiment], path: str) -> None:
 
 
 if __name__ == "__main__":
-    papers = {paper.__name__: paper for paper in (median, tanh, huber, index)}
+    papers = {paper.__name__: paper for paper in (median, noise, tanh, huber, index)}
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("papers", nargs="*", default=list(papers))
     parser.add_argument("--paper-size", action="store_true")
@@ -145,4 +166,4 @@ if __name__ == "__main__":
         table = [[label, *values] for label, values in found.curves.items()]
         print_table(f"{found.title}: {found.measure}", header, table)
     if arguments.plot:
-        draw_picture(done, arguments.plot)
+        draw_picture([it for it in done if it.across != "noise"], arguments.plot)

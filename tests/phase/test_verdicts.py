@@ -33,9 +33,13 @@ def test_an_exact_fit_to_half_of_too_few_rows(seed):
     refused(problem.A, problem.y, "No x was found", ss.MedianRWF(batch=1, start="optimal"))
 
 
-def test_repeated_rows_count_once():
-    problem = signal(20, 20)
-    refused(*intensities(np.tile(problem.A, (40, 1)), problem.x), "20 different")
+@pytest.mark.parametrize("jitter", [0, 1e-7, 1e-3, 0.03])
+def test_repeated_rows_count_once(jitter):
+    problem, rng = signal(20, 20), np.random.default_rng(1)
+    A = np.tile(problem.A, (40, 1)) * rng.uniform(1, 2, (800, 1)) + jitter * signal(seed=2).A
+    wrong_signs = np.linalg.solve(problem.A, np.sqrt(problem.y))
+    result = ss.solve(*intensities(A, problem.x), method=ONE_TRY, x0=wrong_signs)
+    assert result.status == "unreliable" or (jitter and problem.error(result) < 1e-8)
 
 
 @pytest.mark.parametrize("name", ["phase", "median-twf", "tanh-wfl", "huber-half", "single-index"])
@@ -156,3 +160,14 @@ def test_whatever_is_called_converged_is_as_close_as_it_says(seed):
     assert result.status != "incomplete"
     if result.status == "converged":
         assert problem.error(result) < 5 * float(result.message.split()[-1][:-1])
+
+
+def test_a_direction_that_rests_on_one_corrupt_row():
+    """The rows that could contradict it are outvoted, and no single column shows the fault."""
+    problem = signal(200, 10)
+    problem.A[40:, 1] = problem.A[40:, 0]
+    wrong = problem.x + np.eye(10)[0] - np.eye(10)[1]
+    A, y = intensities(problem.A, problem.x)
+    y[0] = (A[0] @ wrong) ** 2
+    result = ss.solve(A, y, method=ONE_TRY, x0=wrong)
+    assert result.status == "unreliable" or problem.error(result) < 1e-8

@@ -17,9 +17,11 @@ from streamsolve.steppers.phase.legs import NO_USABLE_ROWS, Finding, Leg, Work
 from streamsolve.steppers.phase.structure import Structure
 from streamsolve.steppers.phase.units import Measured
 
-_ROWS_PER_UNKNOWN = 5
+_ROWS_PER_UNKNOWN = 4
 _MIN_ROWS = 2000
 _MAX_STREAM_ROWS = 100_000
+_SKETCHED_ROWS = 400
+_SKETCH_SIZE = 12
 _LOG_CHANCE = -12.0
 _MAX_NOISE = 0.3
 _MAX_TREND = 0.12
@@ -44,6 +46,7 @@ class AuditState:
     round_rows: int
     sample: list[Array]
     """Of the first round: |u|, amplitude, gain, and a number that equal rows share."""
+    sketches: list[Array]
     rows: int = 0
     usable: int = 0
     fitting: int = 0
@@ -67,7 +70,7 @@ class Audit(Leg):
         self._floor = fit_floor(problem, work.target)
         self._key = self.random_direction(1)
         rows, total = max(_MIN_ROWS, _ROWS_PER_UNKNOWN * self._free), self.shape.rows
-        self.state = AuditState(rows if total is None or total > 2 * rows else total, [])
+        self.state = AuditState(rows if total is None or total > 2 * rows else total, [], [])
 
     def feed(self, block: Block, rows: Array) -> int:
         state = self.state
@@ -75,18 +78,27 @@ class Audit(Leg):
             # Only a pass that begins with a block meets each row exactly once.
             return len(rows)
         left = state.round_rows - state.rows % state.round_rows
-        rows = np.sort(rows[: min(left, self.dense_rows_at_once(self.shape.columns))])
+        rows = rows[: min(left, self.dense_rows_at_once(self.shape.columns))]
         seen = self.work.units.measure(block, rows, self.work.z)
         if state.structure is None:
             key = np.abs(self.work.units.measure(block, rows, self._key).u)
             columns = np.abs(seen.u), seen.amplitude, seen.gain, key
             state.sample.append(np.column_stack(columns)[seen.usable])
+            self._sketch(block, rows[seen.usable])
         else:
             self._examine(block, rows, seen)
         state.rows += len(rows)
         if len(rows) == left:
             self._weigh_fit() if state.structure is None else self._conclude()
         return len(rows)
+
+    def _sketch(self, block: Block, rows: Array) -> None:
+        most = int(np.clip(self.problem.memory // 4000, 64, _SKETCHED_ROWS))
+        rows = rows[: most - sum(map(len, self.state.sketches))]
+        if len(rows):
+            probes = (self.random_direction(10 + k) for k in range(_SKETCH_SIZE))
+            products = [self.work.units.measure(block, rows, probe).u for probe in probes]
+            self.state.sketches.append(np.column_stack(products))
 
     def _weigh_fit(self) -> None:
         state, work = self.state, self.work
@@ -100,9 +112,9 @@ class Audit(Leg):
         work.noise = replace(noise, outlier_fraction=1 - clean.sum() / state.rows)
         work.level = float(np.median(np.abs(sizes - amplitudes)))
         state.spread, state.trend = _rms(sizes), evidence.trend(sizes[clean], amplitudes[clean])
-        distinct = np.unique(keys.round(10), return_index=True)[1]
+        distinct = np.unique((keys + 1j * sizes).round(4), return_index=True)[1]
         total = self.shape.rows or max(state.rows, work.rows_averaged)
-        repeats = len(distinct) < 0.9 * len(sample) and self.unknowns > 1
+        repeats = len(distinct) < 0.8 * len(sample) and self.unknowns > 1
         state.rows_behind = len(distinct) if repeats else total * len(sample) / state.rows
         if not amplitudes.any():
             work.z, state.spread = np.zeros_like(work.z), 1.0
@@ -130,6 +142,14 @@ class Audit(Leg):
         chance = evidence.log_chance_fits(sizes, amplitudes, state.rows_behind, self._free)
         if chance + freedom > _LOG_CHANCE:
             return "No x was found that fits better than chance allows with this many unknowns."
+        # Rows closer together than the noise would all agree with a wrong sign as well.
+        radius = float(
+            np.clip(3 * noise.amplitude / state.spread, 1e-6, min(0.25, 0.06 * self._free))
+        )
+        apart = evidence.clusters(np.concatenate(state.sketches), radius)
+        crowded = apart < state.rows_behind and self.shape.columns > 1
+        if crowded and evidence.log_chance_fits(sizes, amplitudes, apart, self._free) > 0:
+            return f"The rows are near copies of about {apart:,.0f}, which is too few to fix x."
         if state.trend > _MAX_TREND * state.spread:
             given = "intensities" if self.work.units.squared else "amplitudes"
             return (
@@ -140,6 +160,7 @@ class Audit(Leg):
 
     def _begin_second_round(self) -> None:
         state = self.state
+        state.sketches = []
         state.rows = state.usable = state.fitting = state.corrupt = 0
         state.structure = Structure.empty(self.shape.columns, self.shape.a_dtype)
         probe = self.random_direction(2)
@@ -212,10 +233,11 @@ class Audit(Leg):
         if work.rows_averaged:
             behind = min(behind, work.rows_averaged)
         length = float(np.linalg.norm(work.z)) or 1.0
-        if work.level <= 2 * work.target and refit.move > 10 * work.target * length:
+        # The window that stopped the steps may have read a few times too low.
+        exact = work.level <= 8 * work.target
+        if exact and refit.move > 10 * work.target * length:
             self.give_up(NOT_YET)
             return
-        exact = work.level <= 2 * work.target
         # Rows that z was not fitted to explain some of their own noise.
         by_chance = self._free * max(0, 1 / min(state.fitting, behind) - 1 / behind)
         if not exact and refit.explained - by_chance > _MAX_EXPLAINED:

@@ -7,7 +7,7 @@ import numpy as np
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.phase.legs import Question, Round, Rounds, Tally, Work
-from streamsolve.steppers.phase.units import LONG_ROW
+from streamsolve.steppers.phase.units import LONG_ROW, squared_sizes
 
 # The median of |a·x|² / ‖x‖² for Gaussian rows, real and complex.
 MEDIAN_INTENSITY = {False: 0.4549, True: float(np.log(2))}
@@ -46,7 +46,7 @@ class _Squares(Question):
         usual = np.median(seen.gain[finite]) if finite.any() else 1
         ordinary = LONG_ROW * seen.gain > usual
         A, weights = block.A[rows[ordinary]], seen.gain[ordinary] ** 2
-        squares = (abs(A) ** 2).T @ weights / scales**2
+        squares = squared_sizes(A).T @ weights / scales**2
         sample = self.sampled(block, rows, finite, seen.gain, seen.amplitude)
         return Tally(int(ordinary.sum()), [squares], sample)
 
@@ -67,7 +67,7 @@ class Calibration(Rounds):
     def round_rows(self) -> int:
         if self.shape.sparse:
             return self.at_most(max(2000, 20 * self.shape.columns))
-        return self.at_most(1000 if self.state.rounds else 250)
+        return self.at_most((200, 400, 1000)[self.state.rounds])
 
     def question(self) -> Question:
         kind = _Squares if self.state.rounds else _Magnitudes

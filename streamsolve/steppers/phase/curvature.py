@@ -18,7 +18,8 @@ from streamsolve.steppers.rows import kernel_rows
 _GRAM_COPIES = 6
 _MAX_GRAM_SIDE = 3000
 _MAX_INFLATION = 1e11
-_WITNESSES = 48
+_LINKED_WITNESSES = 48
+_ALONE = 1 - 1e-6
 _PROBE_GONE = 1e-3
 _PROBE_ROWS_PER_UNKNOWN = 2000
 
@@ -29,7 +30,7 @@ class Refit:
     explained: float
     """The share of the squared residuals that it would remove."""
     inflation: float
-    """The variance of z over what independent columns of equal size would give."""
+    """The variance of z over what real, independent columns of equal size would give."""
 
 
 @dataclass
@@ -37,8 +38,9 @@ class Curvature:
     gradient: Array
     gram: Array | None
     probe: Array | None
+    most_witnesses: int
     witnesses: list[Array] = field(default_factory=list)
-    """A few real rows, to see whether the whitened rows fall into orthogonal groups."""
+    """Some of the rows in the Gram matrix; all of a small system's."""
     energy: float = 0.0
     rows: int = 0
     first_explained: float | None = None
@@ -49,7 +51,8 @@ class Curvature:
         side = len(columns) * (2 if problem.shape.complex_a else 1)
         fits = _GRAM_COPIES * 8 * side**2 <= problem.memory and side <= _MAX_GRAM_SIDE
         gram = np.zeros((side, side)) if fits else None
-        return cls(np.zeros_like(probe), gram, None if fits else probe)
+        witnesses = max(_LINKED_WITNESSES, min(problem.memory // 12, 1_000_000) // (8 * side + 8))
+        return cls(np.zeros_like(probe), gram, None if fits else probe, witnesses)
 
     def add(self, units: Units, block: Block, rows: Array, seen: Measured, columns: Array) -> None:
         weight, phases = np.sqrt(seen.trust), phase_of(seen.u)
@@ -66,8 +69,8 @@ class Curvature:
         slopes = units.dense(block, rows, gain, columns)
         if slopes.dtype.kind == "c":
             slopes = (slopes.conj() * phases[:, None]).view(float)
-        elif len(self.witnesses) < _WITNESSES:
-            self.witnesses += list(slopes[:: len(slopes) // _WITNESSES + 1].copy())
+        if room := self.most_witnesses - sum(map(len, self.witnesses)):
+            self.witnesses.append(slopes[:room].copy())
         self.gram += slopes.T @ slopes
 
     def may_yet_settle(self) -> bool:
@@ -95,13 +98,17 @@ class Curvature:
             turn = (1j * work.z[columns]).view(float) / np.linalg.norm(work.z)
             matrix += np.outer(turn, turn)
         root = _inverse_root(matrix)
-        if root is None or _falls_apart(self.witnesses, root):
+        if root is None or not self.rows:
+            return None
+        if _leaves_a_sign_free(np.concatenate(self.witnesses), root / np.sqrt(even)):
             return None
         white = root @ used / even
         # A sample's inverse is larger than the whole source's, which the audit allows for itself.
         inflation = np.vdot(root.T, root.T) / len(root) * max(1 - len(root) / self.rows, 0.1)
         explained = white @ white * even / energy + max(missed, 0)
-        return Refit(float(np.linalg.norm(white @ root)), float(explained), float(inflation))
+        return Refit(
+            float(np.linalg.norm(white @ root)), float(explained), float(inflation * parts)
+        )
 
     def _by_probe(self, z: Array, unmet: Array, explained: float) -> Refit | None:
         assert self.probe is not None
@@ -115,15 +122,18 @@ class Curvature:
         # On independent columns its square shrinks by 1 / unknowns a row.
         slowness = max(1.0, self.rows / unknowns / (-2 * np.log(size)))
         move = np.sqrt(explained * self.energy / self.rows * slowness)
-        return Refit(float(move), explained, float(slowness))
+        return Refit(float(move), explained, float(slowness * unknowns / len(z)))
 
 
-def _falls_apart(rows: list[Array], root: Array) -> bool:
-    """Whether groups of rows see separate parts of z, in some basis: each part has its own sign."""
-    if len(rows) < 2 or not np.all(rows):
+def _leaves_a_sign_free(rows: Array, root: Array) -> bool:
+    """Whether one row, or a group of rows, sees a part of z that no other does, in any basis."""
+    white = rows @ root.T
+    if (np.linalg.norm(white, axis=1) ** 2 > _ALONE).any():
+        return True
+    if not rows[:_LINKED_WITNESSES].all():
         # `Structure` links rows that have zeros, by their pattern.
         return False
-    white = np.array(rows) @ root.T
+    white = white[:_LINKED_WITNESSES]
     white /= np.linalg.norm(white, axis=1, keepdims=True)
     linked = np.abs(white @ white.T) > 1e-5
     reached = linked[0]

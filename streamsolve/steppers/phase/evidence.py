@@ -86,6 +86,19 @@ def log_chance_fits(sizes: Array, amplitudes: Array, rows: float, unknowns: floa
     return float(best)
 
 
+def clusters(sketches: Array, radius: float) -> float:
+    """About how many different rows there are, if those within `radius` count as one.
+
+    `sketches` holds some rows' products with a few random vectors, which keep their angles.
+    """
+    unit = sketches / np.linalg.norm(sketches, axis=1, keepdims=True)
+    close = sum(
+        int((np.abs(unit[at : at + 16] @ unit.conj().T) ** 2 > 1 - radius**2).sum())
+        for at in range(0, len(unit), 16)
+    ) - len(unit)
+    return len(unit) * (len(unit) - 1) / close if close >= 6 else np.inf
+
+
 def trend(sizes: Array, amplitudes: Array) -> float:
     """The size of the residuals' part that follows |u|: the mark of a model that is wrong."""
     order = np.argsort(sizes)

@@ -148,10 +148,11 @@ class Recovery(Stepper):
         if leg is None or not leg.done:
             return
         state.work.noise = leg.noise()
-        state.position += 1
         plan = self._plan()
-        at_audit = state.position == len(plan.opening) + len(plan.solving) - 1
-        if state.work.finding or (at_audit and self.problem.tol == 0):
+        audit = len(plan.opening) + len(plan.solving) - 1
+        exact = state.position >= len(plan.opening) and state.work.level <= state.work.target
+        state.position = audit if exact else state.position + 1
+        if state.work.finding or (state.position == audit and self.problem.tol == 0):
             self._end_attempt()
         else:
             self._leg = self._make_leg()

@@ -8,6 +8,7 @@ from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.phase.legs import OneRound, Question, Rounds, Tally, Work
 from streamsolve.steppers.phase.starts import Weighting
+from streamsolve.steppers.phase.units import squared_sizes
 
 _LEAST_COLUMNS = 2
 
@@ -20,7 +21,7 @@ class _Marginals(Question):
         seen = self.units.measure(block, rows, np.zeros(block.A.shape[1], block.A.dtype))
         rows, gain = rows[seen.gain > 0], seen.gain[seen.gain > 0]
         weights = self.weighting(block.b[rows, 0], seen.amplitude[seen.gain > 0])
-        squares = (abs(block.A[rows]) ** 2).T
+        squares = squared_sizes(block.A[rows]).T
         sums = [squares @ (w * gain**2) / self.units.columns**2 for w in (weights, 1)]
         return Tally(len(rows), [*sums, weights.sum(), weights @ weights], np.ones((1, 0)))
 

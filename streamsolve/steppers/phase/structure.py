@@ -29,9 +29,10 @@ class Structure:
     def add(self, A: Matrix, fitting: Array, lit: Array) -> None:
         """`lit` marks the columns where x is not zero: the others link nothing."""
         touched = A != 0
-        self.votes += touched.sum(axis=0)
+        everywhere = isinstance(touched, np.ndarray) and touched.all()
+        self.votes += len(fitting) if everywhere else touched.sum(axis=0)
         touched = touched[fitting]
-        self.fitting_votes += touched.sum(axis=0)
+        self.fitting_votes += fitting.sum() if everywhere else touched.sum(axis=0)
         if lit.any() and np.ptp(self.groups[lit]):
             self._link(touched, np.flatnonzero(lit))
         if len(self.corner) < _CORNER_ROWS and A.dtype.kind == "c":

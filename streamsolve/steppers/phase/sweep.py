@@ -21,6 +21,7 @@ from streamsolve.steppers.window import Window
 WINDOW = 256
 
 HOPELESS_LEVEL = 0.3
+_CLOSE = 0.05
 _SMALLEST_ENDLESS_STEP = 0.05
 _ANNEALING_ROWS_PER_UNKNOWN = 10
 
@@ -46,6 +47,8 @@ class SweepState:
     best_level: float = np.inf
     best_at: int = 0
     settling_since: int | None = None
+    closing_in: bool = False
+    """The residual is small, and still falling fast."""
     pace: float = 1.0
 
 
@@ -75,8 +78,8 @@ class Sweep(Leg):
             scaled = work.units.dense(block, rows, np.ones(len(rows)))
             A = np.ascontiguousarray(whitened_gradient(work.cholesky, scaled.conj().T).conj().T)
             picked = np.arange(len(rows))
-        # A tight threshold finds x among many outliers; a wide one wastes fewer noisy rows.
-        threshold = rule.threshold * (1 if state.settling_since is None else 2)
+        # A tight threshold finds x among many outliers, but drops the most telling clean rows too.
+        threshold = rule.threshold * (2 if state.closing_in or state.settling_since else 1)
         state.window.seen = rules.sweep(
             kernel_rows(A),
             picked,
@@ -146,6 +149,7 @@ class Sweep(Leg):
         state = self.state
         if level < 0.8 * state.best_level:
             state.best_level, state.best_at = level, state.rows
+        state.closing_in = level < _CLOSE and state.rows - state.best_at <= self._rows_per_look
         patience = max(60 * self.unknowns, 8 * self._rows_per_look, state.best_at // 2)
         if state.rows - state.best_at <= patience:
             return

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamsolve._block import Array, Block
+from streamsolve._block import Array, Block, Matrix
 from streamsolve.steppers.phase.scaled_rows import combine, project
 from streamsolve.steppers.rows import kernel_rows
 
@@ -84,6 +84,11 @@ class Units:
         copy *= 1 / scales
         copy *= gain[:, None]
         return copy
+
+
+def squared_sizes(A: Matrix) -> Matrix:
+    """`|A|²` entry by entry, dense or sparse."""
+    return (abs(A) if A.dtype.kind == "c" else A) ** 2
 
 
 def phase_of(u: Array) -> Array:
