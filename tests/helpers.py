@@ -1,5 +1,6 @@
 """Systems with known answers, and ways to store and run them."""
 
+import re
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -89,3 +90,7 @@ def assert_refused(process, *words):
     line = process.stderr.strip().splitlines()[-1]
     assert line.startswith("error: ")
     assert all(word in line for word in words), line
+
+
+def code_blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)

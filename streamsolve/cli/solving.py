@@ -51,12 +51,12 @@ def solve(
     picks |= {"decimal": decimal, "encoding": encoding}
     run: dict[str, Any] = {"memory": memory, "seed": seed, "intercept": intercept}
     run |= {"checkpoint": checkpoint, **_limits(max_rows, max_time, checkpoint_every)}
+    run["tol"] = _parse_number(chosen.pop("tol", None), "tol")
     if follow:
         from streamsolve.cli.follow import follow as follow_file
 
         follow_file(source, outputs, chosen, method=method, scheduler=scheduler, **picks, **run)
         return
-    run["tol"] = _parse_number(chosen.pop("tol", None), "tol")
     run["method"] = method_named(method)(**chosen)
     # Opening a table parses it, which may take long, so the outputs are checked before and after.
     outputs.check([], checkpoint)

@@ -145,7 +145,7 @@ def _wraps_hdf5(path: Path) -> bool:
     reading = Reading()
     # Whatever stops this also stops `open`, which then says why.
     with reading.resources, suppress(Exception):
-        inner, found = formats._recognise(Input.local(str(path), path), reading)
+        inner, found = formats.recognise(Input.local(str(path), path), reading)
         return inner.path is None and found.name in ("HDF5", "MATLAB")
     return False
 

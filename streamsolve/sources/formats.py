@@ -60,7 +60,7 @@ _MOST_WRAPPINGS = 3
 
 def open_catalog(file: Input, reading: Reading) -> Catalog:
     with explained(f"Cannot read {file.label}", "It may be truncated or damaged."):
-        file, found = _recognise(file, reading)
+        file, found = recognise(file, reading)
     module, _, function = found.opener.partition(":")
     opener = getattr(import_module(f"{__package__}.{module}"), function)
     with explained(f"Cannot read {file.label} as {found.name}", "It may be truncated or damaged."):
@@ -87,7 +87,7 @@ def parts_of(file: Input) -> list[Input]:
     return [Input.local(str(folder / name), folder / name) for name in parts]
 
 
-def _recognise(file: Input, reading: Reading) -> tuple[Input, Format]:
+def recognise(file: Input, reading: Reading) -> tuple[Input, Format]:
     """By content first, since a name may lie."""
     if file.url is not None or (file.path is not None and file.path.is_dir()):
         return file, _ZARR

@@ -25,7 +25,7 @@ def open_hdf5(file: Input, reading: Reading) -> Catalog:
 
 def list_contents(file: Input, reading: Reading, guard: Guard) -> Catalog:
     root = open_for_reading(file, reading)
-    catalog = list_arrays(file.label, root, reading, partial(_describe, guard=guard))
+    catalog = list_arrays(file.label, root, reading, partial(describe, guard=guard))
     if not catalog.arrays:
         items = (root.get(name) for name in catalog.left_out)
         tables = [
@@ -69,7 +69,7 @@ def list_arrays(label: str, root: h5py.File, reading: Reading, describe: Describ
     return catalog
 
 
-def _describe(
+def describe(
     name: str, item: Any, reading: Reading, guard: Guard = nullcontext
 ) -> Stored | str | None:
     if isinstance(item, h5py.Dataset):

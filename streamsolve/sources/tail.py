@@ -105,7 +105,7 @@ class Tail:
         with explained(f"Cannot read {label} as HDF5", "Its writer must use SWMR mode."):
             # A reader's lock would make a writer that opens the file just then fail.
             file = reading.resources.enter_context(h5py.File(label, "r", swmr=True, locking=False))
-            return hdf5.list_arrays(label, file, reading, hdf5._describe)
+            return hdf5.list_arrays(label, file, reading, hdf5.describe)
 
     def _read(self, most: int | None) -> Block | None:
         source, start = self._source, self.position

@@ -17,7 +17,16 @@ OPTIONS: Any = {
 
 def kernel(function: F) -> F:
     """Compile on first call, and keep the machine code on disk if anywhere is writable."""
+    return _compiled(function, OPTIONS)
+
+
+def exact_kernel(function: F) -> F:
+    """A kernel that rounds every operation as written, with no fusing or reordering."""
+    return _compiled(function, OPTIONS | {"fastmath": False})
+
+
+def _compiled(function: F, options: Any) -> F:
     try:
-        return cast(F, numba.njit(cache=True, **OPTIONS)(function))
+        return cast(F, numba.njit(cache=True, **options)(function))
     except RuntimeError:
-        return cast(F, numba.njit(**OPTIONS)(function))
+        return cast(F, numba.njit(**options)(function))

@@ -16,8 +16,8 @@ import zarr
 import streamsolve as ss
 from streamsolve.sources.choosing import Choice
 from streamsolve.sources.tail import Tail
-from tests.helpers import planted, save_hdf5, save_zarr
-from tests.online.follow_program import call
+from tests.cli.in_process import run
+from tests.helpers import assert_refused, command, planted, save_hdf5, save_zarr
 from tests.service.running import wait_for
 
 SYSTEM = planted(3000, 4, noise=0.01)
@@ -57,10 +57,21 @@ def append(arrays, start, stop):
         getattr(array, "flush", int)()
 
 
+def arguments(path, **flags):
+    """For the command; a flag that is True takes no value."""
+    words = ["solve", path, "--follow", "--json"]
+    for name, value in flags.items():
+        words += [f"--{name.replace('_', '-')}", *([] if value is True else [value])]
+    return words
+
+
+def call(path, **flags):
+    return run(*arguments(path, **flags))
+
+
 @contextmanager
 def following(path, **flags):
-    program = [sys.executable, "-m", "tests.online.follow_program", path]
-    with subprocess.Popen([*program, json.dumps(flags, default=str)], stdout=subprocess.PIPE) as it:
+    with subprocess.Popen(command(*arguments(path, **flags)), stdout=subprocess.PIPE) as it:
         try:
             yield it
         finally:
@@ -116,12 +127,13 @@ def test_zeros_among_the_rows_are_taken_but_unwritten_rows_are_not(tmp_path):
     assert tail.take(None) is None
 
 
-def test_the_flags_of_solve_are_honoured(tmp_path, capsys):
+def test_the_flags_of_solve_are_honoured(tmp_path):
     with h5py.File(path := tmp_path / "system.h5", "w") as file:
         file.update({"rows": SYSTEM.A, "other": SYSTEM.A, "target": SYSTEM.b + 5})
     flags = {"matrix": "rows", "rhs": "target", "intercept": True, "memory": "50kB", "seed": 3}
-    assert call(path, {"half_life": "400"}, max_time="0.5s", **flags) == 3
-    result = json.loads(capsys.readouterr().out)
+    process = call(path, set="half_life=400", max_time="0.5s", **flags)
+    assert process.returncode == 3
+    result = json.loads(process.stdout)
     online = ss.Online(5, half_life=400, seed=3)
     online.update(np.c_[np.ones(3000), SYSTEM.A], SYSTEM.b + 5)
     assert (result["x"], result["names"][0]) == (online.x.tolist(), "intercept")
@@ -132,21 +144,18 @@ def test_a_checkpoint_refuses_other_settings_and_other_data(tmp_path):
     path, checkpoint = save_hdf5(tmp_path / "system.h5", SYSTEM.A, SYSTEM.b), tmp_path / "run.ckpt"
     call(path, checkpoint=checkpoint, max_rows=1000)
     saved = checkpoint.read_bytes()
-    with pytest.raises(ss.StreamsolveError, match="half_life None, not 9"):
-        call(path, {"half_life": "9"}, checkpoint=checkpoint)
+    assert_refused(call(path, set="half_life=9", checkpoint=checkpoint), "half_life None, not 9")
     for rows, b, fault in ((3000, -SYSTEM.b, "values differ"), (900, SYSTEM.b, "has 900 rows")):
         save_hdf5(path, SYSTEM.A[:rows], b[:rows])
-        with pytest.raises(ss.StreamsolveError, match=fault):
-            call(path, checkpoint=checkpoint, max_time="0s")
+        assert_refused(call(path, checkpoint=checkpoint, max_time="0s"), fault)
     assert checkpoint.read_bytes() == saved
 
 
-def test_a_checkpoint_of_format_1_goes_on(tmp_path, capsys):
+def test_a_checkpoint_of_format_1_goes_on(tmp_path):
     with np.load(STORED / "rows.npz") as rows:
         path = save_hdf5(tmp_path / "system.h5", rows["A"], rows["b"])
     (tmp_path / "run.ckpt").write_bytes((STORED / "follow-v1.checkpoint").read_bytes())
-    call(path, checkpoint=tmp_path / "run.ckpt", max_rows=700)
-    result = json.loads(capsys.readouterr().out)
+    result = json.loads(call(path, checkpoint=tmp_path / "run.ckpt", max_rows=700).stdout)
     assert result["rows_read"] == 700 and 600 in [point[0] for point in result["history"]]
     np.testing.assert_allclose(result["x"], [1, 2], atol=0.002)
 
@@ -157,8 +166,8 @@ def test_a_checkpoint_of_format_1_goes_on(tmp_path, capsys):
         ("absent.h5", {}, "needs the file to exist"),
         ("table.csv", {}, "neither"),
         ("system.h5", {"rhs": "nothing", "max_time": "0s"}, "no array named"),
-        ("system.h5", {"tol": 0.1}, "--set tol cannot"),
-        ("system.h5", {"settings": {"half_life": "soon"}}, "half_life"),
+        ("system.h5", {"set": "tol=0.1"}, "--set tol cannot"),
+        ("system.h5", {"set": "half_life=soon"}, "half_life"),
         ("system.h5", {"plot": "fit.png"}, "--plot cannot"),
         ("system.h5", {"decimal": ","}, "--decimal cannot"),
         ("system.h5", {"outliers": "bad.npy"}, ".csv"),
@@ -169,5 +178,4 @@ def test_what_cannot_be_followed_is_refused(tmp_path, monkeypatch, name, flags, 
     monkeypatch.chdir(tmp_path)
     save_hdf5("system.h5", SYSTEM.A, SYSTEM.b)
     Path("table.csv").write_text("1,2\n")
-    with pytest.raises(ss.StreamsolveError, match=word):
-        call(name, **flags)
+    assert_refused(call(name, **flags), word)

@@ -1,18 +1,14 @@
 """The sensor example, and the commands and code of the docs, as they are printed."""
 
 import json
-import re
 import subprocess
 import sys
 
 import pytest
 
 from tests.conftest import ROOT
+from tests.helpers import code_blocks
 from tests.service.running import program
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
 
 
 def test_the_sensor_feed_shows_a_fault_and_a_change(service):
@@ -26,7 +22,9 @@ def test_the_sensor_feed_shows_a_fault_and_a_change(service):
 
 def test_the_curl_commands(service, tmp_path):
     program("curl")
-    script = blocks("service.md", "sh")[1].replace("http://127.0.0.1:8000", service.url)
+    script = code_blocks(ROOT / "docs" / "service.md", "sh")[1].replace(
+        "http://127.0.0.1:8000", service.url
+    )
     printed = subprocess.check_output(["sh", "-ec", script], cwd=tmp_path, text=True, timeout=120)
     receipt = json.dumps({"rows": 100, "outliers": [48], "offset": 2, "skipped": 0})
     assert receipt.replace(" ", "") in printed
@@ -34,6 +32,6 @@ def test_the_curl_commands(service, tmp_path):
 
 
 def test_the_online_example(capsys):
-    [code] = blocks("online.md", "python")
+    [code] = code_blocks(ROOT / "docs" / "online.md", "python")
     exec(code, {})
     assert capsys.readouterr().out == code.rpartition("# ")[2]

@@ -6,11 +6,10 @@ same bits in any lane of a tile of any width, and batching changes nothing.
 
 from typing import Any
 
-import numba
 import numpy as np
 
 from streamsolve._block import Array
-from streamsolve.steppers.jit import OPTIONS
+from streamsolve.steppers.jit import exact_kernel
 
 LANES = 32
 """A multiple of what any processor does in one turn of a vectorised loop."""
@@ -21,15 +20,7 @@ _OUTSIDE = 1e-18
 """A row reaches into a free direction if this share of its square is left over there."""
 
 
-def _exact_kernel(function: Any) -> Any:
-    options = OPTIONS | {"fastmath": False}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
-
-
-@_exact_kernel
+@exact_kernel
 def measure(
     A: Array, b: Array, start: int, stop: int, x: Array, R: Array, tile: Array, measures: Array
 ) -> None:
@@ -60,7 +51,7 @@ def leverages(R: Array, rows: Array) -> Array:
     return np.where(found < np.inf, found, np.inf)
 
 
-@_exact_kernel
+@exact_kernel
 def _whiten(R: Array, tile: Array, leverage: Array) -> None:
     """Turn each column a of `tile` into a R⁻¹, and add its square to `leverage`."""
     n, lanes = len(R), len(leverage)
@@ -88,7 +79,7 @@ def _whiten(R: Array, tile: Array, leverage: Array) -> None:
                     tile[k, i] -= factor * tile[j, i]
 
 
-@_exact_kernel
+@exact_kernel
 def clear(array: Array, start: int, stop: int) -> None:
     """`array[:, start:stop] = 0`, which Numba itself does not vectorise."""
     for j in range(len(array)):
@@ -96,6 +87,6 @@ def clear(array: Array, start: int, stop: int) -> None:
             array[j, i] = 0
 
 
-@_exact_kernel
+@exact_kernel
 def _square(value: Any) -> Any:
     return (value * value.conjugate()).real
