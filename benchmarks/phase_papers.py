@@ -1,6 +1,6 @@
 """Each phase-retrieval paper's main experiment, as tables and as one picture.
 
-python -m benchmarks.phase_papers [--paper-size] [--plot FILE] [median] [noise] [tanh] [huber] [index]
+python -m benchmarks.phase_papers [--paper-size] [--plot FILE] [median noise tanh huber index]
 
 The default is a quick look: fewer trials, and 200 unknowns in place of the tanh paper's 1,000.
 """

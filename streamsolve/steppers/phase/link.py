@@ -39,7 +39,7 @@ class Standardising(Rounds):
         self.state = OneRound()
 
     def round_rows(self) -> int:
-        return self.at_most(8000)
+        return self.at_most(1500)
 
     def question(self) -> Question:
         return _Values(self.extent(), self.work.units)
