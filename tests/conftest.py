@@ -14,6 +14,8 @@ _KEY = hashlib.sha256(b"".join(path.read_bytes() for path in _SHARED)).hexdigest
 os.environ["NUMBA_CACHE_DIR"] = str(ROOT / ".cache" / f"numba-{_KEY}")
 # Child processes import the same package and test helpers as this one.
 os.environ["PYTHONPATH"] = str(ROOT)
+# Hundreds of them would otherwise each parse the package afresh.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 
 settings.register_profile(
     "seeded",

@@ -65,7 +65,7 @@ def test_seeded_resumable_and_inputs_untouched(name, source, tmp_path):
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_seed_alone_decides_the_order(name):
-    options = CASES[name].options() | {"max_rows": 2 * len(system_of(name)[1])}
+    options = CASES[name].options() | {"max_rows": 5 * len(system_of(name)[1])}
     np.random.seed(1)
     global_state = np.random.get_state()[1].copy()
     first, again, other = (ss.solve(*system_of(name), seed=s, **options) for s in (3, 3, 4))

@@ -18,7 +18,7 @@ def wide():
 
 CASES = {
     "auto-rare-column": Case("auto", system=rare_column, max_rows=40_000),
-    "auto-wide": Case("auto", system=wide, max_rows=12_000),
+    "auto-wide": Case("auto", system=wide, memory="600kB", max_rows=12_000),
     "quantile-rk-sampled": Case("quantile-rk", {"sample": 20}),
     "quantile-sgd-sampled": Case("quantile-sgd", {"sample": 20}),
 }
