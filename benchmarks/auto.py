@@ -4,6 +4,7 @@ python -m benchmarks.auto [size] [formats] [early]. `size` needs 16 GB of disk.
 """
 
 import json
+import os
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -25,6 +26,8 @@ NOISE = 0.01
 def on_disk(recipe: Recipe, name: str = "system.h5", compress: bool = False) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         write_system(path := Path(folder) / name, recipe, compress)
+        # Or the disk would still be writing while the clock runs.
+        os.sync()
         yield path
 
 

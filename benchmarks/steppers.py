@@ -1,16 +1,15 @@
 """The plain steppers through `solve`: against `A @ x`, a peer, and the disk."""
 
-import tempfile
 from functools import partial
-from pathlib import Path
 
 import kaczmarz
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import streamsolve as ss
+from benchmarks.auto import on_disk
 from benchmarks.measure import bare_read, best_times, print_table
-from streamsolve.sources.synthetic import Recipe, write_system
+from streamsolve.sources.synthetic import Recipe
 
 METHODS = ("quantile-rk", "quantile-sgd")
 PEER_ROWS = 3000
@@ -54,8 +53,7 @@ def against_the_disk() -> None:
     recipe, table = Recipe(2_000_000, 100, noise=0.01), []
     A, b = in_memory(Recipe(125_000, 100, noise=0.01))
     for name in ("system.h5", "system.zarr"):
-        with tempfile.TemporaryDirectory() as folder:
-            write_system(path := Path(folder) / name, recipe)
+        with on_disk(recipe, name) as path:
             reading, computing, both = best_times(
                 partial(bare_read, path, multiply=False),
                 partial(run_for, recipe.rows, A, b),

@@ -1,6 +1,7 @@
 """Reading rows of one HDF5 dataset."""
 
 import math
+import os
 import zlib
 from collections.abc import Sequence
 from contextlib import suppress
@@ -28,7 +29,7 @@ class Hdf5Array(Sliceable):
         """Any other file that its values come from is added to `files` when it is checked."""
         super().__init__(label, dataset, dataset.chunks)
         self.growing = dataset.file.swmr_mode
-        self._chunks = dataset.chunks
+        self._chunks, self._file_id = dataset.chunks, dataset.file.id
         self._files = [] if files is None else files
         self._all_written = False
 
@@ -54,11 +55,32 @@ class Hdf5Array(Sliceable):
                 target[...] = stored
 
     def _fill(self, span: Span, target: Array) -> None:
+        if self._plain_offset is not None:
+            # A call into HDF5 costs as much as copying half a megabyte.
+            at = self._plain_offset + span[0] * self.columns * self.dtype.itemsize
+            room = target.reshape(-1).view(np.uint8).data
+            if os.preadv(self._file_id.get_vfd_handle(), [room], at) == target.nbytes:
+                return
         dataset, tail = self.array.id, self.shape[1:]
         extent = (len(target), *tail)
         in_file = dataset.get_space()
         in_file.select_hyperslab((span[0], *(0 for _ in tail)), extent)
         dataset.read(h5py.h5s.create_simple(extent), in_file, target)
+
+    @cached_property
+    def _plain_offset(self) -> int | None:
+        """Where the values begin, if they lie in one piece in a file that is only being read."""
+        dataset, file = self.array, self.array.file
+        in_one_piece = self._chunks is None and not (dataset.is_virtual or dataset.external)
+        if not (in_one_piece and self._is_native and file.driver == "sec2" and file.mode == "r"):
+            return None
+        whole = dataset.id.get_storage_size() == dataset.size * self.dtype.itemsize > 0
+        return dataset.id.get_offset() if whole else None
+
+    @cached_property
+    def _is_native(self) -> bool:
+        """Whether the stored bytes are those of the NumPy type."""
+        return bool(self.array.id.get_type().equal(h5py.h5t.py_create(self.dtype)))
 
     @cached_property
     def _filters(self) -> dict[int, str]:
@@ -72,9 +94,10 @@ class Hdf5Array(Sliceable):
         if self._chunks is None or self.growing or self.chunk_bytes < _WORTHWHILE_CHUNK_BYTES:
             return False
         narrow = len(self._chunks) == 2 and self._chunks[1] < self.columns
-        plain = self.array.id.get_type().equal(h5py.h5t.py_create(self.dtype))
         filters = list(self._filters)
-        return plain and (filters in ([_GZIP], [_SHUFFLE, _GZIP]) or (narrow and not filters))
+        return self._is_native and (
+            filters in ([_GZIP], [_SHUFFLE, _GZIP]) or (narrow and not filters)
+        )
 
     def _fill_chunk(self, place: tuple[int, ...], chunk: Array) -> None:
         offset = tuple(at * size for at, size in zip(place, self._chunks, strict=True))

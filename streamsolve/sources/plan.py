@@ -6,8 +6,9 @@ from streamsolve._errors import StreamsolveError
 from streamsolve._units import format_size
 from streamsolve.sources.source import Source, StoredSource
 
-_BLOCK_BYTES = 16_000_000
-"""Larger blocks fall out of the processor's cache and mix no better."""
+_BLOCK_BYTES = 32_000_000
+_BLOCK_ROWS = 200_000
+"""Larger blocks read no faster and mix no better, and delay an early stop."""
 _SLABS_PER_BLOCK = 32
 _MIN_SLABS_PER_BLOCK = 8
 _MIN_BLOCK_ROWS = 16
@@ -49,7 +50,7 @@ def make_plan(source: Source, memory: int) -> Plan:
     if source.rows * row_bytes <= half:
         return _plan(source.rows, 1, source.rows * row_bytes, memory)
     most_rows = _rows_that_fit(row_bytes, memory)
-    liked_rows = min(most_rows, max(_BLOCK_BYTES // row_bytes, _MIN_BLOCK_ROWS))
+    liked_rows = min(most_rows, _liked_rows(row_bytes))
     chunk_rows = source.A.chunk_rows
     if chunk_rows > most_rows:
         # No whole row of chunks fits, so each is read in as few parts as possible.
@@ -66,7 +67,7 @@ def _plan_stream(source: Source, memory: int) -> Plan:
     # A sparse row's size is not known in advance; the stream stops a block when it is full.
     a_bytes = 64 if shape.sparse else shape.columns * shape.a_dtype.itemsize
     row_bytes = a_bytes + shape.rhs_count * shape.b_dtype.itemsize + 16
-    rows = min(_rows_that_fit(row_bytes, memory), max(_BLOCK_BYTES // row_bytes, _MIN_BLOCK_ROWS))
+    rows = min(_rows_that_fit(row_bytes, memory), _liked_rows(row_bytes))
     return _plan(rows, 1, 2 * rows * row_bytes, memory)
 
 
@@ -74,6 +75,10 @@ def _plan(slab_rows: int, slabs: int, buffer_bytes: int, memory: int) -> Plan:
     # An eighth is kept back for decoding chunks and for holding a small b.
     stepper_bytes = max(memory // 2, memory - memory // 8 - buffer_bytes)
     return Plan(slab_rows, slabs, buffer_bytes, stepper_bytes)
+
+
+def _liked_rows(row_bytes: int) -> int:
+    return max(min(_BLOCK_BYTES // row_bytes, _BLOCK_ROWS), _MIN_BLOCK_ROWS)
 
 
 def _rows_that_fit(row_bytes: int, memory: int) -> int:

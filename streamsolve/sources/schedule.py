@@ -13,6 +13,7 @@ from functools import lru_cache
 import numpy as np
 
 from streamsolve._block import Array, Block
+from streamsolve.sources.arrays import Sliceable
 from streamsolve.sources.plan import Plan
 from streamsolve.sources.source import Source, StoredSource
 from streamsolve.sources.stored import Span
@@ -21,6 +22,8 @@ from streamsolve.sources.views import Preloaded
 
 _FIRST_STREAM_BLOCK = 64
 _FRESHLY_SHUFFLED_ROWS = 8192
+_RUN_ROWS = 4
+_RUNS_AT_ONCE = 512
 
 
 @dataclass(frozen=True)
@@ -120,9 +123,7 @@ class _Shuffler:
 
     def __init__(self, seed: int) -> None:
         self._seed = seed
-        self._permutation = lru_cache(maxsize=3)(
-            lambda size: np.random.default_rng([seed, 1, size]).permutation(size)
-        )
+        self._permutation = lru_cache(maxsize=3)(self._local_permutation)
 
     def __call__(self, block: Block, position: int) -> Block:
         size = len(block)
@@ -136,9 +137,35 @@ class _Shuffler:
         order += (order >> 63) & size
         return replace(block, order=order)
 
+    def _local_permutation(self, size: int) -> Array:
+        """Takes one row from each of many random runs, then their next rows, and so on.
+
+        Any stretch as long as a window is a random sample, and memory is read a quarter faster.
+        """
+        tile = _RUNS_AT_ONCE * _RUN_ROWS
+        runs = np.random.default_rng([self._seed, 1, size]).permutation(
+            -(-size // tile) * _RUNS_AT_ONCE
+        )
+        order = runs.reshape(-1, 1, _RUNS_AT_ONCE) * _RUN_ROWS + np.arange(_RUN_ROWS)[:, None]
+        return np.asarray(order[order < size])
+
 
 def _read_whole(source: StoredSource) -> Block:
     """In parts, so that converting types never needs a second copy of the whole."""
+    held = source.A.array if type(source.A) is Sliceable else None
+    if (
+        type(held) is np.ndarray
+        and held.ndim == 2
+        and held.dtype == source.shape.a_dtype
+        and held.flags.carray
+    ):
+        # The caller's own array will do, since nothing writes to a block.
+        b, rows = (
+            np.empty((source.rows, source.shape.rhs_count), source.shape.b_dtype),
+            np.arange(source.rows),
+        )
+        source.b.read_into([(0, source.rows)], b)
+        return Block(held, b, rows, rows)
     chunk_rows = source.A.chunk_rows
     size = chunk_rows * max(1, 4_000_000 // source.row_bytes // chunk_rows)
     source = StoredSource(source.A, Preloaded(source.b), source.provenance)

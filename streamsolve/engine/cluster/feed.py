@@ -18,7 +18,7 @@ from streamsolve.sources.schedule import BlockReader, Cycle, Delivery
 from streamsolve.sources.source import Source, StoredSource
 from streamsolve.steppers.base import Judge, Stepper, Survey
 
-_MOST_BLOCKS_PER_TASK = 16
+_MOST_BLOCKS_PER_TASK = 8
 _TASKS_PER_THREAD = 3
 _POLL_SECONDS = 0.5
 _CONNECT_SECONDS = 10
