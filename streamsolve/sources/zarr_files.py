@@ -6,7 +6,8 @@ specification fixes, are decoded here.
 
 import math
 import os
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import IO, Any
 
 import numcodecs
@@ -14,8 +15,8 @@ import numpy as np
 import zarr
 
 from streamsolve._block import Array
+from streamsolve.sources.zarr_codecs import COMPRESSORS, decompress_into
 
-_COMPRESSORS = {"zstd", "blosc", "gzip", "zlib", "lz4"}
 _ABSENT = 2**64 - 1
 _MOST_CHUNKS_IN_A_SHARD = 16_384
 """The index is read and checked for each chunk."""
@@ -28,6 +29,8 @@ class ChunkFiles:
     compressor: Any
     in_a_shard: tuple[int, ...] | None
     """How many chunks a shard has along each axis."""
+    _spare_buffers: list[Array] = field(default_factory=list)
+    """Fresh memory for each chunk costs as much in page faults as decompressing it does."""
 
     @classmethod
     def of(cls, array: zarr.Array) -> "ChunkFiles | None":
@@ -49,7 +52,7 @@ class ChunkFiles:
                 return None
             dtype = dtype.newbyteorder(">" if _is_big_endian(codecs[0]) else "<")
             names = [codec["name"] for codec in codecs[1:]]
-        if len(names) > 1 or not _COMPRESSORS.issuperset(names):
+        if len(names) > 1 or not COMPRESSORS.issuperset(names):
             return None
         if math.prod(in_a_shard or ()) > _MOST_CHUNKS_IN_A_SHARD:
             return None
@@ -90,15 +93,17 @@ class ChunkFiles:
         file.seek(start)
         if self.compressor is None:
             return bool(size == len(target) == file.readinto(target.data))
-        data = file.read(size)
-        # Blosc trusts the length in its header, and would read past a truncated chunk.
-        announced = int.from_bytes(data[12:16], "little") if size >= 16 else None
-        if isinstance(self.compressor, numcodecs.Blosc) and announced != size:
-            return False
-        values = np.frombuffer(self.compressor.decode(data), np.uint8)
-        if len(values) == len(target):
-            target[...] = values
-        return len(values) == len(target)
+        buffer = self._buffer_for(size)
+        data = buffer[: file.readinto(buffer[:size].data)]
+        is_whole = len(data) == size and decompress_into(self.compressor, data, target)
+        self._spare_buffers.append(buffer)
+        return is_whole
+
+    def _buffer_for(self, size: int) -> Array:
+        with suppress(IndexError):
+            if len(buffer := self._spare_buffers.pop()) >= size:
+                return buffer
+        return np.empty(size, np.uint8)
 
 
 def _has_usual_index(sharding: dict[str, Any]) -> bool:

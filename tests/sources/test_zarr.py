@@ -10,6 +10,7 @@ from scipy import sparse
 from zarr import codecs
 
 import streamsolve as ss
+from streamsolve.sources import zarr_codecs
 from tests.helpers import planted, save_zarr
 from tests.sources.files import assert_holds, rows_of, warnings_of
 
@@ -85,6 +86,23 @@ def test_a_truncated_chunk(layout, kept, path):
     chunk.write_bytes(chunk.read_bytes()[: int(kept * chunk.stat().st_size)])
     with pytest.raises(ss.StreamsolveError, match="truncated or damaged"):
         rows_of(path)
+
+
+@pytest.mark.parametrize("layout", ["zstd", "gzip", "blosc", "v2 lz4"])
+@pytest.mark.parametrize("rows", [2, 100, 400])
+def test_a_sound_chunk_of_another_size(layout, rows, path, tmp_path):
+    other = save_zarr(tmp_path / "other.zarr", A, b, chunks=(rows, 7), **LAYOUTS[layout])
+    save_zarr(path, A, b, chunks=(200, 7), **LAYOUTS[layout])
+    shutil.copy(chunk_files(other / "A")[0], chunk_files(path / "A")[1])
+    with pytest.raises(ss.StreamsolveError, match="truncated or damaged"):
+        rows_of(path)
+
+
+@pytest.mark.parametrize("codec", [numcodecs.Zstd(), numcodecs.Blosc(), numcodecs.LZ4()])
+@pytest.mark.parametrize("length", [1, 255, 256, 65_791, 65_792, 5_000_000])
+def test_the_length_that_a_chunk_announces(codec, length):
+    header = codec.encode(bytes(length))[:18]
+    assert zarr_codecs._announced_length(codec.codec_id, header) == length
 
 
 def test_a_store_that_vanishes_is_not_read_as_zeros(path):
