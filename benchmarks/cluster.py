@@ -35,8 +35,9 @@ def count_traffic(path: Path, client: Client) -> list[list[object]]:
     questions, answers, real = [], [], feed.Cluster.in_order
 
     def counting(self: Any, work: Any, question: Any, *rest: Any) -> Any:
-        questions.append(len(pickle.dumps(question)))
+        size = len(pickle.dumps(question))
         for answer in real(self, work, question, *rest):
+            questions.append(size)
             answers.append((len(pickle.dumps(answer)), hasattr(answer, "stretches")))
             yield answer
 
@@ -49,7 +50,7 @@ def count_traffic(path: Path, client: Client) -> list[list[object]]:
     return [
         ["rows in the file, MB", round(RECIPE.rows * 808 / 1e6)],
         ["pilot sample, MB", sum(size for size, is_pilot in answers if is_pilot) / 1e6],
-        ["questions, MB to each worker", sum(questions) / 1e6],
+        ["questions sent, MB", sum(questions) / 1e6],
         ["tasks", len(sums)],
         ["sums returned, MB", sum(sums) / 1e6],
         ["the client's own work, s", alone],
@@ -65,7 +66,7 @@ if __name__ == "__main__":
                 cores = dict(zip(client.nthreads(), sorted(os.sched_getaffinity(0)), strict=False))
                 client.run(hold_to_core, cores)
                 gap = np.abs((ss.solve(path, client=client).x - alone.x) / alone.stderr).max()
-                times += best_times(partial(ss.solve, path, client=client), repeats=2)
+                times += best_times(partial(ss.solve, path, client=client), repeats=3)
                 table.append([workers, times[-1], times[0] / times[-1], float(gap)])
                 traffic = count_traffic(path, client) if workers == 2 else []
     header = ["workers", "seconds", "speed-up", "gap to one machine, in standard errors"]

@@ -13,6 +13,7 @@ from distributed import Client, LocalCluster
 from scipy import sparse
 
 import streamsolve as ss
+from streamsolve.engine.cluster import feed
 from tests.helpers import assert_refused, planted, run_cli, save_hdf5, save_zarr
 
 SYSTEM = planted(120_000, noise=0.01)
@@ -69,6 +70,13 @@ def test_the_wide_path_an_intercept_and_two_right_hand_sides(client, tmp_path):
     shared, alone = ss.solve(path, client=client, **options), ss.solve(path, **options)
     assert shared.rows_read == 70_001
     np.testing.assert_allclose(shared.x, alone.x, atol=1e-6)
+
+
+def test_a_question_too_large_for_each_task_gives_the_same_bits(
+    client, path, unbroken, monkeypatch
+):
+    monkeypatch.setattr(feed, "_MOST_BYTES_IN_A_TASK", 0)
+    assert np.array_equal(ss.solve(path, memory=MEMORY, client=client).x, unbroken.x)
 
 
 def test_killing_a_worker_changes_no_bit(client, path, unbroken):
@@ -133,3 +141,4 @@ def test_a_full_gradient_phase_method(client, tmp_path):
     result = ss.solve(path, method=ss.MedianRWF(batch="full"), memory="500kB", client=client)
     assert result.status == "converged"
     assert min(system.error(result.x), system.error(-result.x)) < 1e-8
+    assert np.array_equal(result.outliers(), np.flatnonzero(system.bad))

@@ -1,5 +1,6 @@
 """The client's side: hand out blocks, and take their sums back in a fixed order."""
 
+import pickle
 import time
 import uuid
 from collections import deque
@@ -19,6 +20,7 @@ from streamsolve.sources.source import Source, StoredSource
 from streamsolve.steppers.base import Judge, Stepper, Survey
 
 _MOST_BLOCKS_PER_TASK = 8
+_MOST_BYTES_IN_A_TASK = 1_000_000
 _TASKS_PER_THREAD = 3
 _POLL_SECONDS = 0.5
 _CONNECT_SECONDS = 10
@@ -76,10 +78,10 @@ class Cluster:
         parts: Iterator[tuple[Any, ...]],
         deadline: float | None = None,
     ) -> Iterator[Any]:
-        """`work(assignment, question, *part)` for each part, a few a thread at once."""
+        """`work(assignment, pickled question, *part)` for each part, a few a thread at once."""
         pending: deque[Any] = deque()
         try:
-            shared = self._client.submit(worker.identity, question, pure=False)
+            shared = self._to_send(question)
             most, counted_at = 0, -float("inf")
             while True:
                 if time.monotonic() - counted_at > 2:
@@ -102,6 +104,14 @@ class Cluster:
         finally:
             # A task that nobody refers to is dropped by the scheduler.
             pending.clear()
+
+    def _to_send(self, question: Any) -> Any:
+        """Dask crowds tasks onto the worker that holds their input, so a small one rides along."""
+        # Pickled now, since the stepper moves on while tasks are still being handed out.
+        frozen = pickle.dumps(question)
+        if len(frozen) <= _MOST_BYTES_IN_A_TASK:
+            return frozen
+        return self._client.submit(worker.identity, frozen, pure=False)
 
     def judged(self, judge: Judge) -> Iterator[Judged]:
         rows, size = self.source.rows, self._assignment.plan.block_rows

@@ -1,5 +1,6 @@
 """What runs on a worker: it opens the source itself, and returns sums, never rows."""
 
+import pickle
 import socket
 import threading
 from collections import OrderedDict
@@ -46,8 +47,9 @@ _opened: OrderedDict[str, _Opened] = OrderedDict()
 _lock = threading.Lock()
 
 
-def tally_blocks(assignment: Assignment, survey: Survey, first: int, count: int) -> Any:
+def tally_blocks(assignment: Assignment, question: bytes, first: int, count: int) -> Any:
     """The blocks' tallies, merged in order."""
+    survey: Survey = pickle.loads(question)
     opened = _open(assignment)
     with _lock:
         buffer = opened.spare_buffers.pop() if opened.spare_buffers else opened.reader.new_buffer()
@@ -59,7 +61,8 @@ def tally_blocks(assignment: Assignment, survey: Survey, first: int, count: int)
     return total
 
 
-def judge_rows(assignment: Assignment, judge: Judge, span: Span) -> Judged:
+def judge_rows(assignment: Assignment, question: bytes, span: Span) -> Judged:
+    judge: Judge = pickle.loads(question)
     block = _open(assignment).source.read([span])
     with single_threaded_blas():
         return Judged(block.index, *judge(block))
