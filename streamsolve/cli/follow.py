@@ -61,7 +61,7 @@ def follow(
             stack.enter_context(locked(checkpoint))
         files = Files(checkpoint, outputs.out, outputs.outliers)
         follower = Follower(tail, identity, new_solver, files, limits)
-        display = progress_display(tail.position, follower.state.seconds)
+        display = progress_display()
         result = follower.run(stack.enter_context(display))
     replace(outputs, outliers=None).deliver(result)
 

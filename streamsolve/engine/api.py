@@ -165,7 +165,7 @@ def _watchers(
     if progress:
         from streamsolve.engine.progress import progress_display
 
-        watchers.append(stack.enter_context(progress_display(state.rows_read, state.seconds)))
+        watchers.append(stack.enter_context(progress_display()))
     return watchers
 
 

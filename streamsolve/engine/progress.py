@@ -14,16 +14,19 @@ _SECONDS_PER_LINE = 5.0
 
 
 @contextmanager
-def progress_display(rows_before: int, seconds_before: float) -> Iterator[Watcher]:
-    """The arguments are a resumed run's earlier work, which must not count towards its speed."""
+def progress_display() -> Iterator[Watcher]:
+    first: Progress | None = None
 
     def describe(now: Progress) -> str:
-        speed = (now.rows_read - rows_before) / max(now.seconds - seconds_before, 1e-9)
+        # Speed counts from the first report, which leaves out compiling and a resumed run's past.
+        nonlocal first
+        first = first or now
+        rows, residual = f"{_count(now.rows_read)} rows", f"residual {now.residual:.2e}"
+        if now.rows_read == first.rows_read:
+            return f"{rows}, {residual}"
+        speed = (now.rows_read - first.rows_read) / max(now.seconds - first.seconds, 1e-9)
         left = "unknown" if now.rows_left is None else timedelta(seconds=int(now.rows_left / speed))
-        return (
-            f"{_count(now.rows_read)} rows, {_count(speed)} rows/s, "
-            f"residual {now.residual:.2e}, time left {left}"
-        )
+        return f"{rows}, {_count(speed)} rows/s, {residual}, time left {left}"
 
     if not sys.stderr.isatty():
         next_line = 0.0

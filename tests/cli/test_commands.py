@@ -42,7 +42,7 @@ def test_a_signal_saves_and_stops_cleanly(stop, path):
     with subprocess.Popen(
         arguments, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as run:
-        assert "rows/s" in run.stderr.readline()
+        assert " rows, residual " in run.stderr.readline()
         run.send_signal(stop)
         printed, errors = run.communicate(timeout=60)
     stopped = json.loads(printed)
