@@ -31,6 +31,11 @@ def on_disk(recipe: Recipe, name: str = "system.h5", compress: bool = False) -> 
         yield path
 
 
+def in_memory(recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
+    A, b, _ = (np.concatenate(parts) for parts in zip(*recipe.pieces(), strict=True))
+    return A, b
+
+
 def oracle_error(recipe: Recipe) -> float:
     """Of least squares on the clean rows."""
     sums = sum(A[~bad].T @ np.c_[A, b][~bad] for A, b, bad in recipe.pieces())

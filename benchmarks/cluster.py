@@ -2,17 +2,24 @@
 
 Each worker is held to one core, as if it were a machine: unheld, a lone worker's decompression
 threads would use the whole host. The scheduler and the client share those same cores.
+It needs Linux, and 15 GB of disk.
 """
 
+import multiprocessing
 import os
 import pickle
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager, suppress
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numcodecs
 import numpy as np
+import zarr
 from distributed import Client, LocalCluster
 
 import streamsolve as ss
@@ -21,7 +28,9 @@ from benchmarks.measure import best_times, print_table
 from streamsolve.engine.cluster import feed
 from streamsolve.sources.synthetic import Recipe
 
-RECIPE = Recipe(10_000_000, 100, noise=0.01)
+RECIPE = Recipe(20_000_000, 100, noise=0.01)
+ROUNDS = 3
+CORES = sorted(os.sched_getaffinity(0))
 
 
 def hold_to_core(cores: dict[str, int], dask_worker: Any) -> None:
@@ -57,18 +66,47 @@ def count_traffic(path: Path, client: Client) -> list[list[object]]:
     ]
 
 
+@contextmanager
+def cluster_of(workers: int) -> Iterator[Client]:
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
+        client.run(hold_to_core, dict(zip(client.nthreads(), CORES, strict=False)))
+        yield client
+
+
+def read_share(path: Path, workers: int, which: int) -> float:
+    """Seconds for a process on one core to decompress its share of the chunks."""
+    os.sched_setaffinity(0, {CORES[which]})
+    codec, chunk = numcodecs.Zstd(), np.empty(zarr.open_array(path / "A", mode="r").chunks)
+    files = sorted(path.glob("A/c/*/*"))[which::workers]
+    started = time.perf_counter()
+    for file in files:
+        codec.decode(file.read_bytes(), chunk)
+    return time.perf_counter() - started
+
+
+def bare_time(path: Path, workers: int) -> float:
+    """What the machine itself gains from a second core, with no Dask and no serial stage."""
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        return max(pool.map(partial(read_share, path, workers), range(workers)))
+
+
 if __name__ == "__main__":
     with on_disk(RECIPE, "system.zarr", compress=True) as path:
-        alone, times, table = ss.solve(path), [], []
-        for workers in (1, 2):
-            options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-            with LocalCluster(n_workers=workers, **options) as cluster, Client(cluster) as client:
-                cores = dict(zip(client.nthreads(), sorted(os.sched_getaffinity(0)), strict=False))
-                client.run(hold_to_core, cores)
-                gap = np.abs((ss.solve(path, client=client).x - alone.x) / alone.stderr).max()
-                times += best_times(partial(ss.solve, path, client=client), repeats=3)
-                table.append([workers, times[-1], times[0] / times[-1], float(gap)])
-                traffic = count_traffic(path, client) if workers == 2 else []
-    header = ["workers", "seconds", "speed-up", "gap to one machine, in standard errors"]
+        alone, times, gap = ss.solve(path), np.empty((ROUNDS, 2, 2)), 0.0
+        for turn, workers in product(range(ROUNDS), (1, 2)):
+            with cluster_of(workers) as client:
+                shared = ss.solve(path, client=client)
+                gap = max(gap, float(np.abs((shared.x - alone.x) / alone.stderr).max()))
+                [seconds] = best_times(partial(ss.solve, path, client=client), repeats=1)
+            times[turn, workers - 1] = seconds, bare_time(path, workers)
+        with cluster_of(2) as client:
+            traffic = count_traffic(path, client)
+    names, (one, two) = ("`auto` on Dask", "bare decompression"), times.min(axis=0)
+    by_round = (times[:, 0] / times[:, 1]).T
+    spreads = [f"{ratios.min():.2f} to {ratios.max():.2f}" for ratios in by_round]
+    table = list(zip(names, one, two, one / two, spreads, strict=True))
+    header = ["", "one core, s", "two, s", "speed-up", "in single rounds"]
     print_table(f"{RECIPE.rows:,} x 100 in zstd Zarr", header, table)
-    print_table("One pass", ["", "auto"], traffic)
+    gaps = [["gap to one machine, in standard errors", gap]]
+    print_table("One pass", ["", "auto"], traffic + gaps)

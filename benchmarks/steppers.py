@@ -7,17 +7,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import streamsolve as ss
-from benchmarks.auto import on_disk
+from benchmarks.auto import in_memory, on_disk
 from benchmarks.measure import bare_read, best_times, print_table
 from streamsolve.sources.synthetic import Recipe
 
 METHODS = ("quantile-rk", "quantile-sgd")
 PEER_ROWS = 3000
-
-
-def in_memory(recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
-    A, b, _ = (np.concatenate(parts) for parts in zip(*recipe.pieces(), strict=True))
-    return A, b
 
 
 def run_for(rows: int, *source: object, method: str = "quantile-rk") -> None:

@@ -18,6 +18,7 @@ import pyarrow.parquet
 import zarr
 
 import streamsolve as ss
+from benchmarks.auto import in_memory
 from benchmarks.measure import bare_read, best_times, peak_memory, print_table
 from streamsolve._units import parse_size
 from streamsolve.sources.plan import make_plan
@@ -39,13 +40,8 @@ LAYOUTS = [
 ]
 
 
-def system(recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
-    A, b, _ = (np.concatenate(parts) for parts in zip(*recipe.pieces(), strict=True))
-    return A, b
-
-
 def write_table(path: Path, recipe: Recipe) -> None:
-    A, b = system(recipe)
+    A, b = in_memory(recipe)
     table = pa.table({**{f"c{j}": column for j, column in enumerate(A.T)}, "y": b})
     write = pyarrow.csv.write_csv if path.suffix == ".csv" else pyarrow.parquet.write_table
     write(table, path)
@@ -109,7 +105,7 @@ def one_pass(path: Path, rows: int) -> None:
 def arrays(_: Path) -> None:
     rows = []
     for title, suffix, columns, dtype, options in LAYOUTS:
-        A, b = system(Recipe(ARRAY_BYTES // 8 // columns, columns, noise=0.01))
+        A, b = in_memory(Recipe(ARRAY_BYTES // 8 // columns, columns, noise=0.01))
         with tempfile.TemporaryDirectory() as folder:
             write_arrays(path := Path(folder) / f"s{suffix}", A.astype(dtype), b, options)
             os.sync()
