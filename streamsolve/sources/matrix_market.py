@@ -34,7 +34,7 @@ def open_matrix_market(file: Input, reading: Reading) -> Catalog:
         body = region.part(len(header), region.size - len(header))
         # SciPy's compiled parser can overrun its buffer at a stray byte or a missing line end.
         text = b"".join([header, *_checked(body.open()), b"\n"])
-        return scipy.io.mmread(io.BytesIO(text))
+        return scipy.io.mmread(io.BytesIO(text), spmatrix=False)
 
     dtype = np.dtype(complex if field == "complex" else float)
     stored = copies * entries if layout == "coordinate" else None

@@ -221,7 +221,8 @@ def test_anndatas_own_files(public_data):
 
 def test_the_harwell_boeing_files(public_data):
     matrix, rhs = (public_data / "matrix-market" / f"well1850{end}.mtx.gz" for end in ("", "_rhs1"))
-    assert_holds(matrix, scipy.io.mmread(matrix).toarray(), scipy.io.mmread(rhs)[:, 0], rhs=rhs)
+    A, b = (scipy.io.mmread(path, spmatrix=False) for path in (matrix, rhs))
+    assert_holds(matrix, A.toarray(), b[:, 0], rhs=rhs)
     with pytest.raises(ss.StreamsolveError, match=r"--rhs.*\(958, 292\)"):
         ss.open(public_data / "matrix-market" / "ash958.mtx")
 
