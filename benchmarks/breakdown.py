@@ -23,6 +23,8 @@ def trial(kind: str, share: float, rows: int, columns: int, seed: int) -> str:
         b[bad] = 0
     elif kind == "garbage in A":
         A[bad] = 100 * rng.standard_normal((bad.sum(), columns))
+    elif kind == "-9999 in a column of A":
+        A[bad, np.abs(x).argmax()] = -9999
     elif kind == "3 noise levels off":
         b[bad] = A[bad] @ (x + 3 * NOISE * np.eye(columns)[0]) + NOISE * rng.standard_normal(
             bad.sum()
@@ -46,6 +48,7 @@ def breakdown() -> None:
         ("agreeing on another x", 30_000, 20, (0.45, 0.5, 0.6)),
         ("stuck at zero", 30_000, 20, (0.45, 0.6)),
         ("garbage in A", 30_000, 20, (0.3, 0.45, 0.6)),
+        ("-9999 in a column of A", 30_000, 20, (0.2, 0.35, 0.45, 0.6)),
         ("3 noise levels off", 30_000, 20, (0.2,)),
     ):
         for share in shares:

@@ -85,6 +85,19 @@ def with_rows_of_a_replaced(rng, replacement, share, columns=8):
     return system
 
 
+def missing_value_code(rng, code, A):
+    """In one column of a third of the rows. A zero coefficient fits all the rows loosely."""
+    system = plant(rng, A, 0.33, noise=1e-3, size=0)
+    system.A[system.bad, 2] = code
+    return system
+
+
+def exact_level(rng):
+    b, bad = np.full(30_000, 5.0), rng.random(30_000) < 0.35
+    b[bad] += rng.uniform(-20, 20, bad.sum())
+    return System(np.ones((30_000, 1)), b, np.array([5.0]), bad)
+
+
 def idle_machine(rng):
     A, idle = with_ones(gaussian(rng, columns=5)), rng.random(30_000) < 0.7
     A[idle, 1:] = 0
@@ -140,6 +153,14 @@ SOLVABLE = {
     "sentinel-in-a": lambda r: with_rows_of_a_replaced(
         r, lambda G: np.where(G.max(1, keepdims=True) == G, -999, G), 0.15
     ),
+    "code-9999": lambda r: missing_value_code(r, -9999, 0.01 * gaussian(r)),
+    "code-1e20": lambda r: missing_value_code(r, 1e20, gaussian(r)),
+    "code-in-heavy-tails": lambda r: missing_value_code(r, -1e9, r.standard_t(2, (40_000, 3))),
+    "code-in-random-walks": lambda r: missing_value_code(r, 1e9, gaussian(r, 2000).cumsum(axis=0)),
+    "shift-with-no-intercept": lambda r: plant(
+        r, r.random((5000, 8)), 0.35, "shift", 1e-4, size=2, x=np.ones(8)
+    ),
+    "exact-level": exact_level,
     "idle-machine": idle_machine,
     "rows-of-all-sizes": rows_of_all_sizes,
     "overflowing": overflowing,

@@ -6,6 +6,7 @@ import scipy.io
 from scipy import sparse
 
 import streamsolve as ss
+from streamsolve.steppers.linear.auto import stored
 from tests.auto.systems import SOLVABLE, UNSOLVABLE, gaussian, miss, plant, with_ones
 from tests.helpers import in_blocks, planted, save_hdf5
 
@@ -214,6 +215,48 @@ def test_a_long_stream_that_opens_with_a_false_solution():
     assert result.status == "converged"
     assert (np.abs(result.x - system.x) < 4 * result.stderr).all()
     assert result.stderr.max() < 3 * result.scale / np.sqrt(160_000)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_stream_with_a_trend_is_as_accurate_as_its_sample(seed):
+    rng = np.random.default_rng(seed)
+    system = plant(rng, np.vander(np.linspace(0, 1, 150_000), 5), 0.0, noise=0.01)
+    result = ss.solve(in_blocks(system.A, system.b))
+    assert result.status == "converged"
+    assert miss(system, result.x) <= 4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_category_in_which_the_sample_drew_mostly_corrupt_rows(seed):
+    rng = np.random.default_rng(seed)
+    system = plant(rng, np.eye(60)[np.sort(rng.integers(60, size=100_000))], 0.38, "stuck")
+    result = ss.solve(system.A, system.b, memory="8MB")
+    assert result.status == "converged"
+    assert miss(system, result.x) <= 1
+
+
+def test_a_dispute_that_is_never_settled_is_incomplete(monkeypatch):
+    monkeypatch.setattr(stored, "_MOST_FITS", 2)
+    rng = np.random.default_rng(0)
+    system = plant(rng, np.eye(60)[np.sort(rng.integers(60, size=100_000))], 0.38, "stuck")
+    result = ss.solve(system.A, system.b, memory="8MB")
+    assert result.status == "incomplete"
+    assert "siding with a minority" in result.message
+
+
+def test_garbage_in_a_costs_few_passes():
+    system = draw("much-garbage-in-a")
+    assert ss.solve(system.A, system.b).rows_read <= 5 * len(system.b)
+
+
+def test_a_stream_that_opens_with_a_missing_value_code():
+    rng = np.random.default_rng(0)
+    coded = (np.arange(150_000) < 30_000) & (rng.random(150_000) < 0.75)
+    system = plant(rng, gaussian(rng, 150_000, 5), coded, noise=1e-3, size=0)
+    system.A[coded, 2] = -9999
+    result = ss.solve(in_blocks(system.A, system.b))
+    assert result.status == "converged"
+    assert miss(system, result.x) <= 4
 
 
 def test_an_endless_exact_stream_stops_by_itself():

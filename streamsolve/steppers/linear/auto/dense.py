@@ -157,6 +157,10 @@ class DenseAuto(Stepper):
         for rows in (self.state.pilot, self.state.far_rows):
             accepted = ~(self._rejected(rows) & self._rejected(rows, new))
             gaps = residuals(rows.A, np.zeros(len(rows)), move)[0][accepted]
+            if not new.trusts_far_rows:
+                # Garbage that fits by chance would magnify the least move.
+                lengths = row_norms(rows.A[accepted] @ new.whitening.forward)
+                gaps /= np.maximum(1, lengths / np.sqrt(new.whitening.far))
             largest_gap = max(largest_gap, np.abs(gaps).max(initial=0))
         stands = (
             largest_gap <= 0.7 * new.outlier_width

@@ -132,7 +132,8 @@ def standard_errors(whitening: Whitening, curvature: Array, gradient_covariance:
     """NaN for an undetermined column."""
     root = inverse_root(curvature)
     bread = whitening.forward @ root @ root.conj().T
-    variances = np.einsum("ij,ij->i", bread @ gradient_covariance, bread.conj()).real
+    with np.errstate(over="ignore", invalid="ignore"):
+        variances = np.einsum("ij,ij->i", bread @ gradient_covariance, bread.conj()).real
     errors = np.sqrt(np.maximum(variances, 0))
     errors[whitening.undetermined] = np.nan
     return np.asarray(errors)

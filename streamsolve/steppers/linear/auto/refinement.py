@@ -115,6 +115,11 @@ class Refinement:
         usual = (self.sums[USABLE] - self.sums[INSIDE]) / max(self.sums[INSIDE], 1)
         return np.asarray(np.linalg.qr(root @ vectors[:, odds > max(1.0, 1.5 * usual)])[0])
 
+    def least_gain_over(self, fit: SampleFit) -> float:
+        """The legs' curvature over the sample's, in the direction where that is smallest."""
+        root = inverse_root(fit.curvature)
+        return float(np.linalg.eigvalsh(root.conj().T @ self.curvature @ root)[0])
+
     def unfinished_business(self, hessian_rows: float) -> float:
         """The variance that weighing away from the answer added, relative to the noise's own."""
         rank, total = len(self.offset), 0.0

@@ -1,5 +1,6 @@
 """Putting right the parts of x that few rows decide, which a score over all rows cannot see."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -20,8 +21,8 @@ _HUBER_STEPS = 18
 def repair(sample: Sample, candidate: Candidate) -> Candidate:
     for _ in range(_ROUNDS):
         before = candidate
-        for move in (_reopen_weak_directions, _occupy_empty_directions, _revote_lone_rows):
-            if not candidate.inside.all() and (x := move(sample, candidate)) is not None:
+        for moves in (_reopen_weak_directions, _occupy_empty_directions, _revote_lone_rows):
+            for x in () if candidate.inside.all() else moves(sample, candidate):
                 candidate = _better(sample, candidate, x)
         if candidate is before:
             break
@@ -31,7 +32,7 @@ def repair(sample: Sample, candidate: Candidate) -> Candidate:
 def settle_far_rows(sample: Sample, candidate: Candidate) -> tuple[Sample, Candidate]:
     """Trust far rows if they fit as often as the others, and take back any that x only missed."""
     far = sample.lengths > sample.whitening.far
-    plausible = _plausible(sample, candidate)
+    plausible = plausible_rows(sample, candidate)
     if not far.any() or plausible[far].mean() >= 0.75 * plausible[~far].mean():
         sample = replace(sample, trusts_far_rows=True)
         candidate = sample.polish(candidate) if far.any() else candidate
@@ -40,7 +41,7 @@ def settle_far_rows(sample: Sample, candidate: Candidate) -> tuple[Sample, Candi
         # Trusted rows so long that they were capped: they deserve their full weight.
         sample = sample.rebased_on(candidate.inside)
         candidate = sample.polish(candidate)
-        candidate = _take_back(sample, candidate, _plausible(sample, candidate))
+        candidate = _take_back(sample, candidate, plausible_rows(sample, candidate))
     return sample, candidate
 
 
@@ -80,11 +81,11 @@ def _take_back(sample: Sample, candidate: Candidate, plausible: Array) -> Candid
         trial = sample.polish(sample.assess(x, candidate.scale))
         if trial.inside.sum() <= candidate.inside.sum():
             break
-        candidate, plausible = trial, _plausible(sample, trial)
+        candidate, plausible = trial, plausible_rows(sample, trial)
     return candidate
 
 
-def _plausible(sample: Sample, candidate: Candidate) -> Array:
+def plausible_rows(sample: Sample, candidate: Candidate) -> Array:
     """A row far from those that made x is predicted poorly, so it gets a wider cut."""
     leverage = sample.leverage(candidate.weights * sample.guard)
     return np.asarray(np.abs(candidate.residual) <= candidate.widths * np.sqrt(1 + leverage))
@@ -112,34 +113,39 @@ def _anneal(sample: Sample, candidate: Candidate, readmitted: Array, weights: Ar
     return x
 
 
-def _reopen_weak_directions(sample: Sample, candidate: Candidate) -> Array | None:
+def _reopen_weak_directions(sample: Sample, candidate: Candidate) -> Iterator[Array]:
     """Let rejected rows argue again wherever they outnumber the accepted ones."""
     inside = candidate.inside
     excess = sample.leverage(sample.votes * inside) * inside.mean() / sample.leverage(sample.votes)
     # With few rows an unknown, every rejected row has some excess, just for being left out.
     usual = np.clip(np.median(excess[~inside]), 1, 1 + 2 * sample.rank / max(inside.sum(), 1))
     disputed = ~inside & (excess > 1.3 * usual)
-    return _anneal(sample, candidate, disputed, sample.votes) if disputed.any() else None
+    if disputed.any():
+        yield _anneal(sample, candidate, disputed, sample.votes)
+    # Annealing is too quick to follow a narrow majority, so that is also tried with a head start.
+    majority = ~inside & (excess > max(2 * inside.mean(), 1.1 * usual))
+    if majority.sum() > 2:
+        yield _anneal(sample, candidate, majority, sample.votes * np.where(majority, 4, 1))
 
 
-def _occupy_empty_directions(sample: Sample, candidate: Candidate) -> Array | None:
+def _occupy_empty_directions(sample: Sample, candidate: Candidate) -> Iterator[Array]:
     """Fit one rejected row in each, so that there is a lone row for the others to outvote."""
     empty = empty_directions(sample, candidate)
     if not empty.size:
-        return None
+        return
     rejected = np.flatnonzero(~candidate.inside)
     effects = sample.Z[rejected] @ empty
     pivots = scipy.linalg.qr(effects.T, mode="r", pivoting=True)[1][: empty.shape[1]]
     move = np.linalg.lstsq(effects[pivots], candidate.residual[rejected[pivots]], rcond=None)[0]
-    return np.asarray(candidate.x + sample.whitening.forward @ (empty @ move))
+    yield candidate.x + sample.whitening.forward @ (empty @ move)
 
 
-def _revote_lone_rows(sample: Sample, candidate: Candidate) -> Array | None:
+def _revote_lone_rows(sample: Sample, candidate: Candidate) -> Iterator[Array]:
     """No other accepted row moves along a lone row's direction, so the rejected ones may vote."""
     rejected = np.flatnonzero(~candidate.inside)
     lone, directions = lone_rows(sample, candidate)
     if not len(lone):
-        return None
+        return
     Z, residual, widths = (v[rejected] for v in (sample.Z, candidate.residual, candidate.widths))
     move = np.zeros(sample.rank, residual.dtype)
     for row, direction in zip(lone, directions.T, strict=True):
@@ -154,4 +160,5 @@ def _revote_lone_rows(sample: Sample, candidate: Candidate) -> Array | None:
         if votes.max(initial=0) >= 2:
             residual = residual - shifts[votes.argmax()] * effects
             move += shifts[votes.argmax()] * direction
-    return candidate.x + sample.whitening.forward @ move if move.any() else None
+    if move.any():
+        yield candidate.x + sample.whitening.forward @ move

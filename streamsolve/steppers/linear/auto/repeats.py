@@ -10,8 +10,10 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.diagnosis import signal_strength
+from streamsolve.steppers.linear.auto.repair import plausible_rows
 from streamsolve.steppers.linear.auto.sample import Candidate, Sample
 from streamsolve.steppers.linear.auto.search import Contest, search
+from streamsolve.steppers.linear.auto.whitening import whiten
 
 _LEAST_SHARE = 0.05
 _LEAST_ROWS = 10
@@ -66,10 +68,13 @@ def _without_repeats(
         sample.leverage(sample.votes * winner.inside * ~repeats) * sample.votes < 1
     )
     misses = np.abs(winner.residual[predictable])
+    outnumbered = (repeats & fair).sum() >= 0.95 * (~repeats & fair).sum()
     if not len(misses) or np.median(misses) <= 2 * winner.scale:
+        if outnumbered and (sample.A[0] == sample.A).all():
+            # Only a level is sought: most rows give it exactly, and the rest scatter around it.
+            return None
         return Opening(sample, replace(contest, winner=sample.polish(winner)), fair)
     # If the repeats are the majority, the constant may be the truth and the rest the fault.
-    outnumbered = (repeats & fair).sum() >= 0.95 * (~repeats & fair).sum()
     contest = replace(contest, tied=contest.tied or bool(outnumbered))
     if others.is_nearly_exact(found):
         # The cut is then fine enough to tell a stuck row from one that truly has this value.
@@ -84,4 +89,11 @@ def _fits_only_trivial_rows(sample: Sample, candidate: Candidate) -> bool:
         return False
     beyond = (sample.leverage(sample.votes * inside) * sample.votes > 1e3) & sample.counted
     rejected = (~inside & sample.counted).sum()
-    return bool(beyond.sum() >= max(0.5 * rejected, 0.05 * len(inside), 3 * sample.rank + 10))
+    if beyond.sum() < max(0.5 * rejected, 0.05 * len(inside), 3 * sample.rank + 10):
+        return False
+    # Rows with a wild entry are out of reach too, but a sound fit knows them to be wrong.
+    return bool(
+        plausible_rows(sample, candidate)[beyond].mean() > 0.5
+        or signal_strength(sample, candidate)[0] < 0.5
+        or whiten(sample.A[inside], sample.precision)[0].is_novel(sample.A[beyond]).mean() > 0.5
+    )

@@ -49,8 +49,10 @@ def _contest(sample: Sample, guesses: list[Array], rng: np.random.Generator) -> 
     if not _is_a_solution(others, rival, best):
         return Contest(best)
     theirs = int(rival.inside.sum())
-    # Rows that fit both solutions vote for neither.
-    ours -= int((np.abs(sample.residual(rival.x)[best.inside]) <= rival.width).sum())
+    # Rows that fit both solutions vote for neither. A loose rival must not gain by its width.
+    rivals_error = min(0.5, 2 * np.sqrt(sample.rank / theirs)) * rival.scale
+    shared_width = min(rival.width, max(best.width, rivals_error))
+    ours -= int((np.abs(sample.residual(rival.x)[best.inside]) <= shared_width).sum())
     margin = max(3 * np.sqrt(ours + theirs), 0.04 * (ours + theirs))
     if theirs > ours + margin:
         return Contest(sample.polish(sample.assess(rival.x, rival.scale)), ours / rows)

@@ -18,6 +18,7 @@ _MOST_PASSES = 30
 _UNFINISHED_BUSINESS = 0.1
 """Extra variance that a pass may leave: 5% more error than the fit that it approximates."""
 _FAR_ROW_SHIFT = 0.5
+_LEAST_COVERAGE = 0.2
 _SOLVED = "Solved on all the rows."
 
 
@@ -60,10 +61,14 @@ class StoredAuto(DenseAuto):
             self._conclude("Solved from part of the rows, and confirmed on fresh ones.")
 
     def _may_stop_early(self) -> bool:
-        refinement = self._refining()[1]
+        fit, refinement = self._refining()
         if self._share() < CLEAR_MAJORITY or not self._more_rows_are_needless():
             return False
-        return not (self._far_rows_raise_doubt() or refinement.outvoted().size)
+        if self._far_rows_raise_doubt() or refinement.outvoted().size:
+            return False
+        # In a sorted file, the fresh rows may not have touched every column yet.
+        expected = refinement.rows / len(self.state.pilot)
+        return refinement.least_gain_over(fit) >= _LEAST_COVERAGE * expected
 
     def _leg_rows(self) -> int:
         """Legs double, and the last takes the rest. A later pass starts close, so it has one."""
@@ -110,8 +115,11 @@ class StoredAuto(DenseAuto):
         outvoted = refinement.outvoted()
         if (lost_ground or outvoted.size) and self._sample_whole_source():
             return
-        disputes_far_rows = lies_in(refinement.far_rows.A @ fit.whitening.forward, outvoted).any()
-        if disputes_far_rows and state.disputed is None and not refinement.novel_rows:
+        disputes_rows = outvoted.size and any(
+            lies_in(rows.A @ fit.whitening.forward, outvoted).any()
+            for rows in (refinement.far_rows, state.pilot)
+        )
+        if disputes_rows and state.disputed is None and not refinement.novel_rows:
             state.disputed = outvoted
             self._begin_pass(fit, refinement.x(fit), self._measured_scale())
             return
@@ -133,6 +141,9 @@ class StoredAuto(DenseAuto):
             self._begin_pass(fit, refinement.x(fit), self._measured_scale())
         elif refinement.novel_rows:
             message = "Too many columns are rare to be sampled within the budget. Raise memory."
+            state.claim = Claim(Outcome.STALLED, message)
+        elif disputes_rows and due and not may_fit:
+            message = "For some columns, the sample keeps siding with a minority. Raise memory."
             state.claim = Claim(Outcome.STALLED, message)
         elif settled:
             self._conclude(_SOLVED)

@@ -75,7 +75,7 @@ class WeighingSurvey:
     size_rate: float
     far_capacity: int
     disputed: Array
-    """Whitened directions, as orthonormal columns, whose far rows are kept before any others."""
+    """Whitened directions, as orthonormal columns, whose rows are kept before any far ones."""
     seed: int
 
     def tally(self, block: Block) -> Weighed:
@@ -113,7 +113,7 @@ class WeighingSurvey:
                 for side, on_it in enumerate((weights[part] > 0, weights[part] == 0)):
                     votes[side] += weighted_gram(Z, np.where(on_it, vote, 0))
                 wanted[part] = lies_in(Z, self.disputed)
-        far = novel | (lengths > whitening.far)
+        far = novel | wanted | (lengths > whitening.far)
         importance = np.where(novel | wanted, np.inf, lengths / whitening.typical)[far]
         keys = far_row_keys(block.index[rows[far]], importance, self.seed)
         far_rows = Reservoir.of(self.far_capacity, block, rows[far], keys)

@@ -12,6 +12,7 @@ from streamsolve.steppers.rows import row_norms
 _SCALE_ROWS = 1000
 _ROUNDS = 6
 _LEAST_WEIGHT = 0.01
+_MOST_GAIN = 10
 _NOVEL_DISTANCE = 1e4
 """In units of `far`, for a row that leaves the sample's span by ten times the rank tolerance."""
 
@@ -58,7 +59,7 @@ def whiten(
     Long rows count for less, so that neither huge garbage nor a cluster of it can hide itself.
     The `counted` rows say what length is typical.
     """
-    scales = _column_scales(A)
+    scales = _column_scales(A, counted)
     scaled = np.divide(A, scales, order="F")
     sizes = np.maximum(np.sqrt(np.einsum("ij,ij->i", scaled, scaled.conj()).real), 1e-150)
     weights = np.minimum(1, 3 * np.median(sizes[counted]) / sizes)
@@ -83,9 +84,10 @@ def whiten(
     return Whitening(forward, unseen, undetermined, float(np.median(lengths[counted]))), Z
 
 
-def _column_scales(A: Array) -> Array:
-    """The median size of each column's nonzero entries."""
-    sizes = np.sort(np.abs(A[:: max(1, len(A) // _SCALE_ROWS)]), axis=0)
+def _column_scales(A: Array, counted: Array | slice) -> Array:
+    """The median size of each column's nonzero entries, among the counted rows if it has any."""
+    rows = np.arange(len(A))[counted]
+    sizes = np.sort(np.abs(A[rows[:: max(1, len(rows) // _SCALE_ROWS)]]), axis=0)
     zeros = (sizes == 0).sum(axis=0)
     scales = sizes[np.minimum((zeros + len(sizes)) // 2, len(sizes) - 1), np.arange(A.shape[1])]
     for j in np.flatnonzero(scales == 0):
@@ -107,9 +109,11 @@ def _unmask(
 ) -> tuple[Array, Array]:
     """Tyler's iteration, with a floor on the weights so that a rare category stays finite."""
     Z, weights = A @ forward, first_weights
+    # Left to itself, it would restore a cluster of huge rows, such as a missing-value code's.
+    bounds = _LEAST_WEIGHT * first_weights, np.minimum(1, _MOST_GAIN * first_weights)
     for _ in range(_ROUNDS):
         lengths = np.maximum(row_norms(Z) ** 2, 1e-300)
-        wanted = np.clip(np.median(lengths[counted]) / lengths, _LEAST_WEIGHT * first_weights, 1)
+        wanted = np.clip(np.median(lengths[counted]) / lengths, *bounds)
         if np.abs(np.log(wanted + 1e-300) - np.log(weights + 1e-300)).max() < np.log(2):
             break
         weights = wanted
