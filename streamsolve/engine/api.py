@@ -85,7 +85,7 @@ def solve(
             state.limits = limits
         else:
             state = continuity.fresh_state(rows, settings, limits, start, saved=path is not None)
-        return _run(state, rows, path, _watchers(progress, callback, state, stack), client)
+        return _run(state, rows, path, _watchers(progress, callback, stack), client)
 
 
 def resume(
@@ -121,7 +121,7 @@ def resume(
             source = stack.enter_context(reopen(state, source, path))
         rows = _prepared(source, b, Settings(**state.settings), stack)
         continuity.rejoin(state, rows, path)
-        return _run(state, rows, path, _watchers(progress, callback, state, stack), client)
+        return _run(state, rows, path, _watchers(progress, callback, stack), client)
 
 
 def reopen(state: RunState, moved_to: str | os.PathLike[str] | None, path: Path) -> Source:
@@ -156,9 +156,7 @@ def _prepared(data: Any, b: Any, settings: Settings, stack: ExitStack) -> Source
     return opening.with_intercept(source) if settings.intercept else source
 
 
-def _watchers(
-    progress: bool, callback: Watcher | None, state: RunState, stack: ExitStack
-) -> list[Watcher]:
+def _watchers(progress: bool, callback: Watcher | None, stack: ExitStack) -> list[Watcher]:
     if callback is not None and not callable(callback):
         raise StreamsolveError(f"callback must be a function, not {callback!r}.")
     watchers = [] if callback is None else [callback]

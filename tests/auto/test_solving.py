@@ -226,10 +226,14 @@ def test_a_stream_with_a_trend_is_as_accurate_as_its_sample(seed):
     assert miss(system, result.x) <= 4
 
 
+def often_stuck_categories(seed):
+    rng = np.random.default_rng(seed)
+    return plant(rng, np.eye(60)[np.sort(rng.integers(60, size=100_000))], 0.38, "stuck")
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_category_in_which_the_sample_drew_mostly_corrupt_rows(seed):
-    rng = np.random.default_rng(seed)
-    system = plant(rng, np.eye(60)[np.sort(rng.integers(60, size=100_000))], 0.38, "stuck")
+    system = often_stuck_categories(seed)
     result = ss.solve(system.A, system.b, memory="8MB")
     assert result.status == "converged"
     assert miss(system, result.x) <= 1
@@ -237,8 +241,7 @@ def test_a_category_in_which_the_sample_drew_mostly_corrupt_rows(seed):
 
 def test_a_dispute_that_is_never_settled_is_incomplete(monkeypatch):
     monkeypatch.setattr(stored, "_MOST_FITS", 2)
-    rng = np.random.default_rng(0)
-    system = plant(rng, np.eye(60)[np.sort(rng.integers(60, size=100_000))], 0.38, "stuck")
+    system = often_stuck_categories(0)
     result = ss.solve(system.A, system.b, memory="8MB")
     assert result.status == "incomplete"
     assert "siding with a minority" in result.message
