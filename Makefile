@@ -1,9 +1,12 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint
+.PHONY: demo quick test lint
 
 demo: .venv-demo/installed
 	.venv-demo/bin/streamsolve demo
+
+quick: lint
+	.venv/bin/python -m pytest -n 2 -q -m "not process"
 
 test: .venv/installed
 	.venv/bin/python -m pytest -n 2 --dist loadfile

@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.auto import error, on_disk
 from benchmarks.measure import bare_read, best_times, peak_memory, print_table
-from streamsolve.engine import checkpoint
+from streamsolve.engine.state import RunState
 from streamsolve.sources.synthetic import Recipe
 
 if __name__ == "__main__":
@@ -30,7 +30,7 @@ if __name__ == "__main__":
                 run.wait(unbroken["seconds"] / 2)
             except subprocess.TimeoutExpired:
                 run.kill()
-        killed_at = checkpoint.load(saved).rows_read / unbroken["rows_read"]
+        killed_at = RunState.load(saved).rows_read / unbroken["rows_read"]
         resumed = json.loads(peak_memory("-m", "streamsolve", "resume", saved, "--json")[1])
         size = path.stat().st_size
 

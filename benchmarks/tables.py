@@ -21,8 +21,8 @@ import streamsolve as ss
 from benchmarks.auto import in_memory
 from benchmarks.measure import bare_read, best_times, peak_memory, print_table
 from streamsolve._units import parse_size
-from streamsolve.sources.plan import make_plan
-from streamsolve.sources.schedule import stored_blocks
+from streamsolve.sources.schedule.order import stored_blocks
+from streamsolve.sources.schedule.plan import make_plan
 from streamsolve.sources.synthetic import Recipe
 
 MEMORY = 32_000_000

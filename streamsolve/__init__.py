@@ -4,16 +4,17 @@ The names in `__all__` are the public surface. They load on first use, so that i
 package, and `streamsolve --help`, stay quick.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from streamsolve._errors import StreamsolveError as StreamsolveError
-    from streamsolve.engine.api import resume as resume
-    from streamsolve.engine.api import solve as solve
-    from streamsolve.engine.online import Online as Online
-    from streamsolve.engine.result import Result as Result
-    from streamsolve.engine.result import Status as Status
+    from streamsolve.engine.solve import resume as resume
+    from streamsolve.engine.solve import solve as solve
+    from streamsolve.live.online import Online as Online
+    from streamsolve.results.findings import Status as Status
+    from streamsolve.results.result import Result as Result
     from streamsolve.sources.opening import open as open
     from streamsolve.steppers.linear.quantile_rk import QuantileRK as QuantileRK
     from streamsolve.steppers.linear.quantile_sgd import QuantileSGD as QuantileSGD
@@ -30,24 +31,29 @@ _HOMES = {
     "HuberHalf": "steppers.phase.huber_half",
     "MedianRWF": "steppers.phase.median",
     "MedianTWF": "steppers.phase.median",
-    "Online": "engine.online",
+    "Online": "live.online",
     "Phase": "steppers.phase.auto",
     "QuantileRK": "steppers.linear.quantile_rk",
     "QuantileSGD": "steppers.linear.quantile_sgd",
     "RTanhWFL": "steppers.phase.tanh",
-    "Result": "engine.result",
+    "Result": "results.result",
     "SingleIndex": "steppers.phase.single_index",
-    "Status": "engine.result",
+    "Status": "results.findings",
     "StreamsolveError": "_errors",
     "TanhWFL": "steppers.phase.tanh",
     "TanhWFQ": "steppers.phase.tanh",
     "open": "sources.opening",
-    "resume": "engine.api",
-    "solve": "engine.api",
+    "resume": "engine.solve",
+    "solve": "engine.solve",
 }
 
 __all__ = list(_HOMES)
 __version__ = "0.1.0"
+
+# A pickled `Online` or `Status` of release 0.1 names the module that its class was in.
+sys.modules.update(
+    {f"{__name__}.engine.{old}": sys.modules[__name__] for old in ("online", "result")}
+)
 
 
 def __getattr__(name: str) -> Any:

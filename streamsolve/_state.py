@@ -1,7 +1,7 @@
 """Dataclasses of arrays and numbers, to and from the plain trees that are saved.
 
-Field names are part of the stored formats. A field may be added, with a default; renaming or
-removing one needs a migration.
+A dataclass's field names are its tree's keys. A field may be added with a default; any other change
+needs a migration in `saving`.
 """
 
 import dataclasses

@@ -8,12 +8,12 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve._errors import StreamsolveError, require
-from streamsolve.engine.api import DEFAULT_MEMORY, solve
-from streamsolve.engine.online import Online
-from streamsolve.engine.result import Status
-from streamsolve.sources.arrays import as_stored
+from streamsolve.engine.solve import DEFAULT_MEMORY, solve
+from streamsolve.live.online import Online
+from streamsolve.results.findings import Status
+from streamsolve.sources.arrays.views import prepend_ones
+from streamsolve.sources.objects.arrays import as_stored
 from streamsolve.sources.source import Provenance, StoredSource
-from streamsolve.sources.views import prepend_ones
 from streamsolve.steppers.base import Method
 from streamsolve.steppers.table import DEFAULT_METHOD
 

@@ -74,6 +74,7 @@ def test_the_seed_alone_decides_the_order(name):
     assert np.array_equal(np.random.get_state()[1], global_state)
 
 
+@pytest.mark.process
 @pytest.mark.parametrize("name", CASES)
 def test_kill_9_then_resume_gives_the_same_bits(name, tmp_path):
     case, rng, kills = CASES[name], random.Random(name), []

@@ -53,6 +53,7 @@ def test_every_page_public_name_and_flag_is_listed():
     assert [name for name in [*ss.__all__, *flags] if f"`{name}" not in reference] == []
 
 
+@pytest.mark.process
 def test_the_tomography_example(tmp_path):
     program = [sys.executable, ROOT / "examples" / "tomography.py", "--side", "32"]
     printed = subprocess.check_output(program, cwd=tmp_path, text=True)

@@ -7,6 +7,9 @@ import zipfile
 from pathlib import Path
 
 import hatchling.build
+import pytest
+
+pytestmark = pytest.mark.process
 
 ROOT = Path(__file__).resolve().parent.parent
 EXTRAS = "pyarrow fastapi distributed dask sklearn matplotlib fsspec hdf5plugin pandas paho"

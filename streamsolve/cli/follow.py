@@ -9,12 +9,12 @@ from typing import Any
 from streamsolve._errors import StreamsolveError
 from streamsolve._units import parse_size
 from streamsolve.cli.outputs import Outputs
-from streamsolve.engine.following import Files, Follower
-from streamsolve.engine.lock import locked
-from streamsolve.engine.online import Online
 from streamsolve.engine.progress import progress_display
 from streamsolve.engine.settings import Limits
-from streamsolve.sources.choosing import Choice
+from streamsolve.live.following import Files, Follower
+from streamsolve.live.online import Online
+from streamsolve.saving.lock import locked
+from streamsolve.sources.finding.choice import Choice
 from streamsolve.sources.tail import Tail
 from streamsolve.steppers.table import DEFAULT_METHOD, method_named
 

@@ -11,9 +11,9 @@ from streamsolve.cli.text import print_facts
 
 if TYPE_CHECKING:
     from streamsolve._block import Shape
-    from streamsolve.sources.plan import Plan
+    from streamsolve.sources.arrays.contract import Stored
+    from streamsolve.sources.schedule.plan import Plan
     from streamsolve.sources.source import Source
-    from streamsolve.sources.stored import Stored
 
 Facts = list[tuple[str, object]]
 
@@ -31,10 +31,10 @@ def inspect(
 ) -> None:
     """Show what a file or a checkpoint holds, and the memory that a run would use."""
     import streamsolve
-    from streamsolve.engine.archive import is_archive
+    from streamsolve.saving.container import is_container
 
     budget = parse_size(memory)
-    if os.path.isfile(source[0]) and is_archive(Path(source[0])):  # noqa: PTH113  (never raises)
+    if os.path.isfile(source[0]) and is_container(Path(source[0])):  # noqa: PTH113  (never raises)
         print_facts(_checkpoint_facts(Path(source[0])))
         return
     with streamsolve.open(
@@ -44,7 +44,7 @@ def inspect(
 
 
 def _source_facts(source: "Source", memory: int) -> Facts:
-    from streamsolve.sources.plan import make_plan
+    from streamsolve.sources.schedule.plan import make_plan
     from streamsolve.sources.source import StoredSource
 
     provenance = source.provenance
@@ -66,9 +66,9 @@ def _source_facts(source: "Source", memory: int) -> Facts:
 
 
 def _checkpoint_facts(path: Path) -> Facts:
-    from streamsolve.engine import checkpoint
+    from streamsolve.engine.state import RunState
 
-    state = checkpoint.load(path)
+    state = RunState.load(path)
     settings = state.settings | state.settings["method_settings"]
     del settings["method_settings"]
     settings["memory"] = format_size(settings["memory"])
@@ -90,7 +90,7 @@ def _checkpoint_facts(path: Path) -> Facts:
 
 
 def _describe_recipe(source: str | list[str]) -> str:
-    from streamsolve.sources.locations import shown
+    from streamsolve.sources.files.locations import shown
 
     return listing([shown(place) for place in ([source] if isinstance(source, str) else source)])
 

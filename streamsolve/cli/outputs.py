@@ -9,8 +9,9 @@ import typer
 from streamsolve._errors import StreamsolveError
 from streamsolve._files import check_writable
 from streamsolve.cli.text import print_lines
-from streamsolve.engine import export, plotting, summary
-from streamsolve.engine.result import Result, Status
+from streamsolve.results import export, plotting, summary
+from streamsolve.results.findings import Status
+from streamsolve.results.result import Result
 
 EXIT_CODES = {Status.CONVERGED: 0, Status.INCOMPLETE: 3, Status.UNRELIABLE: 4}
 

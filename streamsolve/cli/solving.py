@@ -82,12 +82,15 @@ def resume(
     """Go on with a saved run. Its limits stay unless given again; 'none' lifts one."""
     import streamsolve
     from streamsolve.cli.outputs import Outputs
-    from streamsolve.engine.api import reopen
-    from streamsolve.engine.checkpoint import load
+    from streamsolve.engine.solve import reopen
+    from streamsolve.engine.state import RunState
 
     outputs = Outputs(out, outliers, plot, as_json)
     limits = _limits(max_rows, max_time, checkpoint_every)
-    with _client(scheduler) as client, reopen(load(checkpoint), source, checkpoint) as rows:
+    with (
+        _client(scheduler) as client,
+        reopen(RunState.load(checkpoint), source, checkpoint) as rows,
+    ):
         outputs.check(rows.provenance.files, checkpoint)
         outputs.deliver(
             streamsolve.resume(checkpoint, rows, progress=True, client=client, **limits)

@@ -1,1 +1,1 @@
-"""The one loop: limits, stopping, checkpoints and results."""
+"""One run from start to end: `solve` and `resume`, the loop, its feeds and the cluster."""

@@ -6,28 +6,35 @@ import numpy as np
 
 from streamsolve._block import Array, Shape
 from streamsolve._errors import StreamsolveError, explained
-from streamsolve.engine.checkpoint import Fingerprint, RunState
 from streamsolve.engine.settings import Limits, Settings
+from streamsolve.engine.state import Fingerprint, RunState
 from streamsolve.sources import fingerprint
-from streamsolve.sources.plan import make_plan
-from streamsolve.sources.schedule import stream_block_rows
+from streamsolve.sources.objects.iterables import StreamSource
+from streamsolve.sources.schedule.order import stream_block_rows
+from streamsolve.sources.schedule.plan import make_plan
 from streamsolve.sources.source import Source, StoredSource
-from streamsolve.sources.stream import StreamSource
 from streamsolve.steppers.base import Problem, Stepper
 
 _WAY_OUT = "To start again, remove it or name another checkpoint."
 
 
-def fresh_state(
-    source: Source, settings: Settings, limits: Limits, x0: Array | None, saved: bool
+def plan_run(
+    source: Source, settings: Settings, limits: Limits, x0: Array | None, path: Path | None
 ) -> RunState:
+    """The state that is saved at `path`, if there is one, or else a fresh one."""
+    if path is not None and path.exists():
+        state = RunState.load(path)
+        _check_same_settings(state, settings, x0, path)
+        rejoin(state, source, path)
+        state.limits = limits
+        return state
     return RunState(
         settings.model_dump(),
         limits,
         source.provenance.recipe,
         source.shape,
         make_plan(source, settings.memory),
-        _fingerprint(source) if saved else Fingerprint(),
+        Fingerprint() if path is None else _fingerprint(source),
         x0,
         start=x0,
     )
@@ -45,7 +52,7 @@ def build_stepper(state: RunState, names: list[str] | None) -> Stepper:
     return stepper
 
 
-def check_same_settings(state: RunState, settings: Settings, x0: Array | None, path: Path) -> None:
+def _check_same_settings(state: RunState, settings: Settings, x0: Array | None, path: Path) -> None:
     differences = Settings(**state.settings).differences(settings)
     if not differences and not _same_start(state.x0, x0):
         differences.append("another x0")

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from streamsolve.engine.checkpoint import RunState
-from streamsolve.sources.readahead import ReadAhead
-from streamsolve.sources.schedule import Delivery, stored_blocks, stream_blocks
+from streamsolve.engine.state import RunState
+from streamsolve.sources.objects.iterables import StreamSource
+from streamsolve.sources.schedule.order import Delivery, stored_blocks, stream_blocks
+from streamsolve.sources.schedule.readahead import ReadAhead
 from streamsolve.sources.source import Source, StoredSource
-from streamsolve.sources.stream import StreamSource
 from streamsolve.steppers.base import Stepper
 
 
@@ -33,8 +33,8 @@ class Feed(Protocol):
 
 
 class LocalFeed:
-    def __init__(self, source: Source, state: RunState, seed: int, deadline: float | None) -> None:
-        plan, position = state.plan, state.position
+    def __init__(self, source: Source, state: RunState, deadline: float | None) -> None:
+        plan, position, seed = state.plan, state.position, state.settings["seed"]
         self._is_stream = isinstance(source, StreamSource)
         self._blocks: Iterator[Delivery]
         if isinstance(source, StoredSource):

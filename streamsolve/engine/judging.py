@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 from streamsolve._errors import StreamsolveError
 from streamsolve.engine.cluster.feed import Cluster
-from streamsolve.engine.result import Judged
+from streamsolve.results.findings import Judged
 from streamsolve.sources import opening
-from streamsolve.sources.plan import Plan
-from streamsolve.sources.schedule import in_storage_order
+from streamsolve.sources.objects.iterables import StreamSource, open_stream
+from streamsolve.sources.schedule.order import in_storage_order
+from streamsolve.sources.schedule.plan import Plan
 from streamsolve.sources.source import Source
-from streamsolve.sources.stream import StreamSource, open_stream
 from streamsolve.steppers.base import Judge
 
 

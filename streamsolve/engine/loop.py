@@ -10,11 +10,10 @@ import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve._errors import StreamsolveError
-from streamsolve.engine import checkpoint
-from streamsolve.engine.checkpoint import RunState
 from streamsolve.engine.feed import Feed, Summed
 from streamsolve.engine.interrupts import Interrupted, Interrupts
-from streamsolve.engine.result import Status, squeezed
+from streamsolve.engine.state import RunState
+from streamsolve.results.findings import Status, squeezed
 from streamsolve.sources.fingerprint import checksum
 from streamsolve.steppers.base import Outcome, Stepper
 
@@ -52,15 +51,15 @@ class Loop:
         self._saved_position: int | None = None
         self._last_rows: Block | None = None
         self._stream_ended = False
+        max_time = state.limits.max_time
+        self.deadline = None if max_time is None else self._started + max_time
 
-    def run(self, make_feed: Callable[[float | None], Feed]) -> tuple[Status, str]:
+    def run(self, feed: Feed) -> tuple[Status, str]:
         """Step until there is a reason to stop, and say what it was."""
-        max_time = self._state.limits.max_time
-        deadline = None if max_time is None else self._started + max_time
         with Interrupts() as interrupts:
-            self._save()
-            with closing(make_feed(deadline)) as feed:
-                stopped_by = self._advance(feed, interrupts, deadline)
+            with closing(feed):
+                self._save()
+                stopped_by = self._advance(feed, interrupts)
             self._save()
         # Only whole blocks are saved, so a run that goes on later meets the blocks that an
         # unbroken one would. The rows of a block that was cut short count for this result alone.
@@ -72,7 +71,7 @@ class Loop:
         self._state.seconds = self._seconds()
         return self._audit(stopped_by)
 
-    def _advance(self, feed: Feed, interrupts: Interrupts, deadline: float | None) -> str:
+    def _advance(self, feed: Feed, interrupts: Interrupts) -> str:
         state, limits = self._state, self._state.limits
         row_limit = f"The limit of {limits.max_rows or 0:,} rows was reached. Raise it to go on."
         time_limit = f"The time limit of {limits.max_time or 0:g} s was reached."
@@ -80,7 +79,7 @@ class Loop:
             allowed = np.inf if limits.max_rows is None else limits.max_rows - state.rows_read
             if allowed <= 0:
                 return row_limit
-            if deadline is not None and time.monotonic() >= deadline:
+            if self.deadline is not None and time.monotonic() >= self.deadline:
                 return time_limit
             try:
                 with interrupts.waiting():
@@ -147,7 +146,7 @@ class Loop:
             return
         state.seconds, state.finished = self._seconds(), self._stepper.claim is not None
         state.stepper = self._stepper.dump()
-        checkpoint.save(self._path, state)
+        state.save(self._path)
         state.stepper = None
         self._saved_at, self._saved_position = time.monotonic(), state.position
 

@@ -12,15 +12,15 @@ import numpy as np
 import uvicorn
 
 from streamsolve._errors import StreamsolveError, explained
-from streamsolve.engine.lock import locked
-from streamsolve.engine.online import Online
-from streamsolve.service.guard import is_loopback
-from streamsolve.service.jobs import Jobs
-from streamsolve.service.metrics import Metrics
-from streamsolve.service.mqtt import Bridge, parse_broker
-from streamsolve.service.routes import make_app
+from streamsolve.live.online import Online
+from streamsolve.saving.lock import locked
+from streamsolve.service.http.guard import is_loopback
+from streamsolve.service.http.metrics import Metrics
+from streamsolve.service.http.routes import make_app
+from streamsolve.service.ingest.mqtt import Bridge, parse_broker
+from streamsolve.service.jobs.queue import Jobs
 from streamsolve.service.store import Store
-from streamsolve.service.streams import Streams
+from streamsolve.service.streams.registry import Streams
 
 _SECONDS_TO_DRAIN = 10
 

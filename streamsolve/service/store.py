@@ -2,25 +2,14 @@
 
 import sqlite3
 import threading
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from streamsolve._errors import StreamsolveError, cause_of
+from streamsolve.saving.service import STATE_VERSION, stored_version, upgrade
 from streamsolve.service.limits import StorageFailure
-
-FORMAT_VERSION = 1
-_APPLICATION_ID = int.from_bytes(b"sslv")
-_TABLES = (
-    "CREATE TABLE service (id TEXT NOT NULL)",
-    "CREATE TABLE streams (name TEXT PRIMARY KEY, settings TEXT NOT NULL, snapshot BLOB)",
-    "CREATE TABLE journal (number INTEGER PRIMARY KEY, stream TEXT NOT NULL, entry BLOB NOT NULL)",
-    "CREATE INDEX journal_by_stream ON journal (stream, number)",
-    "CREATE TABLE jobs (number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE,"
-    " record TEXT NOT NULL, result TEXT)",
-)
 
 
 class Store:
@@ -36,21 +25,7 @@ class Store:
         self.id: str = self._read("SELECT id FROM service")[0][0]
 
     def _prepare(self, path: Path) -> None:
-        version, application, tables = (
-            self._db.execute(question).fetchone()[0]
-            for question in (
-                "PRAGMA user_version",
-                "PRAGMA application_id",
-                "SELECT count(*) FROM sqlite_master",
-            )
-        )
-        if tables and application != _APPLICATION_ID:
-            raise StreamsolveError(f"{path} was not written by streamsolve. Name another --state.")
-        if version > FORMAT_VERSION:
-            raise StreamsolveError(
-                f"{path} has format version {version}, and this streamsolve reads up to "
-                f"{FORMAT_VERSION}. Upgrade streamsolve."
-            )
+        version = stored_version(self._db, str(path))
         for setting in (
             "journal_mode = WAL",
             # Anything less survives a killed process, but not a power cut.
@@ -59,13 +34,9 @@ class Store:
             "journal_size_limit = 8000000",
         ):
             self._db.execute(f"PRAGMA {setting}")
-        if not tables:
+        if version < STATE_VERSION:
             with self._transaction() as db:
-                for table in _TABLES:
-                    db.execute(table)
-                db.execute("INSERT INTO service VALUES (?)", [uuid.uuid4().hex])
-                db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-                db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+                upgrade(db, version)
 
     def close(self) -> None:
         with self._lock:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsolve._block import Block
+from streamsolve.sources.arrays.contract import Span
 from streamsolve.sources.source import StoredSource
-from streamsolve.sources.stored import Span
 
 _WHOLE_BYTES = 128_000_000
 _PROBES = 32

@@ -6,16 +6,17 @@ from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 from streamsolve._errors import StreamsolveError
-from streamsolve.sources import frames, locations
-from streamsolve.sources.arrays import as_stored
-from streamsolve.sources.choosing import Choice, Chosen, choose
-from streamsolve.sources.columns import Names, as_list
-from streamsolve.sources.parts import open_system
-from streamsolve.sources.reading import Reading
+from streamsolve.sources.arrays.contract import Stored
+from streamsolve.sources.arrays.views import WithIntercept
+from streamsolve.sources.files import locations
+from streamsolve.sources.files.inputs import Reading
+from streamsolve.sources.finding.across_files import open_system
+from streamsolve.sources.finding.among_columns import Names, as_list
+from streamsolve.sources.finding.choice import Choice, Chosen, choose
+from streamsolve.sources.objects import frames
+from streamsolve.sources.objects.arrays import as_stored
+from streamsolve.sources.objects.iterables import StreamSource, open_stream
 from streamsolve.sources.source import Provenance, Source, StoredSource
-from streamsolve.sources.stored import Stored
-from streamsolve.sources.stream import StreamSource, open_stream
-from streamsolve.sources.views import WithIntercept
 
 Location: TypeAlias = str | os.PathLike[str]
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from streamsolve._block import Array, Block, Shape, precision_of
 from streamsolve._errors import StreamsolveError, explained
-from streamsolve.sources.csr import CsrRows
-from streamsolve.sources.stored import Span, Stored
-from streamsolve.sources.views import RowAsColumn
+from streamsolve.sources.arrays.contract import Span, Stored
+from streamsolve.sources.arrays.csr import CsrRows
+from streamsolve.sources.arrays.views import RowAsColumn
 
 MAX_COLUMNS = 10_000_000
 MAX_RHS = 100_000

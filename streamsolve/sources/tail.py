@@ -15,14 +15,15 @@ import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve._errors import StreamsolveError, explained
-from streamsolve.sources import formats, hdf5
-from streamsolve.sources.choosing import Choice, choose
+from streamsolve.sources.arrays.contract import Catalog, Stored
+from streamsolve.sources.arrays.views import FirstRows, View, prepend_ones
+from streamsolve.sources.files.inputs import Input, Reading
+from streamsolve.sources.finding.choice import Choice, choose
 from streamsolve.sources.fingerprint import Probe, checksum, first_difference
+from streamsolve.sources.formats.hdf5 import catalog as hdf5
+from streamsolve.sources.formats.table import open_catalog
 from streamsolve.sources.opening import with_intercept
-from streamsolve.sources.reading import Input, Reading
 from streamsolve.sources.source import Provenance, StoredSource
-from streamsolve.sources.stored import Catalog, Stored
-from streamsolve.sources.views import FirstRows, View, prepend_ones
 
 _SECONDS_FOR_WHOLE_ROWS = 1.0
 _SECONDS_FOR_HALF_ROWS = 10.0
@@ -101,7 +102,7 @@ class Tail:
     def _catalog(self) -> Catalog:
         label, reading = str(self._path), self._reading
         if not self._is_hdf5:
-            return formats.open_catalog(Input.local(label, self._path), reading)
+            return open_catalog(Input.local(label, self._path), reading)
         with explained(f"Cannot read {label} as HDF5", "Its writer must use SWMR mode."):
             # A reader's lock would make a writer that opens the file just then fail.
             file = reading.resources.enter_context(h5py.File(label, "r", swmr=True, locking=False))

@@ -3,7 +3,7 @@
 from functools import partial
 
 from tests.cases.case import Case
-from tests.phase.systems import signal
+from tests.steppers.phase.systems import signal
 
 
 def _system(**options):

@@ -15,6 +15,8 @@ import pytest
 import streamsolve as ss
 from tests.helpers import assert_refused, command, planted, run_cli, save_hdf5
 
+pytestmark = pytest.mark.process
+
 SYSTEM = planted(20_000, noise=0.01)
 ENDLESS = ["--method", "quantile-rk", "--set", "tol=0", "--memory", "1MB"]
 

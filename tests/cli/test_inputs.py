@@ -8,11 +8,12 @@ import threading
 
 import numpy as np
 import pandas as pd
+import pytest
 import scipy.io
 
 from tests.cli.in_process import run
 from tests.helpers import assert_refused, command, planted, run_cli
-from tests.sources.files import csv_text
+from tests.sources.writers import csv_text
 
 SYSTEM = planted(600, 3)
 TEXT = csv_text(SYSTEM.A, SYSTEM.b)
@@ -49,12 +50,14 @@ def test_tomography_needs_no_option(public_data, tmp_path):
     assert np.array_equal(np.load(tmp_path / "rows.npy"), corrupt)
 
 
+@pytest.mark.process
 def test_standard_input_is_read_in_several_passes(tmp_path):
     process = run_cli("solve", "-", "--json", "--outliers", tmp_path / "rows.npy", input=TEXT)
     assert SYSTEM.error(np.array(json.loads(process.stdout)["x"])) < 1e-10
     assert np.array_equal(np.load(tmp_path / "rows.npy"), np.flatnonzero(SYSTEM.bad))
 
 
+@pytest.mark.process
 def test_a_redirected_input_is_not_overwritten(tmp_path):
     (path := tmp_path / "s.csv").write_text(TEXT)
     with path.open() as file:
@@ -68,6 +71,7 @@ def test_a_named_pipe(tmp_path):
     assert SYSTEM.error(np.array(solved(pipe)["x"])) < 1e-10
 
 
+@pytest.mark.process
 def test_kill_9_leaves_no_temporary_file(tmp_path):
     environment = os.environ | {"TMPDIR": str(tmp_path)}
     with subprocess.Popen(command("solve", "-"), stdin=subprocess.PIPE, env=environment) as process:

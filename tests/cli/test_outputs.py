@@ -73,6 +73,7 @@ def test_a_name_is_never_markup():
         assert all(name in printed for name in ("[bold red]x[/]", "\\x1b[2Jwipe", ":smile:"))
 
 
+@pytest.mark.process
 def test_a_terminal_that_has_only_ascii():
     process = run_cli(
         "inspect", with_names(["größe"]), env=os.environ | {"PYTHONIOENCODING": "ascii"}

@@ -4,12 +4,9 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import streamsolve as ss
-from streamsolve.engine import archive
-from streamsolve.engine.history import History
+from streamsolve.results.history import History
 from streamsolve.sources import fingerprint
 from tests.helpers import in_blocks, planted, save_hdf5
 
@@ -154,29 +151,6 @@ def test_a_foreign_file_or_an_input_is_never_overwritten(saved):
         with pytest.raises(ss.StreamsolveError, match=words):
             ss.solve(path, checkpoint=target)
         assert target.read_bytes() == before
-
-
-def test_a_newer_format_asks_for_an_upgrade(tmp_path):
-    archive.save(tmp_path / "c", "checkpoint", 99, {})
-    with pytest.raises(ss.StreamsolveError, match="Upgrade"):
-        ss.resume(tmp_path / "c")
-
-
-TREE = {"x": np.arange(6.0).reshape(2, 3).T, "more": [1, None, "é", np.inf, np.ones(0, complex)]}
-ENCODED = b"".join(archive.encode("thing", 1, TREE))
-
-
-def test_an_archive_keeps_values_and_memory_order():
-    _, tree = archive.decode(ENCODED, "thing", 1, "it")
-    np.testing.assert_equal(tree, TREE)
-    assert tree["x"].flags.f_contiguous and tree["x"].flags.writeable
-
-
-@given(st.integers(0, len(ENCODED) - 1), st.integers(1, 255), st.booleans())
-def test_any_damage_to_an_archive_is_noticed(at, flip, cut):
-    damaged = ENCODED[:at] + (b"" if cut else bytes([ENCODED[at] ^ flip]) + ENCODED[at + 1 :])
-    with pytest.raises(ss.StreamsolveError, match=r"damaged|is not a"):
-        archive.decode(damaged, "thing", 1, "it")
 
 
 def test_history_stays_short_and_keeps_both_ends():

@@ -16,6 +16,8 @@ import streamsolve as ss
 from streamsolve.engine.cluster import feed
 from tests.helpers import assert_refused, planted, run_cli, save_hdf5, save_zarr
 
+pytestmark = pytest.mark.process
+
 SYSTEM = planted(120_000, noise=0.01)
 MEMORY = "2MB"
 

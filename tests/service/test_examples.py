@@ -10,6 +10,8 @@ from tests.conftest import ROOT
 from tests.helpers import code_blocks
 from tests.service.running import program
 
+pytestmark = pytest.mark.process
+
 
 def test_the_sensor_feed_shows_a_fault_and_a_change(service):
     feed = [sys.executable, ROOT / "examples" / "sensor_feed.py", "--pause", "0"]

@@ -9,13 +9,13 @@ from contextlib import suppress
 from typing import Any
 
 from streamsolve._errors import StreamsolveError, cause_of, require
-from streamsolve.engine.checkpoint import RunState
 from streamsolve.engine.cluster import worker
 from streamsolve.engine.feed import Summed
-from streamsolve.engine.result import Judged
 from streamsolve.engine.settings import Settings
+from streamsolve.engine.state import RunState
+from streamsolve.results.findings import Judged
 from streamsolve.sources.fingerprint import probe
-from streamsolve.sources.schedule import BlockReader, Cycle, Delivery
+from streamsolve.sources.schedule.order import BlockReader, Cycle, Delivery
 from streamsolve.sources.source import Source, StoredSource
 from streamsolve.steppers.base import Judge, Stepper, Survey
 
@@ -129,9 +129,8 @@ class Cluster:
 
 
 class ClusterFeed:
-    def __init__(
-        self, cluster: Cluster, state: RunState, seed: int, deadline: float | None
-    ) -> None:
+    def __init__(self, cluster: Cluster, state: RunState, deadline: float | None) -> None:
+        seed = state.settings["seed"]
         self._cluster, self._state, self._seed, self._deadline = cluster, state, seed, deadline
         self._cycle = Cycle(cluster.source.rows, state.plan, seed)
         self._answers: Iterator[Summed] = iter(())

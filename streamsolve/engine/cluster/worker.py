@@ -10,13 +10,13 @@ from typing import Any
 from streamsolve._block import Array, Shape
 from streamsolve._errors import StreamsolveError
 from streamsolve.engine.blas import single_threaded_blas
-from streamsolve.engine.result import Judged
+from streamsolve.results.findings import Judged
 from streamsolve.sources import opening
+from streamsolve.sources.arrays.contract import Span
 from streamsolve.sources.fingerprint import Probe, first_difference
-from streamsolve.sources.plan import Plan
-from streamsolve.sources.schedule import BlockReader
+from streamsolve.sources.schedule.order import BlockReader
+from streamsolve.sources.schedule.plan import Plan
 from streamsolve.sources.source import StoredSource
-from streamsolve.sources.stored import Span
 from streamsolve.steppers.base import Judge, Survey
 
 _MOST_OPEN_SOURCES = 4

@@ -1,0 +1,192 @@
+"""`solve` and `resume`: open the source, plan the run, loop, and give the result."""
+
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from types import EllipsisType
+from typing import Any
+
+import numpy as np
+
+from streamsolve._errors import StreamsolveError
+from streamsolve._files import check_writable
+from streamsolve.engine import continuity
+from streamsolve.engine.blas import single_threaded_blas
+from streamsolve.engine.cluster.feed import Cluster, ClusterFeed
+from streamsolve.engine.feed import LocalFeed
+from streamsolve.engine.judging import JudgingPass
+from streamsolve.engine.loop import Loop, Progress, Watcher
+from streamsolve.engine.settings import Limits, Settings, check_needs, checked_start
+from streamsolve.engine.state import RunState
+from streamsolve.results.findings import squeezed
+from streamsolve.results.result import Result
+from streamsolve.saving.lock import locked
+from streamsolve.sources import opening
+from streamsolve.sources.source import Source
+from streamsolve.steppers.base import Method
+from streamsolve.steppers.table import DEFAULT_METHOD
+
+DEFAULT_MEMORY = "256MB"
+
+
+def solve(
+    source: Any,
+    b: Any = None,
+    *,
+    method: str | Method = DEFAULT_METHOD,
+    memory: str | int = DEFAULT_MEMORY,
+    seed: int = 0,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: str | float = "30s",
+    max_rows: int | None = None,
+    max_time: str | float | None = None,
+    tol: float | None = None,
+    x0: Any = None,
+    intercept: bool = False,
+    progress: bool = False,
+    callback: Callable[[Progress], object] | None = None,
+    client: Any = None,
+) -> Result:
+    """Find x, though many rows may be corrupt. Check `status` before you use it.
+
+    Args:
+        source: A path, what `open` returned, the matrix A, or an iterable of `(a, b)` rows or
+            `(A, b)` blocks (or a function that makes one).
+        b: With a matrix: the right-hand side, (m,) or (m, k).
+        method: A method's name, or its settings, such as `QuantileRK(quantile=0.5)`.
+        memory: The budget for rows and for the method's state.
+        seed: Fixes the order in which rows are read.
+        checkpoint: A file to save the run in. If it exists, the run goes on from it.
+        checkpoint_every: The time between saves.
+        max_rows: Stop after this many rows, counted across resumes.
+        max_time: Stop this call after this long, such as `"10m"`.
+        tol: The relative error at which an exact system counts as solved. 0 runs to a limit.
+        x0: A guess to start from.
+        intercept: Add a first column of ones.
+        progress: Show progress on standard error.
+        callback: Called after each block. If it returns True, the run stops.
+        client: A `dask.distributed.Client`, whose workers then read the file and share the work.
+    """
+    settings = Settings.checked(method, memory, seed, tol, intercept)
+    limits = Limits.checked(max_rows, max_time, checkpoint_every)
+    with ExitStack() as stack:
+        rows = _open(source, b, settings, stack)
+        start = checked_start(x0, rows.shape)
+        path = None if checkpoint is None else _as_path(checkpoint)
+        if path is not None:
+            check_writable(path, rows.provenance.files)
+            stack.enter_context(locked(path))
+        state = continuity.plan_run(rows, settings, limits, start, path)
+        return _run(state, rows, path, _watchers(progress, callback, stack), client)
+
+
+def resume(
+    checkpoint: str | os.PathLike[str],
+    source: Any = None,
+    b: Any = None,
+    *,
+    checkpoint_every: str | float | EllipsisType = ...,
+    max_rows: int | EllipsisType | None = ...,
+    max_time: str | float | EllipsisType | None = ...,
+    progress: bool = False,
+    callback: Callable[[Progress], object] | None = None,
+    client: Any = None,
+) -> Result:
+    """Go on with a saved run, to the same bits as if it had never stopped.
+
+    Give `source` (and `b`, as in `solve`) if the file has moved or the rows were not in a file.
+    A limit that is not given stays as it was; None lifts it.
+    """
+    path = _as_path(checkpoint)
+    if not path.exists():
+        raise StreamsolveError(f"There is no checkpoint {path}. Check the path.")
+    with ExitStack() as stack:
+        stack.enter_context(locked(path))
+        state = RunState.load(path)
+        saved = state.limits
+        state.limits = Limits.checked(
+            saved.max_rows if max_rows is ... else max_rows,
+            saved.max_time if max_time is ... else max_time,
+            saved.checkpoint_every if checkpoint_every is ... else checkpoint_every,
+        )
+        if source is None or (b is None and isinstance(source, str | os.PathLike)):
+            source = stack.enter_context(reopen(state, source, path))
+        rows = _open(source, b, Settings(**state.settings), stack)
+        continuity.rejoin(state, rows, path)
+        return _run(state, rows, path, _watchers(progress, callback, stack), client)
+
+
+def reopen(state: RunState, moved_to: str | os.PathLike[str] | None, path: Path) -> Source:
+    """The saved run's file, with the same choice of arrays."""
+    if moved_to is not None:
+        return opening.open(**{**(state.recipe or {}), "source": moved_to})
+    if state.recipe is None:
+        raise StreamsolveError(
+            f"{path} was made from arrays or a stream, not a file. "
+            "Give the same rows again: resume(checkpoint, source=...)."
+        )
+    try:
+        return opening.open(**state.recipe)
+    except StreamsolveError as error:
+        hint = "If the data moved, say where with --source (source= in Python)."
+        raise StreamsolveError(f"{error} {hint}") from error
+
+
+def _as_path(checkpoint: Any) -> Path:
+    if not isinstance(checkpoint, str | os.PathLike):
+        raise StreamsolveError(f"checkpoint must be a path, not {checkpoint!r}.")
+    return Path(checkpoint)
+
+
+def _open(data: Any, b: Any, settings: Settings, stack: ExitStack) -> Source:
+    source = opening.as_source(data, b)
+    if source is not data and source.provenance.recipe is not None:
+        stack.enter_context(source)
+    if source.provenance.closed:
+        raise StreamsolveError(f"{source.provenance.label} is closed. Open it again.")
+    check_needs(settings.make_method(), source.shape, source.provenance.label)
+    return opening.with_intercept(source) if settings.intercept else source
+
+
+def _watchers(progress: bool, callback: Watcher | None, stack: ExitStack) -> list[Watcher]:
+    if callback is not None and not callable(callback):
+        raise StreamsolveError(f"callback must be a function, not {callback!r}.")
+    watchers = [] if callback is None else [callback]
+    if progress:
+        from streamsolve.engine.progress import progress_display
+
+        watchers.append(stack.enter_context(progress_display()))
+    return watchers
+
+
+def _run(
+    state: RunState, source: Source, path: Path | None, watchers: list[Watcher], client: Any
+) -> Result:
+    settings = Settings(**state.settings)
+    cluster = None if client is None else Cluster(client, source, settings, state)
+    with single_threaded_blas():
+        stepper = continuity.build_stepper(state, source.names)
+        loop = Loop(state, stepper, path, watchers)
+        status, message = loop.run(
+            LocalFeed(source, state, loop.deadline)
+            if cluster is None
+            else ClusterFeed(cluster, state, loop.deadline)
+        )
+        report = stepper.report()
+    return Result(
+        x=squeezed(stepper.x.copy()),
+        names=source.names,
+        status=status,
+        message=message,
+        warnings=[*source.provenance.warnings, *state.notes, *report.warnings],
+        rows_read=state.rows_read,
+        seconds=state.seconds,
+        history=state.history.as_array(),
+        scale=squeezed(np.array(report.scale, float)),
+        outlier_fraction=squeezed(np.array(report.outlier_fraction, float)),
+        stderr=None if report.stderr is None else squeezed(report.stderr),
+        _judged=JudgingPass(
+            source, report.judge, state.plan, settings.intercept, state.rows_read, cluster
+        ),
+    )

@@ -1,0 +1,56 @@
+"""The loop's state, which is what a checkpoint holds."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from streamsolve._block import Array, Shape
+from streamsolve._errors import explained
+from streamsolve._state import Tree, from_tree, to_tree
+from streamsolve.engine.settings import Limits
+from streamsolve.results.history import History
+from streamsolve.saving.checkpoint import CHECKPOINT
+from streamsolve.sources.fingerprint import Probe
+from streamsolve.sources.schedule.plan import Plan
+
+
+@dataclass
+class Fingerprint:
+    """Enough of a source to know it again."""
+
+    probes: list[Probe] = field(default_factory=list)
+    modified: int | None = None
+    stream_checksum: int = 0
+    """Of every row that a stream has given."""
+
+
+@dataclass
+class RunState:
+    settings: dict[str, Any]
+    limits: Limits
+    recipe: dict[str, Any] | None
+    """How to open the source again; None if it was not a file."""
+    shape: Shape
+    plan: Plan
+    fingerprint: Fingerprint
+    x0: Array | None
+    """As the caller gave it."""
+    start: Array | None
+    """What the stepper was built with: `x0`, or the answer from before the source changed."""
+    position: int = 0
+    """The number of the next block."""
+    rows_read: int = 0
+    seconds: float = 0.0
+    history: History = field(default_factory=History)
+    notes: list[str] = field(default_factory=list)
+    finished: bool = False
+    stepper: Tree = None
+
+    def save(self, path: Path) -> None:
+        CHECKPOINT.save(path, to_tree(self))
+
+    @classmethod
+    def load(cls, path: Path) -> "RunState":
+        tree = CHECKPOINT.load(path)
+        with explained(f"The checkpoint {path} is damaged"):
+            return from_tree(cls, tree)

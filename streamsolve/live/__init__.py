@@ -1,0 +1,1 @@
+"""Solving rows as they arrive: `Online`, and following a growing file."""

@@ -1,0 +1,1 @@
+"""What a run returns, and the ways to show and store it."""

@@ -1,0 +1,53 @@
+"""What a run found."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+from streamsolve._block import Array
+
+
+class Status(StrEnum):
+    CONVERGED = "converged"
+    INCOMPLETE = "incomplete"
+    """A limit, an interrupt, a stall or the stream's end came first."""
+    UNRELIABLE = "unreliable"
+    """The run diverged, or the data support no single answer."""
+
+
+@dataclass(frozen=True)
+class Judged:
+    """Consecutive rows at the final x. The last two arrays have a column per right-hand side."""
+
+    index: Array
+    residual: Array
+    corrupt: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Findings:
+    """The fields of a `Result`, for the code that shows and stores them."""
+
+    x: Array
+    names: list[str] | None
+    """Of the columns, where the source names them or there is an intercept, which comes first."""
+    status: Status
+    message: str
+    warnings: list[str]
+    rows_read: int
+    seconds: float
+    history: Array
+    """At most 512 pairs of rows read and the residual then."""
+    scale: Any
+    """The clean rows' noise level, in the units of b."""
+    outlier_fraction: Any
+    stderr: Array | None
+    _judged: Callable[[], Iterator[Judged]]
+
+
+def squeezed(values: Array) -> Any:
+    """Without the last axis, which counts right-hand sides, if there is only one."""
+    if values.shape[-1] > 1:
+        return values
+    return values[:, 0] if values.ndim == 2 else values.item()

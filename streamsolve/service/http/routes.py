@@ -1,0 +1,184 @@
+"""The HTTP routes. Whatever takes time or a lock runs on a thread, so reads never wait for it."""
+
+from collections.abc import Mapping
+from http import HTTPStatus
+from typing import Annotated, Any
+
+from fastapi import APIRouter, FastAPI, Path, Query, Request, Response
+from fastapi.concurrency import run_in_threadpool
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import HTMLResponse, JSONResponse, PlainTextResponse
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from starlette.requests import ClientDisconnect
+
+from streamsolve import __version__
+from streamsolve._errors import StreamsolveError
+from streamsolve._units import format_size
+from streamsolve.service import dashboard, schemas
+from streamsolve.service.http.guard import Guard
+from streamsolve.service.http.metrics import Metrics
+from streamsolve.service.ingest import batches
+from streamsolve.service.jobs.queue import Jobs
+from streamsolve.service.limits import MAX_BODY_BYTES, MAX_SETTINGS_BYTES, NAME_PATTERN, Refusal
+from streamsolve.service.streams.registry import Streams
+
+_Name = Annotated[str, Path(pattern=NAME_PATTERN)]
+_Offset = Annotated[
+    int | None,
+    Query(ge=0, lt=2**63, description="The stream's number for the batch's first row, from 0."),
+]
+_NUMBERS = {"type": "array", "items": {"type": ["number", "null"]}}
+_ROWS = {
+    "application/json": {
+        "type": "object",
+        "required": ["A", "b"],
+        "properties": {"A": {"type": "array", "items": _NUMBERS}, "b": _NUMBERS},
+    },
+    "application/x-ndjson": {"type": "string"},
+    "text/csv": {"type": "string"},
+    "application/octet-stream": {"type": "string", "format": "binary", "description": ".npy"},
+}
+
+
+def make_app(streams: Streams, jobs: Jobs, metrics: Metrics, token: str | None) -> Guard:
+    failure = {"model": schemas.Failure, "description": "Refused; nothing was changed."}
+    # FastAPI's own documentation pages load their scripts from outside.
+    app = FastAPI(
+        title="streamsolve",
+        version=__version__,
+        docs_url=None,
+        redoc_url=None,
+        redirect_slashes=False,
+    )
+    for prefix, router in (
+        ("streams", _stream_routes(streams, metrics)),
+        ("jobs", _job_routes(jobs)),
+    ):
+        app.include_router(router, prefix=f"/v1/{prefix}", responses={"4XX": failure, 507: failure})
+    page, page_headers = dashboard.page()
+
+    @app.get("/", response_class=HTMLResponse)
+    async def show_dashboard() -> Response:
+        return HTMLResponse(page, headers=page_headers)
+
+    @app.get("/healthz")
+    async def check_health() -> dict[str, str]:
+        return {"status": "ok"}
+
+    @app.get("/metrics", response_class=PlainTextResponse)
+    def read_metrics() -> Response:
+        return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
+
+    @app.exception_handler(StreamsolveError)
+    @app.exception_handler(RequestValidationError)
+    async def refuse(_: Request, error: Exception) -> Response:
+        metrics.refusals.labels("http").inc()
+        invalid = isinstance(error, RequestValidationError)
+        detail = schemas.explain(error.errors()[0]) if invalid else str(error)  # type: ignore[attr-defined]
+        status, facts = (error.status, error.facts) if isinstance(error, Refusal) else (422, {})
+        # A file's name need not be valid text.
+        detail = detail.encode(errors="backslashreplace").decode()
+        return JSONResponse({"detail": detail, **facts}, status)
+
+    return Guard(app, token)
+
+
+def _stream_routes(streams: Streams, metrics: Metrics) -> APIRouter:
+    router = APIRouter()
+
+    @router.get("")
+    async def list_streams() -> schemas.StreamList:
+        return schemas.StreamList(streams=[stream.view for stream in streams.all()])
+
+    @router.put(
+        "/{name}",
+        responses={201: {"model": schemas.StreamDetail}},
+        openapi_extra=_takes({"application/json": schemas.StreamSettings.model_json_schema()}),
+    )
+    async def create_stream(
+        name: _Name, request: Request, response: Response
+    ) -> schemas.StreamDetail:
+        """The same settings again are no error."""
+        settings = schemas.StreamSettings.parse(await _body(request, MAX_SETTINGS_BYTES))
+        stream, is_new = await run_in_threadpool(streams.create, name, settings)
+        response.status_code = HTTPStatus.CREATED if is_new else HTTPStatus.OK
+        return stream.view
+
+    @router.get("/{name}")
+    async def read_stream(name: _Name) -> schemas.StreamDetail:
+        return streams.get(name).view
+
+    @router.delete("/{name}", status_code=HTTPStatus.NO_CONTENT)
+    def delete_stream(name: _Name) -> None:
+        streams.remove(name)
+
+    @router.post("/{name}/rows", openapi_extra=_takes(_ROWS))
+    async def add_rows(name: _Name, request: Request, offset: _Offset = None) -> schemas.Receipt:
+        """The rows are durable once this answers. With `offset`, a retry is safe."""
+        stream, body = streams.get(name), await _body(request, MAX_BODY_BYTES)
+
+        def ingest() -> schemas.Receipt:
+            with metrics.batch_seconds.time():
+                kind = request.headers.get("content-type", "")
+                batch = batches.parse(body, stream.settings.n, kind)
+                if offset is not None and batch.offset not in (None, offset):
+                    raise StreamsolveError("The body and the URL give different offsets.")
+                return stream.append(batch.rows, batch.offset if offset is None else offset)
+
+        return await run_in_threadpool(ingest)
+
+    return router
+
+
+def _job_routes(jobs: Jobs) -> APIRouter:
+    router = APIRouter()
+
+    @router.post(
+        "",
+        status_code=HTTPStatus.ACCEPTED,
+        openapi_extra=_takes({"application/json": schemas.JobRequest.model_json_schema()}),
+    )
+    async def submit_job(request: Request) -> schemas.JobDetail:
+        wanted = schemas.JobRequest.parse(await _body(request, MAX_SETTINGS_BYTES))
+        return await run_in_threadpool(jobs.submit, wanted)
+
+    @router.get("")
+    async def list_jobs() -> schemas.JobList:
+        return schemas.JobList(jobs=jobs.all())
+
+    @router.get("/{id}")
+    def read_job(id: str) -> schemas.JobDetail:
+        return jobs.get(id)
+
+    @router.delete("/{id}")
+    def cancel_job(id: str) -> schemas.JobDetail:
+        """A job that has ended stays as it is."""
+        return jobs.cancel(id)
+
+    return router
+
+
+def _takes(forms: Mapping[str, Any]) -> dict[str, Any]:
+    """Bodies are read by hand, to limit their size and to accept whatever type curl gives them."""
+    content = {kind: {"schema": schema} for kind, schema in forms.items()}
+    return {"requestBody": {"required": True, "content": content}}
+
+
+async def _body(request: Request, limit: int) -> bytes:
+    too_large = Refusal(
+        HTTPStatus.REQUEST_ENTITY_TOO_LARGE,
+        f"The body is over the limit of {format_size(limit)}. Send it in smaller parts.",
+    )
+    if int(request.headers.get("content-length", 0)) > limit:
+        raise too_large
+    if request.headers.get("content-encoding", "identity") != "identity":
+        raise Refusal(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "Send the body without compression.")
+    pieces, size = [], 0
+    try:
+        async for piece in request.stream():
+            if (size := size + len(piece)) > limit:
+                raise too_large
+            pieces.append(piece)
+    except ClientDisconnect:
+        raise StreamsolveError("The connection closed before the body was complete.") from None
+    return b"".join(pieces)

@@ -1,0 +1,1 @@
+"""From requests' bodies and brokers' messages to rows."""

@@ -1,0 +1,100 @@
+"""Sparse rows in CSR form, from SciPy or from a group in an HDF5 or Zarr file."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from streamsolve._block import Matrix, working_dtype
+from streamsolve._errors import StreamsolveError, explained
+from streamsolve.sources.arrays.contract import Span, Stored
+
+_SCAN_ROWS = 1 << 18
+_DENSITY_WINDOW = 1024
+
+
+class CsrRows(Stored):
+    """Three sliceable vectors. Kernels trust indices, so every read checks them."""
+
+    sparse = True
+
+    def __init__(self, label: str, shape: Sequence[int], data: Any, indices: Any, indptr: Any):
+        super().__init__(label, shape, np.dtype(data.dtype))
+        self.data, self.indices, self.indptr = data, indices, indptr
+        self._entries_per_row = data.shape[0] / max(self.rows, 1)
+
+    @classmethod
+    def from_scipy(cls, label: str, matrix: Any) -> "CsrRows":
+        if matrix.ndim == 1:
+            matrix = matrix.reshape((-1, 1))
+        with explained(f"The sparse matrix {label} is damaged"):
+            if matrix.format in ("csc", "bsr"):
+                # SciPy's conversion trusts indices too.
+                matrix = matrix.copy()
+                matrix.check_format(full_check=True)
+                if (np.diff(matrix.indptr) < 0).any():
+                    raise ValueError("indptr does not rise")
+            rows = matrix.tocsr()
+        return cls(label, rows.shape, rows.data, rows.indices, rows.indptr)
+
+    @property
+    def row_bytes(self) -> int:
+        return self.bytes_for(self._entries_per_row, self.is_complex)
+
+    @staticmethod
+    def bytes_for(entries: float, is_complex: bool) -> int:
+        return int(entries * (20 if is_complex else 12)) + 8
+
+    def check(self) -> list[str]:
+        if self.indptr.shape != (self.rows + 1,) or self.indices.shape != self.data.shape:
+            raise self._damaged("the lengths of data, indices and indptr do not fit its shape")
+        if self.indptr.dtype.kind not in "iu" or self.indices.dtype.kind not in "iu":
+            raise self._damaged("indices and indptr must be integers")
+        # First, since a missing filter or a lost chunk is the cause of whatever follows.
+        parts = (self.data, self.indices, self.indptr)
+        warnings = [text for part in parts if isinstance(part, Stored) for text in part.check()]
+        # Budget for the densest stretch, not for the mean.
+        for start in range(0, self.rows, _SCAN_ROWS):
+            pointers = self._pointers(start, min(start + _SCAN_ROWS, self.rows))
+            densest = np.diff(pointers[::_DENSITY_WINDOW]).max(initial=0) / _DENSITY_WINDOW
+            self._entries_per_row = max(self._entries_per_row, float(densest))
+        if self.rows and (last := int(pointers[-1])) < self.data.shape[0]:
+            warnings.append(f"{self.label}: its rows use only {last:,} of its stored entries.")
+        return warnings
+
+    def read(self, start: int, stop: int) -> Matrix:
+        return self.read_spans([(start, stop)])
+
+    def read_spans(self, spans: Sequence[Span]) -> Matrix:
+        """The spans' rows as one matrix, with no second copy."""
+        from scipy.sparse import csr_array
+
+        pointers = [self._pointers(*span) for span in spans]
+        indptr = np.cumsum(np.concatenate([[0], *map(np.diff, pointers)]))
+        if indptr[-1] > np.iinfo(np.int32).max:
+            raise StreamsolveError(f"A block of {self.label} has over 2^31 entries. Lower memory.")
+        data = np.empty(indptr[-1], working_dtype(self.is_complex))
+        indices, at = np.empty(indptr[-1], np.int32), 0
+        for own in pointers:
+            first, last = int(own[0]), int(own[-1])
+            found = np.asarray(self.indices[first:last])
+            if len(found) and not 0 <= found.min() <= found.max() < self.columns:
+                raise self._damaged(f"a column index lies outside 0 to {self.columns - 1}")
+            indices[at : at + len(found)] = found
+            data[at : at + len(found)] = self.data[first:last]
+            at += len(found)
+        parts = data, indices, indptr.astype(np.int32)
+        rows = csr_array(parts, shape=(len(indptr) - 1, self.columns))
+        rows.sum_duplicates()
+        return rows
+
+    def _pointers(self, start: int, stop: int) -> Any:
+        pointers = np.asarray(self.indptr[start : stop + 1]).astype(np.int64)
+        if start == 0 and pointers[0]:
+            raise self._damaged("indptr does not start at 0")
+        if pointers[0] < 0 or pointers[-1] > self.data.shape[0] or (np.diff(pointers) < 0).any():
+            raise self._damaged("indptr does not rise within its data; it may have overflowed")
+        return pointers
+
+    def _damaged(self, fault: str) -> StreamsolveError:
+        return StreamsolveError(f"The sparse matrix {self.label} is damaged: {fault}.")

@@ -1,0 +1,73 @@
+"""An array whose bytes lie plainly in a file: `.npy` data, or rows in a spool."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from streamsolve._block import Array, Matrix
+from streamsolve.sources.arrays.contract import Span, Stored, split
+from streamsolve.sources.files.spool import Region
+
+_CACHED_BYTES = 1 << 19
+_STRIP_COLUMNS = 16
+
+
+class RawArray(Stored):
+    """Read with system calls, since the pages of a memory map would count as the process's own."""
+
+    def __init__(
+        self,
+        label: str,
+        region: Region,
+        shape: Sequence[int],
+        dtype: np.dtype[Any],
+        by_column: bool = False,
+    ) -> None:
+        super().__init__(label, shape, dtype)
+        self._layout = dtype
+        self._region = region.part(0, math.prod(self.shape) * dtype.itemsize)
+        self._by_column = by_column and min(self.rows, self.columns) > 1
+
+    def __getitem__(self, rows: slice) -> Array:
+        """Of a vector, as the parts of a sparse matrix are read."""
+        start, stop, _ = rows.indices(self.rows)
+        return self._values(start, stop - start)
+
+    def read(self, start: int, stop: int) -> Matrix:
+        out = np.empty((stop - start, self.columns), self._layout)
+        self.read_into([(start, stop)], out)
+        return out
+
+    def read_along(self, start: int, stop: int) -> Array:
+        return self._values(start, stop - start)
+
+    def read_into(self, spans: Sequence[Span], out: Array) -> None:
+        width = self.columns * self._layout.itemsize
+        if self._by_column:
+            for (start, _), target in split(spans, out, _CACHED_BYTES // 8 // _STRIP_COLUMNS):
+                self._read_columns(start, target)
+        elif out.dtype == self._layout and out.flags.c_contiguous:
+            for (start, _), target in split(spans, out):
+                self._fill(target, start * self.columns)
+        else:
+            for (start, _), target in split(spans, out, _CACHED_BYTES // max(width, 1)):
+                target[...] = self._values(start * self.columns, target.size).reshape(target.shape)
+
+    def _read_columns(self, start: int, target: Array) -> None:
+        strip = np.empty((_STRIP_COLUMNS, len(target)), self._layout)
+        for first in range(0, self.columns, _STRIP_COLUMNS):
+            count = min(_STRIP_COLUMNS, self.columns - first)
+            for j in range(count):
+                self._fill(strip[j], (first + j) * self.rows + start)
+            target[:, first : first + count] = strip[:count].T
+
+    def _values(self, first: int, count: int) -> Array:
+        values = np.empty(count, self._layout)
+        self._fill(values, first)
+        return values
+
+    def _fill(self, target: Array, first: int) -> None:
+        if target.size:
+            self._region.fill(target.reshape(-1).view(np.uint8), first * self._layout.itemsize)

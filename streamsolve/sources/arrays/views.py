@@ -1,0 +1,119 @@
+"""Stored arrays seen another way, without reading them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamsolve._block import Array, Matrix, working_dtype
+from streamsolve.sources.arrays.contract import Span, Stored, split
+
+_PIECE_BYTES = 2_000_000
+
+
+class View(Stored):
+    """Shares its base's storage, so also its chunks and its warnings."""
+
+    def __init__(self, base: Stored, shape: Sequence[int]) -> None:
+        super().__init__(base.label, shape, base.dtype)
+        self.base = base
+        self.sparse = base.sparse
+        self.chunk_rows, self.chunk_bytes = base.chunk_rows, base.chunk_bytes
+        self.is_axis, self.growing = base.is_axis, base.growing
+        self.whole_because = base.whole_because
+
+    def check(self) -> list[str]:
+        return [*self.notices, *self.base.check()]
+
+
+class WithIntercept(View):
+    """A column of ones, then the base's columns."""
+
+    def __init__(self, base: Stored) -> None:
+        super().__init__(base, (base.rows, base.columns + 1))
+
+    @property
+    def row_bytes(self) -> int:
+        return self.base.row_bytes + 24
+
+    def read(self, start: int, stop: int) -> Matrix:
+        return prepend_ones(self.base.read(start, stop))
+
+    def read_into(self, spans: Sequence[Span], out: Array) -> None:
+        out[:, 0] = 1
+        self.base.read_into(spans, out[:, 1:])
+
+
+class Preloaded(View):
+    """A small array, read whole at first use."""
+
+    def __init__(self, base: Stored) -> None:
+        super().__init__(base, base.shape)
+        self.sparse = False
+        self._values: Array | None = None
+
+    def read(self, start: int, stop: int) -> Matrix:
+        if self._values is None:
+            values = np.empty((self.rows, self.columns), working_dtype(self.is_complex))
+            self.base.read_into([(0, self.rows)], values)
+            self._values = values
+        return self._values[start:stop]
+
+
+class RowAsColumn(View):
+    """A vector that was stored with shape (1, m)."""
+
+    def __init__(self, base: Stored) -> None:
+        super().__init__(base, (base.columns,))
+        self.sparse = False
+        self.chunk_rows = 1
+        self._whole = Preloaded(base)
+
+    def read(self, start: int, stop: int) -> Matrix:
+        row = self.base.read_along(start, stop)
+        if row is None:
+            row = self._whole.read(0, 1)[0, start:stop]
+        return row.reshape(-1, 1)
+
+
+class FirstRows(View):
+    def __init__(self, base: Stored, rows: int) -> None:
+        super().__init__(base, (rows, *base.shape[1:]))
+        self.names = base.names
+
+    @property
+    def row_bytes(self) -> int:
+        return self.base.row_bytes
+
+    def read(self, start: int, stop: int) -> Matrix:
+        return self.base.read(start, stop)
+
+    def read_into(self, spans: Sequence[Span], out: Array) -> None:
+        self.base.read_into(spans, out)
+
+
+class SomeColumns(View):
+    def __init__(self, base: Stored, columns: list[int]) -> None:
+        super().__init__(base, (base.rows, len(columns)))
+        self._columns = np.array(columns)
+        # The other columns are read too, so only a few rows at a time.
+        self._step = base.chunk_rows * max(1, _PIECE_BYTES // base.row_bytes // base.chunk_rows)
+
+    @property
+    def row_bytes(self) -> int:
+        return self.base.row_bytes if self.sparse else super().row_bytes
+
+    def read(self, start: int, stop: int) -> Matrix:
+        rows = self.base.read(start, stop)[:, self._columns]
+        return rows.sorted_indices() if self.sparse else rows
+
+    def read_into(self, spans: Sequence[Span], out: Array) -> None:
+        super().read_into([span for span, _ in split(spans, out, self._step)], out)
+
+
+def prepend_ones(A: Matrix) -> Matrix:
+    ones = np.ones((A.shape[0], 1))
+    if isinstance(A, np.ndarray):
+        return np.hstack([ones, A])
+    from scipy import sparse
+
+    return sparse.hstack([sparse.csr_array(ones), A], format="csr")

@@ -1,0 +1,1 @@
+"""Which files, arrays and columns are the system."""

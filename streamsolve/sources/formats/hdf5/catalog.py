@@ -1,0 +1,126 @@
+"""What an HDF5 file holds. netCDF-4 and anndata files are HDF5 too."""
+
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from functools import partial
+from typing import Any, TypeAlias
+
+import h5py
+
+from streamsolve.sources.arrays.contract import Catalog, Stored, unusable
+from streamsolve.sources.arrays.records import RecordTable, is_records
+from streamsolve.sources.files.inputs import Input, Reading
+from streamsolve.sources.formats import conventions
+from streamsolve.sources.formats.hdf5.array import Hdf5Array
+from streamsolve.sources.formats.hdf5.text_guard import Attributes, Guard, TextGuard
+
+Describe: TypeAlias = Callable[[str, Any, Reading], Stored | str | None]
+"""An array, the reason why the item is none, or None for a group that should be listed."""
+
+
+def open_hdf5(file: Input, reading: Reading) -> Catalog:
+    file = file.made_seekable(reading)
+    return list_contents(file, reading, TextGuard(file, reading))
+
+
+def list_contents(file: Input, reading: Reading, guard: Guard) -> Catalog:
+    root = open_for_reading(file, reading)
+    catalog = list_arrays(file.label, root, reading, partial(describe, guard=guard))
+    if not catalog.arrays:
+        items = (root.get(name) for name in catalog.left_out)
+        tables = [
+            it for it in items if isinstance(it, h5py.Dataset) and is_records(it.shape, it.dtype)
+        ]
+        if len(tables) == 1:
+            return Catalog(
+                file.label, table=RecordTable(file.label, _array("", tables[0], reading))
+            )
+    return catalog
+
+
+def open_for_reading(file: Input, reading: Reading) -> h5py.File:
+    target = file.path or file.region(reading).open()
+    try:
+        # Whole chunks are read once each, so a chunk cache would only add a copy.
+        return reading.resources.enter_context(h5py.File(target, "r", rdcc_nbytes=0))
+    except OSError:
+        # A file that a writer holds in SWMR mode opens in no other way.
+        with suppress(OSError):
+            return reading.resources.enter_context(h5py.File(target, "r", swmr=True))
+        raise
+
+
+def list_arrays(label: str, root: h5py.File, reading: Reading, describe: Describe) -> Catalog:
+    catalog, visited, waiting = Catalog(label), {root.id}, [("", root)]
+    for prefix, group in waiting:
+        for key in group:
+            name = f"{prefix}{conventions.as_text(key)}"
+            try:
+                item = group.get(key)
+                entry = "a broken link" if item is None else describe(name, item, reading)
+            except (OSError, RuntimeError, TypeError, ValueError) as error:
+                # One exotic or damaged entry need not hide the others.
+                entry = f"unreadable ({type(error).__name__})"
+            if entry is not None:
+                catalog.add(name, entry)
+            elif item.id not in visited:
+                visited.add(item.id)
+                waiting.append((f"{name}/", item))
+    return catalog
+
+
+def describe(
+    name: str, item: Any, reading: Reading, guard: Guard = nullcontext
+) -> Stored | str | None:
+    if isinstance(item, h5py.Dataset):
+        return unusable(item.shape, item.dtype) or _dense(guard, name, item, reading)
+    if not isinstance(item, h5py.Group):
+        return "not an array"
+    if "pandas_type" in item.attrs:
+        return "a frame in pandas' own layout; save it with to_parquet"
+    if conventions.is_categorical(item):
+        return "categories"
+    parts = {f"{name}/{key}": item.get(key) for key in conventions.SPARSE_PARTS}
+    if not all(isinstance(part, h5py.Dataset) for part in parts.values()):
+        return None
+    vectors = [
+        unusable(part.shape, part.dtype) or _array(label, part, reading)
+        for label, part in parts.items()
+    ]
+    matrix = conventions.sparse_group(name, vectors, Attributes(item, guard))
+    if isinstance(matrix, Stored):
+        matrix.names = _column_names(guard, item, matrix.columns)
+    return matrix
+
+
+def _dense(guard: Guard, name: str, dataset: h5py.Dataset, reading: Reading) -> Stored | str:
+    array, attributes = _array(name, dataset, reading), Attributes(dataset, guard)
+    array.is_axis = conventions.as_text(attributes.get("CLASS")) == "DIMENSION_SCALE"
+    if dataset.ndim == 2:
+        array.names = _column_names(guard, dataset, array.columns)
+    return conventions.unpacked(array, attributes)
+
+
+def _array(name: str, dataset: h5py.Dataset, reading: Reading) -> Hdf5Array:
+    return Hdf5Array(name, dataset, reading.files)
+
+
+def _column_names(guard: Guard, item: Any, columns: int) -> list[str] | None:
+    # Names are a courtesy, so a fault in them is no reason to refuse the numbers.
+    with suppress(Exception):
+        attributes = Attributes(item, guard)
+        lists = [attributes.get(key) for key in conventions.NAME_LISTS]
+        has_axes = isinstance(item, h5py.Dataset) and "DIMENSION_LIST" in attributes
+        is_anndata = item.name == "/X" and "var" in item.file
+        if not (has_axes or is_anndata):
+            return conventions.column_names(lists, columns)
+        with guard():
+            if has_axes:
+                axes = item.dims[1].values()
+            else:
+                axes = [item.file["var"][item.file["var"].attrs["_index"]]]
+            lists += [
+                axis[:] for axis in axes if axis.shape == (columns,) and axis.dtype.kind in "OS"
+            ]
+        return conventions.column_names(lists, columns)
+    return None

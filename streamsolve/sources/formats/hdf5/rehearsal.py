@@ -1,0 +1,47 @@
+"""The process that `TextGuard` starts: it lists a file under limits, and dies of damaged text."""
+
+import os
+import resource
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from streamsolve.sources.files.inputs import Input, Reading
+from streamsolve.sources.files.spool import Region
+from streamsolve.sources.formats.hdf5.catalog import list_contents
+from streamsolve.sources.formats.hdf5.text_guard import DAMAGED, TextGuard
+
+_MOST_CPU_SECONDS = 2
+_MOST_BYTES = 900_000_000
+
+
+class _Rehearsal(TextGuard):
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        # Nothing handles this signal, so it ends the process even inside the library.
+        signal.setitimer(signal.ITIMER_VIRTUAL, _MOST_CPU_SECONDS)
+        try:
+            yield
+        except (OSError, MemoryError):
+            os._exit(DAMAGED)
+        finally:
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+
+
+def _rehearse(place: list[str]) -> None:
+    for limit, most in ((resource.RLIMIT_CORE, 0), (resource.RLIMIT_DATA, _MOST_BYTES)):
+        with suppress(OSError, ValueError):
+            resource.setrlimit(limit, (most, most))
+    if len(place) == 1:
+        file = Input.local("", Path(place[0]))
+    else:
+        descriptor, start, size = map(int, place)
+        file = Input.copied("", "", Region(os.fdopen(descriptor, "rb"), start, size))
+    reading = Reading()
+    list_contents(file, reading, _Rehearsal(file, reading))
+
+
+if __name__ == "__main__":
+    _rehearse(sys.argv[1:])

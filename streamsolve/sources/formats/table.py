@@ -1,0 +1,156 @@
+"""The table of file formats. A new format is one module, and one line here."""
+
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import PurePosixPath
+from typing import IO
+
+from streamsolve._errors import StreamsolveError, explained, listing
+from streamsolve.sources.arrays.contract import Catalog
+from streamsolve.sources.files.inputs import Input, NoRows, Reading
+from streamsolve.sources.files.locations import in_natural_order
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    opener: str
+    """`module:function` in this package, loaded on first use."""
+    suffixes: tuple[str, ...]
+    magic: tuple[bytes, ...] = ()
+    """How such a file begins."""
+    markers: tuple[str, ...] = ()
+    """Files by which such a folder, or zip archive, is known."""
+
+
+_TEXT = Format("CSV", "text.table:open_text", ())
+_ZARR = Format(
+    "Zarr", "zarr.catalog:open_zarr", (".zarr",), markers=("zarr.json", ".zgroup", ".zarray")
+)
+_NPZ = Format(".npz", "numpy_files:open_npz", (".npz",))
+FORMATS = (
+    Format("MATLAB", "matlab.catalog:open_matlab", (".mat",), (b"MATLAB 5.0", b"MATLAB 7.3")),
+    Format(
+        "HDF5",
+        "hdf5.catalog:open_hdf5",
+        (".h5", ".hdf5", ".hdf", ".h5ad", ".nc", ".nc4"),
+        (b"\x89HDF",),
+    ),
+    Format("netCDF", "netcdf3:open_netcdf3", (), (b"CDF\x01", b"CDF\x02")),
+    Format(".npy", "numpy_files:open_npy", (".npy",), (b"\x93NUMPY",)),
+    Format("Parquet", "parquet:open_parquet", (".parquet", ".parq", ".pq"), (b"PAR1\x15",)),
+    Format("Matrix Market", "matrix_market:open_matrix_market", (".mtx",), (b"%%MatrixMarket",)),
+    _NPZ,
+    _ZARR,
+    _TEXT,
+)
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
+    b"ARROW1": "an Arrow (Feather) file. Save it as Parquet",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it, or pipe it in with zstdcat",
+    b"SQLite format": "a database. Export the table as CSV",
+    b"\x80\x04\x95": "a pickle, which could run code. Save the arrays with numpy.savez",
+    b"\x80\x05\x95": "a pickle, which could run code. Save the arrays with numpy.savez",
+    b"version https://git-lfs": "only a Git LFS pointer. Fetch the data with git lfs pull",
+    b"<!DOCTYPE html": "a web page. Give the address of the data file itself",
+}
+_MOST_WRAPPINGS = 3
+
+
+def open_catalog(file: Input, reading: Reading) -> Catalog:
+    with explained(f"Cannot read {file.label}", "It may be truncated or damaged."):
+        file, found = recognise(file, reading)
+    module, _, function = found.opener.partition(":")
+    opener = getattr(import_module(f"{__package__}.{module}"), function)
+    with explained(f"Cannot read {file.label} as {found.name}", "It may be truncated or damaged."):
+        catalog: Catalog = opener(file, reading)
+    return catalog
+
+
+def parts_of(file: Input) -> list[Input]:
+    """The Parquet files in a folder of them; otherwise the input itself."""
+    folder = file.path
+    if folder is None or not folder.is_dir() or any((folder / m).exists() for m in _ZARR.markers):
+        return [file]
+    suffixes = next(found.suffixes for found in FORMATS if found.name == "Parquet")
+    with explained(f"Cannot list {file.label}"):
+        inside = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
+        names = [str(path) for path in inside if not any(p[0] in "._" for p in path.parts)]
+    parts = in_natural_order([name for name in names if name.lower().endswith(suffixes)])
+    if not parts:
+        holds = f"It holds: {listing(in_natural_order(names))}." if names else "It is empty."
+        raise StreamsolveError(
+            f"The folder {file.label} is no Zarr store and has no Parquet files. {holds} "
+            "Name a file, or a pattern such as 'folder/*.csv'."
+        )
+    return [Input.local(str(folder / name), folder / name) for name in parts]
+
+
+def recognise(file: Input, reading: Reading) -> tuple[Input, Format]:
+    """By content first, since a name may lie."""
+    if file.url is not None or (file.path is not None and file.path.is_dir()):
+        return file, _ZARR
+    for _ in range(_MOST_WRAPPINGS):
+        with file.open() as stream:
+            head = stream.read(520)
+        if not head:
+            raise NoRows(f"{file.label} is empty.")
+        if codec := next((c for magic, c in _COMPRESSIONS.items() if head.startswith(magic)), None):
+            file = _decompressed(file, codec)
+        elif head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            file = file.made_seekable(reading)
+            inside = _in_archive(file)
+            if isinstance(inside, Format):
+                return file, inside
+            file = inside
+        else:
+            return file, _by_head(file, head)
+    raise StreamsolveError(f"{file.label} is an archive in an archive. Unpack it.")
+
+
+def _by_head(file: Input, head: bytes) -> Format:
+    for magic, what in _FOREIGN.items():
+        if head.startswith(magic):
+            raise StreamsolveError(f"{file.label} is {what}.")
+    found = [f for f in FORMATS if head.startswith(f.magic)]
+    # HDF5 allows a block of the user's own before its signature.
+    found += [f for f in FORMATS if f.name == "HDF5" and head[512:].startswith(f.magic)]
+    # MATLAB's `save -ascii` and Octave write text under that name.
+    if b"\0" in head or not file.name.endswith(".mat"):
+        found += [f for f in FORMATS if file.name.endswith(f.suffixes)]
+    return found[0] if found else _TEXT
+
+
+def _decompressed(file: Input, codec: str) -> Input:
+    @contextmanager
+    def opened() -> Iterator[IO[bytes]]:
+        with file.open() as packed, import_module(codec).open(packed) as stream:
+            yield stream
+
+    stem, _, suffix = file.name.rpartition(".")
+    return Input(file.label, stem if suffix in ("gz", "bz2", "xz") else file.name, opened)
+
+
+def _in_archive(file: Input) -> Format | Input:
+    """The format that the zip archive is, or the one file that it wraps."""
+    with file.open() as stream, zipfile.ZipFile(stream) as archive:
+        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX/" not in n]
+    if any(PurePosixPath(name).name in _ZARR.markers for name in names):
+        return _ZARR
+    if all(name.endswith(".npy") for name in names):
+        return _NPZ
+    if "xl/workbook.xml" in names or "content.xml" in names:
+        raise StreamsolveError(f"{file.label} is a workbook. Save the sheet as CSV.")
+    if len(names) > 1:
+        raise StreamsolveError(f"{file.label} holds several files: {listing(names)}. Unpack it.")
+
+    @contextmanager
+    def opened() -> Iterator[IO[bytes]]:
+        with file.open() as stream, zipfile.ZipFile(stream) as zipped, zipped.open(names[0]) as one:
+            yield one
+
+    return Input(file.label, names[0].lower(), opened)

@@ -1,0 +1,210 @@
+"""A text table's columns: which hold numbers, and reading those that were chosen."""
+
+import itertools
+import os
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from streamsolve._errors import StreamsolveError, listing
+from streamsolve.sources.arrays.contract import Catalog, Stored, Table
+from streamsolve.sources.arrays.raw import RawArray
+from streamsolve.sources.arrays.threads import decoding_threads, map_in_order
+from streamsolve.sources.files.inputs import Input, Reading, folded
+from streamsolve.sources.formats.arrow_columns import MissingCells
+from streamsolve.sources.formats.text import numbers
+from streamsolve.sources.formats.text.layout import find_layout, is_blank, is_comment
+from streamsolve.sources.formats.text.lines import Encoding, cells_of, chunks, decoded
+from streamsolve.sources.formats.text.marks import MarkJudge
+from streamsolve.sources.formats.text.numbers import Kind
+from streamsolve.sources.formats.text.parsing import Parser
+
+_HEAD_BYTES = 1 << 16
+_HEAD_ROWS = 30
+_MOST_HEAD_BYTES = 2_000_000
+_PROBES, _PROBE_BYTES = 8, 1 << 13
+_CHUNK_BYTES, _MOST_CHUNK_BYTES = 1 << 20, 1 << 22
+_CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19]")
+_DATE = re.compile(r"\d{1,4}[-./:]\d{1,2}[-./:]\d{1,4}|\d\d?:\d\d|\d\d? [A-Za-z]{3,9} \d{4}")
+_TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_DAY_NUMBER = re.compile(r" *([2-5][0-9]{4}([.,][0-9]+)?)? *")
+_INDEX_NAME = re.compile(r"|Unnamed: 0")
+
+
+def open_text(file: Input, reading: Reading) -> Catalog:
+    table = _TextTable(file, reading)
+    return Catalog(file.label, left_out=table.skipped, table=table)
+
+
+class _TextTable(Table):
+    def __init__(self, file: Input, reading: Reading) -> None:
+        self._file, self._reading = file, reading
+        with file.open() as stream:
+            self._encoding = Encoding.of(stream.read(4096), reading.encoding)
+        raw, self._is_all_seen = self._head()
+        lines = [decoded(line) for line in raw]
+        self._layout = layout = find_layout(lines, file.label, reading.wanted, reading.decimal)
+        header = layout.header or [""] * layout.width
+        super().__init__(file.label, (name or at for at, name in enumerate(header)))
+        self.skipped = (
+            {"lines": f"{layout.lines_above} above the table"} if layout.lines_above else {}
+        )
+        reading.warnings += [f"{file.label}: {warning}" for warning in layout.warnings]
+        if layout.header is None:
+            self.hint = "It has no header, so its columns are numbered from 0, and -1 is the last."
+        elif layout.header_line and not _is_unicode(raw[lines.index(layout.header_line)]):
+            self.hint = (
+                "Its names were read as Windows-1252; if they look wrong, give --encoding "
+                "(encoding= in Python)."
+            )
+            reading.warnings.append(f"{file.label} is not in UTF-8. {self.hint}")
+        rows = self._rows(lines[layout.first_line :] + self._probes())
+        self.is_row_vector = layout.header is None and len(rows) == 1 and self._is_all_seen
+        self._sample = list(zip(*rows, strict=True))
+        if not rows:
+            raise StreamsolveError(f"{file.label} has a header but no rows of numbers.")
+        for at, cells in enumerate(self._sample):
+            self._classify(at, cells, header[at])
+
+    def _head(self) -> tuple[list[bytes], bool]:
+        """Enough lines to get past any preamble, and whether they are all that there is."""
+        lines: list[bytes] = []
+        size = rows = 0
+        with self._file.open() as stream:
+            for chunk in chunks(stream, self._encoding, _HEAD_BYTES, self._file.label):
+                if not size and len(_CONTROLS.findall(chunk[:4096])) > 0.05 * len(chunk[:4096]) + 2:
+                    from streamsolve.sources.formats.table import FORMATS
+
+                    known = listing([found.name for found in FORMATS])
+                    raise StreamsolveError(
+                        f"{self._file.label} is in no format that streamsolve reads: {known}."
+                    )
+                enough = size > _HEAD_BYTES // 2 and rows >= _HEAD_ROWS
+                if enough or (size > _MOST_HEAD_BYTES and len(lines) > 4):
+                    return lines, False
+                new = chunk.splitlines()
+                lines, size = lines + new, size + len(chunk)
+                rows += sum(bool(re.match(rb"\s*[^#%\s].*?[0-9]|\s*[0-9]", line)) for line in new)
+        return lines, True
+
+    def _probes(self) -> list[str]:
+        """Lines from all over the file, since a sensor may be silent or failing at the start."""
+        if self._is_all_seen or not self._file.seekable or self._encoding.is_recoded:
+            return []
+        found = []
+        with self._file.open() as stream:
+            size = stream.seek(0, os.SEEK_END)
+            for probe in range(1, _PROBES + 1):
+                stream.seek(max(0, size * probe // _PROBES - _PROBE_BYTES))
+                found += stream.read(_PROBE_BYTES).splitlines()[1:-1]
+        return [decoded(line) for line in found]
+
+    def _rows(self, lines: list[str]) -> list[list[str]]:
+        separator, width = self._layout.separator, self._layout.width
+        filled = (line for line in lines if not is_blank(line, separator))
+        split = ((line, cells_of(line, separator)) for line in filled)
+        return [
+            cells
+            for line, cells in split
+            if len(cells) == width
+            and not is_comment(line, width, width)
+            and line != self._layout.header_line
+        ]
+
+    def _classify(self, at: int, cells: tuple[str, ...], name: str) -> None:
+        kinds = [numbers.kind_of(cell) for cell in cells]
+        count = kinds.count(Kind.NUMBER)
+        texts = [cell.strip() for cell, kind in zip(cells, kinds, strict=True) if kind is Kind.TEXT]
+        # A few words among many different numbers are a logger's codes for failure.
+        if count and (count >= len(texts) or count > 10 * len(set(texts))):
+            if (
+                at == 0
+                and self._layout.header
+                and _INDEX_NAME.fullmatch(name)
+                and len(self.names) > 1
+            ):
+                self.left_out[at] = "row labels"
+            elif folded(name) == "date" and all(map(_DAY_NUMBER.fullmatch, cells)):
+                self.left_out[at] = "dates as a spreadsheet's day numbers"
+            return
+        if texts:
+            reason = (
+                "dates or times" if _DATE.match(texts[0]) else f"text such as {texts[0][:20]!r}"
+            )
+        else:
+            reason = "empty" if self._is_all_seen else "empty where sampled"
+            if not name and (self._layout.header or at == len(self.names) - 1):
+                self.padding.add(at)
+        self.left_out[at] = reason
+        if self._is_all_seen and not count and not self._reading.several:
+            self.unusable.add(at)
+
+    def load(self, groups: list[list[int]]) -> list[Stored]:
+        columns = [at for group in groups for at in group]
+        names = [self.names[at] for at in columns]
+        filled = [at for at in range(len(self.names)) if at not in self.left_out]
+        judge = MarkJudge(self.label, self.names, self._layout.separator, self._reading)
+        marks = judge.from_sample(self._sample, columns, filled)
+        parse = Parser(self._layout, columns, marks, max(filled, default=0), judge.from_cells)
+        spools = [self._reading.spool(lane) for lane in range(1, len(groups) + 1)]
+        starts = [spool.size for spool in spools]
+        edges = list(itertools.accumulate(map(len, groups)))[:-1]
+        size = min(max(_CHUNK_BYTES, 4096 * len(self.names)), _MOST_CHUNK_BYTES)
+        missing, rows = MissingCells(), 0
+        for values in map_in_order(parse, self._body(size), decoding_threads(4 * size)):
+            missing.count(values, names, rows)
+            rows += len(values)
+            for spool, part in zip(spools, np.hsplit(values, edges), strict=True):
+                spool.append(np.ascontiguousarray(part))
+        empty = [name for name in names if missing.in_column(name) == rows]
+        if empty and not self._reading.several:
+            raise StreamsolveError(
+                f"{self.label} has no number under {listing(empty)}. Choose other columns."
+            )
+        self._reading.warnings += missing.warnings(self.label)
+        return [
+            RawArray(self.label, spool.since(start), (rows, len(group)), np.dtype(float))
+            for spool, start, group in zip(spools, starts, groups, strict=True)
+        ]
+
+    def _body(self, size: int) -> Iterator[bytes]:
+        """From the first row to the last."""
+        to_skip, held = self._layout.first_line, b""
+        with self._file.open() as stream:
+            for chunk in chunks(stream, self._encoding, size, self.label, self._layout.separator):
+                if to_skip:
+                    lines = chunk.splitlines(keepends=True)
+                    chunk, to_skip = b"".join(lines[to_skip:]), max(0, to_skip - len(lines))
+                if len(chunk) < _PROBE_BYTES and len(held) < 2 * size:
+                    held += chunk
+                    continue
+                if held:
+                    yield held
+                held = chunk
+        if last := self._without_footer(held):
+            yield last
+
+    def _without_footer(self, chunk: bytes) -> bytes:
+        lines, separator = chunk.splitlines(keepends=True), self._layout.separator
+        while lines:
+            line = decoded(lines[-1]).strip("\r\n")
+            if not is_blank(line, separator) and line.strip() != "```":
+                if not self._is_total(cells_of(line, separator)):
+                    break
+                self._reading.warnings.append(
+                    f"{self.label}: the closing line {line[:40]!r} was left out."
+                )
+            lines.pop()
+        return b"".join(lines)
+
+    def _is_total(self, cells: list[str]) -> bool:
+        """It would pass for a row, and one of great leverage. A label that rows share is none."""
+        return any(
+            _TOTAL.fullmatch(cell.strip()) and seen.count(cell) <= 1
+            for cell, seen in zip(cells, self._sample, strict=False)
+        )
+
+
+def _is_unicode(line: bytes) -> bool:
+    return line.decode(errors="replace") == decoded(line)

@@ -1,0 +1,78 @@
+"""Reading rows of one Zarr array."""
+
+import math
+import os
+import re
+from collections.abc import Sequence
+from functools import cached_property
+
+import zarr
+from zarr.core.sync import sync
+
+from streamsolve._block import Array
+from streamsolve.sources.arrays.chunks import read_chunks
+from streamsolve.sources.arrays.contract import Span, split
+from streamsolve.sources.arrays.sliceable import Sliceable
+from streamsolve.sources.arrays.threads import decoding_threads, run_all, threads_that_fit
+from streamsolve.sources.formats.zarr.chunk_files import ChunkFiles
+
+_CHUNK_KEY = re.compile(r"(c[./])?[0-9]+([./][0-9]+)*")
+_CALLS_AT_ONCE = 4
+_CALL_BYTES = 2_000_000
+
+
+class ZarrArray(Sliceable):
+    def __init__(self, label: str, array: zarr.Array) -> None:
+        super().__init__(label, array, array.chunks)
+
+    def read_into(self, spans: Sequence[Span], out: Array) -> None:
+        if (files := self._files) is not None:
+            threads = decoding_threads(3 * self.chunk_bytes) if files.compressor else 1
+            read_chunks(files.fill, self.array.chunks, files.dtype, spans, out, threads)
+            return
+        into_buffer = zarr.core.buffer.default_buffer_prototype().nd_buffer.from_numpy_array
+
+        def read_piece(piece: tuple[Span, Array]) -> None:
+            span, target = piece
+            shaped = target if len(self.shape) == 2 else target[:, 0]
+            self.array.get_basic_selection(slice(*span), out=into_buffer(shaped))
+
+        # zarr works on all the chunks of one call at once, so a call must be small.
+        band = self.chunk_rows * self.columns * self.dtype.itemsize
+        bands = max(1, _CALL_BYTES // band)
+        pieces = list(split(spans, out, bands * self.chunk_rows))
+        run_all(read_piece, pieces, threads_that_fit(_CALLS_AT_ONCE, 2 * bands * band))
+
+    @cached_property
+    def _files(self) -> ChunkFiles | None:
+        return ChunkFiles.of(self.array)
+
+    def check(self) -> list[str]:
+        store = self.array.store
+        if not store.supports_listing:
+            return []
+        unit, sizes = (
+            ("shards", self.array.shards) if self.array.shards else ("chunks", self.array.chunks)
+        )
+        total = math.prod(-(-size // each) for size, each in zip(self.shape, sizes, strict=True))
+        absent = total - sync(self._count_stored())
+        if absent <= 0:
+            return []
+        return [
+            f"{self.label}: {absent:,} of {total:,} {unit} are absent, and read as "
+            f"{self.array.fill_value or 0}. They held only that value, or they are lost."
+        ]
+
+    async def _count_stored(self) -> int:
+        """zarr's own count takes time in the square of the number of chunks."""
+        prefix = f"{self.array.path}/" if self.array.path else ""
+        count = 0
+        if type(self.array.store) is zarr.storage.LocalStore:
+            folder = self.array.store.root / self.array.path
+            for inner, _, names in os.walk(folder):
+                above = f"{inner}/"[len(str(folder)) + 1 :]
+                count += sum(bool(_CHUNK_KEY.fullmatch(above + name)) for name in names)
+            return count
+        async for key in self.array.store.list_prefix(prefix):
+            count += bool(_CHUNK_KEY.fullmatch(key.removeprefix(prefix)))
+        return count

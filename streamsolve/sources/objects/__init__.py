@@ -1,0 +1,1 @@
+"""What a caller already holds: arrays, frames and iterables."""

@@ -1,0 +1,174 @@
+"""Rows that arrive from an iterable, once and in order."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamsolve._block import Array, Block, Matrix, Shape, precision_of
+from streamsolve._errors import StreamsolveError, cause_of, explained
+from streamsolve.sources.arrays.contract import NUMERIC_KINDS
+from streamsolve.sources.arrays.csr import CsrRows
+from streamsolve.sources.arrays.views import prepend_ones
+from streamsolve.sources.source import Provenance, Source
+
+_END = object()
+
+
+class StreamSource(Source):
+    """`(a, b)` rows or `(A, b)` blocks, regrouped so that their batching changes nothing."""
+
+    def __init__(
+        self,
+        items: Iterable[Any],
+        provenance: Provenance,
+        replay: Callable[[], Iterable[Any]] | None = None,
+    ) -> None:
+        self.replay = replay
+        """Makes the same items again, where that is possible."""
+        self._intercept = False
+        self.rows_taken = 0
+        self._items = iter(items)
+        self._held: tuple[Matrix, Array] | None = None
+        self._first: Shape | None = None
+        while self._held is None or not len(self._held[1]):
+            self._held = self._next_batch(0)
+            if self._held is None:
+                raise StreamsolveError(
+                    f"{provenance.label} gave no rows. A generator can be read only once."
+                )
+        A, b = self._held
+        sparse = not isinstance(A, np.ndarray)
+        is_complex = A.dtype.kind == "c", b.dtype.kind == "c"
+        precision = precision_of(A.dtype, b.dtype)
+        self._first = Shape(None, A.shape[1], b.shape[1], *is_complex, sparse, precision)
+        super().__init__(self._first, None, provenance)
+
+    def add_intercept(self) -> None:
+        self._intercept = True
+        self.shape = replace(self.shape, columns=self.shape.columns + 1)
+
+    def take(self, count: int, room: int) -> tuple[Block | None, bool]:
+        """Up to `count` more rows, and whether the stream ended first.
+
+        Sparse rows also stop once they fill `room` bytes.
+        """
+        shape = self._first
+        assert shape is not None
+        A: Any = [] if shape.sparse else np.empty((count, shape.columns), shape.a_dtype)
+        b = np.empty((count, shape.rhs_count), shape.b_dtype)
+        filled, ended = 0, False
+        while filled < count and room > 0:
+            batch = self._held or self._next_batch(self.rows_taken + filled)
+            if batch is None:
+                ended = True
+                break
+            rows, values = batch
+            size = min(len(values), count - filled)
+            if isinstance(A, list):
+                # Two copies of each entry exist while the pieces are joined.
+                used = rows.indptr[: size + 1].astype(np.int64) * 40
+                size = min(size, int(np.searchsorted(used, room)))
+                room -= int(used[size])
+                A.append(rows[:size].astype(shape.a_dtype))
+            else:
+                A[filled : filled + size] = rows[:size]
+            b[filled : filled + size] = values[:size]
+            self._held = (rows[size:], values[size:]) if size < len(values) else None
+            filled += size
+        if not filled:
+            return None, ended
+        return self._block(A, b[:filled]), ended
+
+    def _block(self, pieces: Any, b: Array) -> Block:
+        if isinstance(pieces, list):
+            from scipy.sparse import vstack
+
+            A = vstack(pieces, format="csr")
+        else:
+            A = pieces[: len(b)]
+        order = np.arange(len(b))
+        index = self.rows_taken + order
+        self.rows_taken += len(b)
+        return Block(prepend_ones(A) if self._intercept else A, b, index, order)
+
+    def _next_batch(self, row: int) -> tuple[Matrix, Array] | None:
+        try:
+            item = next(self._items, _END)
+        except StreamsolveError:
+            raise
+        except Exception as error:
+            raise StreamsolveError(
+                f"The generator failed after {row:,} rows ({cause_of(error)})."
+            ) from error
+        if item is _END:
+            return None
+        try:
+            return as_batch(item, self._first)
+        except (TypeError, ValueError) as error:
+            raise StreamsolveError(
+                f"The stream's item at row {row:,} is unusable: {error}."
+            ) from None
+
+
+def as_batch(item: Any, expected: Shape | None) -> tuple[Matrix, Array]:
+    """An `(a, b)` row or `(A, b)` block as two matrices. A `ValueError` says what is wrong."""
+    if not isinstance(item, tuple | list) or len(item) != 2:
+        raise ValueError(f"expected a pair (a, b), got {type(item).__name__}")
+    A, b = _as_rows(item[0]), _as_array(item[1])
+    if A.dtype.kind not in NUMERIC_KINDS or b.dtype.kind not in NUMERIC_KINDS:
+        raise ValueError("it holds something other than numbers")
+    rows = A.shape[0]
+    if rows == 1 and b.size and b.ndim < 2:
+        b = b.reshape(1, -1)
+    elif b.shape in ((rows,), (1, rows)):
+        b = b.reshape(rows, 1)
+    if A.ndim != 2 or b.ndim != 2 or len(b) != rows:
+        raise ValueError(f"A has shape {A.shape} but b has shape {b.shape}")
+    if expected is None or not rows:
+        return (A, b) if rows or expected is None else _no_rows(expected)
+    if (A.shape[1], b.shape[1]) != (expected.columns, expected.rhs_count):
+        raise ValueError(
+            f"it has {A.shape[1]} columns and {b.shape[1]} right-hand sides, "
+            f"not {expected.columns} and {expected.rhs_count}"
+        )
+    if (A.dtype.kind == "c" and not expected.complex_a) or (
+        b.dtype.kind == "c" and not expected.complex_b
+    ):
+        raise ValueError("it is complex, but the first rows were real; make those complex too")
+    return _stored_as(A, expected.sparse), b
+
+
+def _as_array(value: Any) -> Array:
+    return np.ma.filled(value * 1.0, np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
+
+
+def _as_rows(value: Any) -> Matrix:
+    if hasattr(value, "tocsr"):
+        stored = CsrRows.from_scipy("in the stream", value.reshape((-1, value.shape[-1])))
+        return stored.read(0, stored.rows)
+    rows = _as_array(value)
+    return rows.reshape(1, -1) if rows.ndim < 2 else rows
+
+
+def _no_rows(shape: Shape) -> tuple[Matrix, Array]:
+    return _stored_as(np.empty((0, shape.columns)), shape.sparse), np.empty((0, shape.rhs_count))
+
+
+def _stored_as(A: Matrix, sparse: bool) -> Matrix:
+    if isinstance(A, np.ndarray) != sparse:
+        return A
+    from scipy.sparse import csr_array
+
+    return csr_array(A) if sparse else A.toarray()
+
+
+def open_stream(items: Iterable[Any] | Callable[[], Iterable[Any]]) -> StreamSource:
+    """A function that makes the items, or a collection of them, can be read again later."""
+    provenance = Provenance("the stream")
+    if isinstance(items, Iterator):
+        return StreamSource(items, provenance)
+    replay = items if callable(items) else lambda: items
+    with explained("The function that makes the rows failed"):
+        return StreamSource(replay(), provenance, replay)

@@ -1,0 +1,1 @@
+"""The memory plan, the order of rows, and reading ahead."""

@@ -1,0 +1,91 @@
+"""Checkpoints of the linear methods, from every release, still resume.
+
+To add the present format's files: `python -m tests.saving.test_linear_checkpoints VERSION`.
+"""
+
+import shutil
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import streamsolve as ss
+from tests.helpers import in_blocks
+
+STORED = Path(__file__).parent / "stored" / "linear"
+
+
+@dataclass(frozen=True)
+class Run:
+    """A system, and the row at which its run was stopped."""
+
+    max_rows: int | None
+    columns: int = 3
+    sides: int = 1
+    stream: bool = False
+    noisy: bool = False
+    rare_column: bool = False
+    corrupt_tenths: int = 1
+    method: object = "auto"
+    memory: str = "30kB"
+    status: str = "converged"
+
+    def system(self):
+        """From a formula, so that the rows are the same on every machine."""
+        counter = np.arange(3000 * self.columns).reshape(3000, self.columns)
+        row = counter[:, :1] // self.columns
+        A = (counter**3 % 10_007 % 19 - 9).astype(float)
+        if self.rare_column:
+            A[:, 0] = row[:, 0] // 12 == 150
+        x = np.arange(1.0, 1 + self.columns * self.sides).reshape(self.columns, self.sides)
+        b = A @ x + (row % 10 < self.corrupt_tenths) * (counter[:, :1] % 97 + 50)
+        b += self.noisy * (row**3 % 10_009 % 101 + row**3 % 10_037 % 101 - 100) / 4096
+        return ([in_blocks(A, b)] if self.stream else [A, b]), x.squeeze()
+
+    def solve(self, **options):
+        settings = {"method": self.method, "memory": self.memory, "max_rows": self.max_rows}
+        return ss.solve(*self.system()[0], **settings, **options)
+
+
+RUNS = {
+    "auto": Run(260),
+    "auto-sampling": Run(100, noisy=True),
+    "auto-refining": Run(1500, noisy=True),
+    "auto-sampling-all": Run(1500, noisy=True, corrupt_tenths=5),
+    "auto-rare-column": Run(4500, noisy=True, rare_column=True),
+    "auto-finished": Run(None, noisy=True),
+    "auto-sides": Run(1500, sides=3, noisy=True, memory="60kB"),
+    "auto-stream": Run(1500, stream=True),
+    "auto-stream-sampling": Run(100, stream=True, noisy=True),
+    "auto-stream-sides": Run(1500, sides=2, stream=True, noisy=True, memory="60kB"),
+    "auto-stream-wide": Run(1000, columns=12, stream=True, memory="14kB", status="incomplete"),
+    "auto-wide": Run(17_000, columns=30),
+    "auto-wide-scaling": Run(1000, columns=30),
+    "auto-wide-measuring": Run(4000, columns=30),
+    "auto-wide-weighing": Run(7000, columns=30),
+    "auto-wide-aiming": Run(106_000, columns=30),
+    "auto-wide-confirming": Run(112_000, columns=30),
+    "auto-wide-finished": Run(None, columns=30),
+    "auto-wide-sides": Run(17_000, columns=30, sides=2),
+    "quantile-rk": Run(900, sides=2, method=ss.QuantileRK(window=100)),
+}
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.checkpoint")), ids=lambda path: path.stem)
+def test_a_stored_run_goes_on_to_the_answer(path, tmp_path):
+    run, seen = RUNS[path.stem.rpartition("-")[0]], []
+    source, x = run.system()
+    result = ss.resume(shutil.copy(path, tmp_path), *source, max_rows=None, callback=seen.append)
+    assert (seen or [result])[0].rows_read > 0.6 * (run.max_rows or 3000)
+    assert result.status == run.status
+    np.testing.assert_allclose(
+        result.x, x, rtol=1e-2 if run.noisy or run.status != "converged" else 1e-8
+    )
+
+
+if __name__ == "__main__":
+    for name, run in RUNS.items():
+        if not (path := STORED / f"{name}-v{sys.argv[1]}.checkpoint").exists():
+            print(name, run.solve(checkpoint=path).status)

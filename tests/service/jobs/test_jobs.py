@@ -1,0 +1,123 @@
+import os
+import signal
+from contextlib import closing
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import streamsolve as ss
+from streamsolve.service.jobs.queue import Jobs
+from streamsolve.service.limits import MAX_OPEN_JOBS, Refusal
+from streamsolve.service.schemas import JobRequest
+from streamsolve.service.store import Store
+from tests.helpers import planted, save_hdf5
+from tests.service.running import Service, wait_for
+
+pytestmark = pytest.mark.process
+
+SYSTEM = planted(20_000, 5, noise=0.01)
+ENDLESS = {"method": "quantile-sgd", "tol": 0, "checkpoint_every": "50ms"}
+
+
+@pytest.fixture(scope="module")
+def system_file(service):
+    return save_hdf5(service.data / "system.h5", SYSTEM.A, SYSTEM.b)
+
+
+def workers_of(service):
+    tasks = Path(f"/proc/{service.process.pid}/task")
+    return [int(pid) for task in tasks.iterdir() for pid in (task / "children").read_text().split()]
+
+
+def test_a_job_gives_the_bits_of_solve(service, system_file):
+    np.save(service.data / "other b.npy", 2 * SYSTEM.b)
+    job = service.ended(service.submit("sys*.h5", rhs="other b.npy", intercept=True, seed=2))
+    direct = ss.solve(SYSTEM.A, 2 * SYSTEM.b, intercept=True, seed=2)
+    assert (job["state"], job["status"]) == ("done", "converged")
+    assert job["result"]["x"] == direct.x.tolist()
+    assert job["progress"]["rows_read"] == direct.rows_read
+    assert job["id"] in [it["id"] for it in service.http.get("/v1/jobs").json()["jobs"]]
+    assert service.http.delete(f"/v1/jobs/{job['id']}").json() == job
+
+
+def test_a_job_that_fails_says_why(service, system_file):
+    job = service.ended(service.submit("system.h5", rhs="nothing"))
+    assert (job["state"], job["result"]) == ("failed", None)
+    assert "no array named 'nothing'" in job["message"]
+
+
+@pytest.mark.parametrize(
+    ("body", "status", "word"),
+    [
+        ({}, 422, "lacks 'source'"),
+        ({"source": "absent.h5"}, 422, "no 'absent.h5'"),
+        ({"source": "a\0b"}, 422, "Cannot look"),
+        ({"source": "../log"}, 403, "outside --data"),
+        ({"source": "system.h5", "method": "magic"}, 422, "no method"),
+        ({"source": "system.h5", "memory": "1TB"}, 422, "limited to 8GB"),
+        ({"source": "system.h5", "max_time": "soon"}, 422, "duration"),
+        ({"source": "system.h5", "checkpoint": "mine"}, 422, "no field"),
+    ],
+)
+def test_a_bad_job_is_refused_at_once(service, system_file, body, status, word):
+    answer = service.http.post("/v1/jobs", json=body)
+    assert answer.status_code == status and word in answer.json()["detail"]
+
+
+def test_links_and_damage_in_hdf5_are_found_before_a_job_is_queued(service, system_file):
+    with h5py.File(service.data / "linked.h5", "w") as file:
+        file["b"] = h5py.ExternalLink("../private.h5", "b")
+    (service.data / "cut.h5").write_bytes(system_file.read_bytes()[:300])
+    for source, status, word in (("linked.h5", 403, "outside"), ("cut.h5", 422, "damaged")):
+        answer = service.http.post("/v1/jobs", json={"source": source})
+        assert answer.status_code == status and word in answer.json()["detail"]
+
+
+def test_the_queue_is_bounded_and_jobs_can_be_cancelled(service, system_file, tmp_path):
+    running = service.submit("system.h5", **ENDLESS)
+    (service.data / "swapped.h5").write_bytes(system_file.read_bytes())
+    swapped = service.submit("swapped.h5")
+    queued = [service.submit("system.h5") for _ in range(MAX_OPEN_JOBS - 2)]
+    assert service.http.post("/v1/jobs", json={"source": "system.h5"}).status_code == 429
+    # A file that passed the check at first is replaced while its job waits.
+    (service.data / "swapped.h5").unlink()
+    (service.data / "swapped.h5").symlink_to(save_hdf5(tmp_path / "private.h5", SYSTEM.A, SYSTEM.b))
+    wait_for(lambda: service.job(running)["progress"]["rows_read"])
+    assert (service.job(running)["state"], service.job(swapped)["state"]) == ("running", "queued")
+    for job in (*queued, running):
+        assert service.http.delete(f"/v1/jobs/{job}").json()["state"] == "cancelled"
+    assert "outside --data" in service.ended(swapped)["message"]
+    assert service.job(running)["state"] == "cancelled"
+    wait_for(lambda: not list((service.state / "jobs").iterdir()))
+    assert service.http.delete("/v1/jobs/unknown").status_code == 404
+
+
+@pytest.mark.skipif(not Path("/proc").exists(), reason="needs /proc, to find the job's process")
+def test_a_killed_job_ends_with_the_bits_of_an_unbroken_one(tmp_path):
+    request = ENDLESS | {"max_rows": 12_000_000}
+
+    def advance(beyond):
+        wait_for(lambda: service.job(job)["progress"]["rows_read"] > beyond + 1_000_000)
+        assert service.job(job)["state"] == "running"
+        return service.job(job)["progress"]["rows_read"]
+
+    with Service(tmp_path) as service:
+        path = save_hdf5(service.data / "system.h5", SYSTEM.A, SYSTEM.b)
+        job = service.submit("system.h5", **request)
+        rows = advance(0)
+        service.kill()
+        service.start()
+        assert wait_for(lambda: service.job(job)["progress"]["rows_read"]) > 100_000
+        rows = advance(rows)
+        os.kill(*workers_of(service), signal.SIGTERM)
+        advance(rows)
+        assert service.stop() == 0
+        result = service.start().ended(job)["result"]
+    assert (result["rows_read"], result["x"]) == (12_000_000, ss.solve(path, **request).x.tolist())
+
+
+def test_without_data_there_are_no_jobs(tmp_path):
+    with closing(Store(tmp_path / "service.db")) as store, pytest.raises(Refusal, match="--data"):
+        Jobs(store, tmp_path, None).submit(JobRequest(source="system.h5"))
