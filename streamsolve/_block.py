@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
-"""A C-ordered array or a `scipy.sparse.csr_array`, of float64 or complex128."""
+"""A C-ordered array or a `csr_array`, of float64 or complex128; see also `Shape.implicit`."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,11 @@ class Shape:
     sparse: bool = False
     precision: float = float(np.finfo(np.float64).eps)
     """The rounding unit of the coarsest type that the data were stored in."""
+    weighted: bool = False
+    implicit: bool = False
+    """The rows are never written out: a block's `A` applies them, as a SciPy operator does."""
+    picture: tuple[int, ...] | None = None
+    """The shape of x, where its entries are the pixels of a picture."""
 
     @property
     def a_dtype(self) -> np.dtype[Any]:
@@ -50,13 +55,16 @@ class Block:
     """Each row's number in the source."""
     order: Array
     """A shuffle of the block's rows, for steppers that take them one at a time."""
+    weights: Array | None = None
+    """Each row's 1 / variance, finite and not negative. A row with 0 is neither used nor judged."""
 
     def __len__(self) -> int:
         return len(self.index)
 
     def take(self, rows: Array) -> "Block":
         """A copy of the given rows, in the given order."""
-        return Block(self.A[rows], self.b[rows], self.index[rows], np.arange(len(rows)))
+        weights = None if self.weights is None else self.weights[rows]
+        return Block(self.A[rows], self.b[rows], self.index[rows], np.arange(len(rows)), weights)
 
     def column(self, rhs: int) -> "Block":
         """The same rows with one right-hand side."""

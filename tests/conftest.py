@@ -12,6 +12,8 @@ _SHARED = sorted((ROOT / "streamsolve" / "steppers").glob("*.py"))
 _SHARED.append(ROOT / "streamsolve" / "steppers" / "linear" / "quantile.py")
 _KEY = hashlib.sha256(b"".join(path.read_bytes() for path in _SHARED)).hexdigest()[:12]
 os.environ["NUMBA_CACHE_DIR"] = str(ROOT / ".cache" / f"numba-{_KEY}")
+# Idle BLAS threads spin, and would take the other test worker's core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Child processes import the same package and test helpers as this one.
 os.environ["PYTHONPATH"] = str(ROOT)
 # Hundreds of them would otherwise each parse the package afresh.

@@ -121,7 +121,8 @@ def _shape_difference(saved: Shape, given: Shape) -> str | None:
             f"{shape.rhs_count:,} right-hand sides",
             "complex rows" if shape.complex_a else "real rows",
             "a complex b" if shape.complex_b else "a real b",
-            "sparse rows" if shape.sparse else "dense rows",
+            "an operator" if shape.implicit else "sparse rows" if shape.sparse else "dense rows",
+            "weights" if shape.weighted else "no weights",
         )
 
     for was, now in zip(facts(saved), facts(given), strict=True):

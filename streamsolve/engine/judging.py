@@ -11,7 +11,7 @@ from streamsolve.sources import opening
 from streamsolve.sources.objects.iterables import StreamSource, open_stream
 from streamsolve.sources.schedule.order import in_storage_order
 from streamsolve.sources.schedule.plan import Plan
-from streamsolve.sources.source import Source
+from streamsolve.sources.source import Source, StoredSource
 from streamsolve.steppers.base import Judge
 
 
@@ -51,6 +51,9 @@ class JudgingPass:
             raise StreamsolveError(f"{provenance.label} is closed, and cannot be opened again.")
         else:
             again = stack.enter_context(opening.open(**provenance.recipe))
+        if source.shape.weighted and not again.shape.weighted:
+            assert isinstance(source, StoredSource | StreamSource) and source.weights is not None
+            again = opening.with_weights(again, source.weights)
         again = opening.with_intercept(again) if self.intercept else again
         if (again.shape.columns, again.shape.rhs_count) != (
             source.shape.columns,

@@ -15,7 +15,7 @@ from streamsolve.engine.interrupts import Interrupted, Interrupts
 from streamsolve.engine.state import RunState
 from streamsolve.results.findings import Status, squeezed
 from streamsolve.sources.fingerprint import checksum
-from streamsolve.steppers.base import Outcome, Stepper
+from streamsolve.steppers.base import Claim, Outcome, Stepper
 
 _STATUS = {
     Outcome.SOLVED: Status.CONVERGED,
@@ -54,7 +54,7 @@ class Loop:
         max_time = state.limits.max_time
         self.deadline = None if max_time is None else self._started + max_time
 
-    def run(self, feed: Feed) -> tuple[Status, str]:
+    def run(self, feed: Feed) -> tuple[list[Status], str]:
         """Step until there is a reason to stop, and say what it was."""
         with Interrupts() as interrupts:
             with closing(feed):
@@ -150,13 +150,18 @@ class Loop:
         state.stepper = None
         self._saved_at, self._saved_position = time.monotonic(), state.position
 
-    def _audit(self, stopped_by: str) -> tuple[Status, str]:
-        """The only place where a run is called converged."""
-        claim = self._stepper.claim
-        finite = np.isfinite(self._stepper.x).all()
-        if not finite and (claim is None or claim.outcome is not Outcome.UNRELIABLE):
-            return Status.UNRELIABLE, "x is not finite: the run diverged. Try another method."
-        if claim is not None:
-            return _STATUS[claim.outcome], claim.message
-        resumable = f" Resume from {self._path}." if self._path and not self._stream_ended else ""
-        return Status.INCOMPLETE, stopped_by + resumable
+    def _audit(self, stopped_by: str) -> tuple[list[Status], str]:
+        """The only place where a right-hand side is called converged."""
+        claim, finite = self._stepper.claim, np.ravel(np.isfinite(self._stepper.x).all(axis=0))
+        if claim is None:
+            resumes = self._path and not self._stream_ended
+            message = stopped_by + (f" Resume from {self._path}." if resumes else "")
+            claim = Claim(Outcome.STALLED, message)
+        outcomes = claim.outcomes or [claim.outcome] * len(finite)
+        statuses = [
+            _STATUS[outcome] if is_finite else Status.UNRELIABLE
+            for outcome, is_finite in zip(outcomes, finite, strict=True)
+        ]
+        if not finite.all() and claim.outcome is not Outcome.UNRELIABLE:
+            return statuses, "x is not finite: the run diverged. Try another method."
+        return statuses, claim.message

@@ -92,6 +92,7 @@ def checked_start(x0: Any, shape: Shape) -> Array | None:
         return None
     with explained("x0 is not an array of numbers"):
         start = np.array(x0, complex if np.iscomplexobj(x0) else float)
+    start = start.ravel() if start.shape == shape.picture else start
     if start.shape not in ((shape.columns,), (shape.columns, shape.rhs_count)):
         raise StreamsolveError(f"x0 has shape {start.shape}, but x has {shape.columns} entries.")
     if not np.isfinite(start).all():
@@ -110,6 +111,8 @@ def check_needs(method: Method, shape: Shape, label: str) -> None:
         (needs.real_rows, shape.complex_a, "real rows", "is complex"),
         (needs.dense_rows, shape.sparse, "dense rows", "is sparse"),
         (needs.real_rhs, shape.complex_b, "a real right-hand side", "has a complex one"),
+        (needs.equal_weights, shape.weighted, "rows of equal weight", "has weights"),
+        (needs.explicit_rows, shape.implicit, "rows that are written out", "is only applied"),
     ):
         if needed and unmet:
             raise StreamsolveError(

@@ -19,7 +19,7 @@ from streamsolve.engine.judging import JudgingPass
 from streamsolve.engine.loop import Loop, Progress, Watcher
 from streamsolve.engine.settings import Limits, Settings, check_needs, checked_start
 from streamsolve.engine.state import RunState
-from streamsolve.results.findings import squeezed
+from streamsolve.results.findings import Status, squeezed
 from streamsolve.results.result import Result
 from streamsolve.saving.lock import locked
 from streamsolve.sources import opening
@@ -34,7 +34,8 @@ def solve(
     source: Any,
     b: Any = None,
     *,
-    method: str | Method = DEFAULT_METHOD,
+    weights: Any = None,
+    method: str | Method | None = None,
     memory: str | int = DEFAULT_MEMORY,
     seed: int = 0,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -54,7 +55,9 @@ def solve(
         source: A path, what `open` returned, the matrix A, or an iterable of `(a, b)` rows or
             `(A, b)` blocks (or a function that makes one).
         b: With a matrix: the right-hand side, (m,) or (m, k).
-        method: A method's name, or its settings, such as `QuantileRK(quantile=0.5)`.
+        weights: Each row's 1 / variance, up to a constant. 0 drops a row.
+        method: A method's name, or its settings, such as `QuantileRK(quantile=0.5)`. By default
+            `auto`, or `phase` for diffraction patterns.
         memory: The budget for rows and for the method's state.
         seed: Fixes the order in which rows are read.
         checkpoint: A file to save the run in. If it exists, the run goes on from it.
@@ -68,10 +71,15 @@ def solve(
         callback: Called after each block. If it returns True, the run stops.
         client: A `dask.distributed.Client`, whose workers then read the file and share the work.
     """
-    settings = Settings.checked(method, memory, seed, tol, intercept)
+    settings = Settings.checked(
+        DEFAULT_METHOD if method is None else method, memory, seed, tol, intercept
+    )
     limits = Limits.checked(max_rows, max_time, checkpoint_every)
     with ExitStack() as stack:
-        rows = _open(source, b, settings, stack)
+        rows = _open(source, b, weights, stack)
+        if method is None and rows.default_method is not None:
+            settings = Settings.checked(rows.default_method, memory, seed, tol, intercept)
+        rows = _suited_to(rows, settings)
         start = checked_start(x0, rows.shape)
         path = None if checkpoint is None else _as_path(checkpoint)
         if path is not None:
@@ -86,6 +94,7 @@ def resume(
     source: Any = None,
     b: Any = None,
     *,
+    weights: Any = None,
     checkpoint_every: str | float | EllipsisType = ...,
     max_rows: int | EllipsisType | None = ...,
     max_time: str | float | EllipsisType | None = ...,
@@ -95,7 +104,7 @@ def resume(
 ) -> Result:
     """Go on with a saved run, to the same bits as if it had never stopped.
 
-    Give `source` (and `b`, as in `solve`) if the file has moved or the rows were not in a file.
+    Give `source` (with `b` and `weights`, as in `solve`) if the rows moved or were not in a file.
     A limit that is not given stays as it was; None lifts it.
     """
     path = _as_path(checkpoint)
@@ -112,7 +121,7 @@ def resume(
         )
         if source is None or (b is None and isinstance(source, str | os.PathLike)):
             source = stack.enter_context(reopen(state, source, path))
-        rows = _open(source, b, Settings(**state.settings), stack)
+        rows = _suited_to(_open(source, b, weights, stack), Settings(**state.settings))
         continuity.rejoin(state, rows, path)
         return _run(state, rows, path, _watchers(progress, callback, stack), client)
 
@@ -139,12 +148,16 @@ def _as_path(checkpoint: Any) -> Path:
     return Path(checkpoint)
 
 
-def _open(data: Any, b: Any, settings: Settings, stack: ExitStack) -> Source:
-    source = opening.as_source(data, b)
-    if source is not data and source.provenance.recipe is not None:
+def _open(data: Any, b: Any, weights: Any, stack: ExitStack) -> Source:
+    source = opening.as_source(data, b, weights)
+    if not isinstance(data, Source) and source.provenance.recipe is not None:
         stack.enter_context(source)
     if source.provenance.closed:
         raise StreamsolveError(f"{source.provenance.label} is closed. Open it again.")
+    return source
+
+
+def _suited_to(source: Source, settings: Settings) -> Source:
     check_needs(settings.make_method(), source.shape, source.provenance.label)
     return opening.with_intercept(source) if settings.intercept else source
 
@@ -168,16 +181,18 @@ def _run(
     with single_threaded_blas():
         stepper = continuity.build_stepper(state, source.names)
         loop = Loop(state, stepper, path, watchers)
-        status, message = loop.run(
+        statuses, message = loop.run(
             LocalFeed(source, state, loop.deadline)
             if cluster is None
             else ClusterFeed(cluster, state, loop.deadline)
         )
         report = stepper.report()
+    x = stepper.x.copy() if report.unknown is None else np.where(report.unknown, np.nan, stepper.x)
     return Result(
-        x=squeezed(stepper.x.copy()),
+        x=squeezed(x) if state.shape.picture is None else x.reshape(state.shape.picture),
         names=source.names,
-        status=status,
+        status=max(statuses, key=list(Status).index),
+        statuses=statuses,
         message=message,
         warnings=[*source.provenance.warnings, *state.notes, *report.warnings],
         rows_read=state.rows_read,
@@ -186,6 +201,10 @@ def _run(
         scale=squeezed(np.array(report.scale, float)),
         outlier_fraction=squeezed(np.array(report.outlier_fraction, float)),
         stderr=None if report.stderr is None else squeezed(report.stderr),
+        noise=None if report.noise is None else report.noise if x.shape[1] > 1 else report.noise[0],
+        ridge=squeezed(np.array(report.ridge or [0.0] * x.shape[1])),
+        background=None if report.background is None else squeezed(np.array(report.background)),
+        _shape=state.shape,
         _judged=JudgingPass(
             source, report.judge, state.plan, settings.intercept, state.rows_read, cluster
         ),

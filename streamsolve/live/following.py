@@ -152,10 +152,12 @@ class Follower:
     def _result(self, online: Online, stopped_by: str) -> Result:
         """Never `converged`: more rows may always come."""
         diagnosis = online._diagnose()
+        status = Status.UNRELIABLE if online.status == "unreliable" else Status.INCOMPLETE
         return Result(
             x=online.x,
             names=self._tail.names,
-            status=Status.UNRELIABLE if online.status == "unreliable" else Status.INCOMPLETE,
+            status=status,
+            statuses=[status],
             message=f"{stopped_by} {diagnosis.message}",
             warnings=diagnosis.warnings,
             rows_read=online.rows,
@@ -164,6 +166,7 @@ class Follower:
             scale=diagnosis.scale,
             outlier_fraction=diagnosis.outlier_fraction,
             stderr=None,
+            _shape=online._shape,
             _judged=_no_second_pass,
         )
 

@@ -98,12 +98,12 @@ def _corrupt_rows(result: Findings) -> Iterator[dict[str, Array]]:
     """The residual is measured - predicted."""
     for judged in result._judged():
         rows, sides = np.nonzero(judged.corrupt)
-        which = {"rhs": sides} if result.x.ndim == 2 else {}
+        which = {"rhs": sides} if result._shape.rhs_count > 1 else {}
         yield {"row": judged.index[rows], **which, "residual": judged.residual[rows, sides]}
 
 
 def _outliers_as_csv(result: Findings, file: BinaryIO) -> None:
-    file.write(b"row,rhs,residual\n" if result.x.ndim == 2 else b"row,residual\n")
+    file.write(b"row,rhs,residual\n" if result._shape.rhs_count > 1 else b"row,residual\n")
     for columns in _corrupt_rows(result):
         lines = zip(*(column.tolist() for column in columns.values()), strict=True)
         file.writelines(
@@ -123,7 +123,7 @@ def _outliers_as_json(result: Findings, file: BinaryIO) -> None:
 
 def _outliers_as_npy(result: Findings, file: BinaryIO) -> None:
     """Row numbers, or (row, rhs) pairs. The header is written last, when the count is known."""
-    several, count = result.x.ndim == 2, 0
+    several, count = result._shape.rhs_count > 1, 0
     file.seek(_NPY_HEADER_BYTES)
     for columns in _corrupt_rows(result):
         numbers = np.column_stack([columns["row"], columns["rhs"]]) if several else columns["row"]

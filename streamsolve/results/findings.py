@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
-from streamsolve._block import Array
+from streamsolve._block import Array, Shape
 
 
 class Status(StrEnum):
@@ -33,6 +33,8 @@ class Findings:
     names: list[str] | None
     """Of the columns, where the source names them or there is an intercept, which comes first."""
     status: Status
+    """With several right-hand sides, the worst."""
+    statuses: list[Status]
     message: str
     warnings: list[str]
     rows_read: int
@@ -43,6 +45,13 @@ class Findings:
     """The clean rows' noise level, in the units of b."""
     outlier_fraction: Any
     stderr: Array | None
+    noise: Any = None
+    """What kind of noise was found, in a few words; None for a method that does not model it."""
+    ridge: Any = 0.0
+    """The penalty on ‖x‖² that was used."""
+    background: Any = None
+    """For phase retrieval: the constant that was found in every intensity."""
+    _shape: Shape
     _judged: Callable[[], Iterator[Judged]]
 
 

@@ -23,13 +23,13 @@ class Result(Findings):
 
         With several right-hand sides, a list of one such array for each.
         """
-        count = 1 if self.x.ndim == 1 else self.x.shape[1]
+        count = self._shape.rhs_count
         found: list[list[Array]] = [[] for _ in range(count)]
         for rows in self._judged():
             for k, pieces in enumerate(found):
                 pieces.append(rows.index[rows.corrupt[:, k]])
         indices = [np.concatenate([np.empty(0, np.int64), *pieces]) for pieces in found]
-        return indices[0] if self.x.ndim == 1 else indices
+        return indices[0] if count == 1 else indices
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
         """Draw the convergence, the residuals and where the corrupt rows lie; one more pass.

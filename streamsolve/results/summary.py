@@ -16,7 +16,7 @@ _MOST_NAME = 40
 
 
 def column_names(result: Findings) -> Sequence[str]:
-    return result.names or [f"x{j}" for j in range(len(result.x))]
+    return result.names or [f"x{j}" for j in range(result._shape.columns)]
 
 
 def as_lines(result: Findings) -> list[str]:
@@ -67,7 +67,7 @@ def _numbers(values: Any, style: str) -> str:
 
 
 def _coefficients(result: Findings) -> list[list[str]]:
-    count = len(result.x)
+    count = result._shape.columns
     x = result.x.reshape(count, -1)
     several = x.shape[1] > 1
     columns = [(f"x[:, {k}]" if several else "x", x[:, k], ".7g") for k in range(x.shape[1])]

@@ -1,8 +1,7 @@
 """The bodies of requests and answers, as /openapi.json describes them."""
 
 import reprlib
-from enum import StrEnum
-from typing import Annotated, Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import pydantic
 from pydantic import BaseModel, Field
@@ -12,13 +11,12 @@ from streamsolve.service.limits import MAX_COLUMNS
 from streamsolve.steppers.base import Method
 from streamsolve.steppers.table import DEFAULT_METHOD, METHODS, method_named
 
-_Name: TypeAlias = Annotated[str, Field(max_length=4096)]
 _Setting: TypeAlias = bool | int | float | str | None
 _Number: TypeAlias = float | list[float | None] | None
 """null where it is not finite, and `[real, imag]` where it is complex."""
 
 
-class _Request(BaseModel):
+class MethodRequest(BaseModel):
     model_config = pydantic.ConfigDict(
         frozen=True, extra="forbid", strict=True, allow_inf_nan=False
     )
@@ -38,29 +36,9 @@ class _Request(BaseModel):
         return method_named(self.method)(**self.settings)
 
 
-class StreamSettings(_Request):
+class StreamSettings(MethodRequest):
     n: int = Field(ge=1, le=MAX_COLUMNS, description="The number of columns, without b.")
     half_life: float | None = Field(default=None, gt=0, description="In rows; null never forgets.")
-
-
-class Selection(BaseModel):
-    """The arguments of `open`."""
-
-    matrix: _Name | None = None
-    rhs: _Name | list[_Name] | None = None
-    columns: _Name | list[_Name] | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-
-
-class JobRequest(_Request, Selection):
-    source: _Name | list[_Name] = Field(description="A path or a pattern under --data, or several.")
-    intercept: bool = False
-    memory: str | int = "256MB"
-    tol: float | None = None
-    max_rows: int | None = None
-    max_time: str | float | None = None
-    checkpoint_every: str | float = "10s"
 
 
 class StreamSummary(BaseModel):
@@ -96,39 +74,6 @@ class Receipt(BaseModel):
     outliers: list[int] = Field(description="The corrupt rows' places in this batch, from 0.")
     offset: int = Field(description="The stream's number for the batch's first row.")
     skipped: int = Field(description="How many of the batch's rows it already held.")
-
-
-class JobState(StrEnum):
-    QUEUED = "queued"
-    RUNNING = "running"
-    DONE = "done"
-    FAILED = "failed"
-    CANCELLED = "cancelled"
-
-
-class JobProgress(BaseModel):
-    rows_read: int = 0
-    rows_left: int | None = Field(default=None, description="An estimate, where there is one.")
-    seconds: float = 0.0
-    residual: float | None = None
-    stage: str = ""
-
-
-class JobSummary(BaseModel):
-    id: str
-    state: JobState
-    request: JobRequest
-    progress: JobProgress = JobProgress()
-    status: str | None = Field(default=None, description="The result's, once the job is done.")
-    message: str | None = Field(default=None, description="The result's, or why the job failed.")
-
-
-class JobDetail(JobSummary):
-    result: dict[str, Any] | None = Field(default=None, description="As `solve --json` prints it.")
-
-
-class JobList(BaseModel):
-    jobs: list[JobSummary]
 
 
 class Failure(BaseModel):

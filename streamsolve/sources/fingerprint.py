@@ -26,9 +26,12 @@ def checksum(block: Block, running: int = 0) -> int:
     A = block.A
     if isinstance(A, np.ndarray):
         parts = [A]
+    elif hasattr(A, "identity"):
+        # Implicit rows name the arrays that they are made from.
+        parts = A.identity()
     else:
         parts = [A.data, A.indices.astype(np.int64), np.diff(A.indptr).astype(np.int64)]
-    for part in (*parts, block.b):
+    for part in (*parts, block.b, *([] if block.weights is None else [block.weights])):
         running = zlib.crc32(np.ascontiguousarray(part).data, running)
     return running
 

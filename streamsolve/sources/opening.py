@@ -16,6 +16,7 @@ from streamsolve.sources.finding.choice import Choice, Chosen, choose
 from streamsolve.sources.objects import frames
 from streamsolve.sources.objects.arrays import as_stored
 from streamsolve.sources.objects.iterables import StreamSource, open_stream
+from streamsolve.sources.objects.operators import OperatorSource, is_operator
 from streamsolve.sources.source import Provenance, Source, StoredSource
 
 Location: TypeAlias = str | os.PathLike[str]
@@ -62,13 +63,25 @@ def open(
         raise
 
 
-def as_source(data: Any, b: Any = None) -> Source:
-    """What `solve` was given, as a source. The caller closes it unless it is `data` itself."""
+def as_source(data: Any, b: Any = None, weights: Any = None) -> Source:
+    """What `solve` was given, as a source. The caller closes it if it was given a path."""
+    source = _unweighted(data, b)
+    try:
+        return source if weights is None else with_weights(source, _stored("weights", weights))
+    except BaseException:
+        if source is not data:
+            source.close()
+        raise
+
+
+def _unweighted(data: Any, b: Any) -> Source:
     is_name = isinstance(b, str | os.PathLike)
     if locations.is_location(data) and (b is None or is_name):
         return open(data, rhs=b)
     if (b is None or is_name) and (catalog := frames.catalog_of(data)) is not None:
         return _held(choose(catalog, Choice(rhs=b)), catalog.label)
+    if b is not None and is_operator(data):
+        return OperatorSource(data, _stored("b", b)).check()
     if b is not None:
         if locations.is_location(data) or isinstance(data, Source):
             raise StreamsolveError("For a file, name its right-hand side: open(path, rhs=...).")
@@ -79,7 +92,7 @@ def as_source(data: Any, b: Any = None) -> Source:
     if hasattr(data, "shape"):
         raise StreamsolveError("A matrix needs its right-hand side: solve(A, b).")
     if isinstance(data, tuple) and len(data) == 2 and hasattr(data[0], "shape"):
-        return as_source(*data)
+        return _unweighted(*data)
     if isinstance(data, Iterable) or callable(data):
         return open_stream(data)
     raise StreamsolveError(
@@ -97,13 +110,28 @@ def _held(chosen: Chosen, label: str) -> Source:
     return StoredSource(chosen.A, chosen.b, provenance)
 
 
+def with_weights(source: Source, weights: Stored) -> Source:
+    if source.shape.weighted:
+        raise StreamsolveError(f"{source.provenance.label} has weights already. Give them once.")
+    if isinstance(source, StreamSource):
+        source.add_weights(weights)
+        return source
+    assert isinstance(source, StoredSource)
+    return source.with_weights(weights)
+
+
 def with_intercept(source: Source) -> Source:
     """The source with a first column of ones."""
+    if source.shape.implicit:
+        raise StreamsolveError(
+            f"{source.provenance.label} is applied, not stored, so it takes no intercept. "
+            "Leave that out."
+        )
     names = source.names or [f"x{j}" for j in range(source.shape.columns)]
     if isinstance(source, StreamSource):
         source.add_intercept()
     else:
         assert isinstance(source, StoredSource)
-        source = StoredSource(WithIntercept(source.A), source.b, source.provenance)
+        source = StoredSource(WithIntercept(source.A), source.b, source.provenance, source.weights)
     source.names = ["intercept", *names]
     return source

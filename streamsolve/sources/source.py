@@ -1,18 +1,20 @@
 """A system's rows, wherever they come from."""
 
+import copy
 from abc import ABC
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
-from streamsolve._block import Array, Block, Shape, precision_of
+from streamsolve._block import Array, Block, Matrix, Shape, precision_of
 from streamsolve._errors import StreamsolveError, explained
 from streamsolve.sources.arrays.contract import Span, Stored
 from streamsolve.sources.arrays.csr import CsrRows
 from streamsolve.sources.arrays.views import RowAsColumn
+from streamsolve.sources.weights import apply_weights, checked_weights
 
 MAX_COLUMNS = 10_000_000
 MAX_RHS = 100_000
@@ -35,6 +37,9 @@ class Provenance:
 
 class Source(ABC):  # noqa: B024  (its two kinds are read in different ways)
     """Rows of a system, as `streamsolve.open` returns them. Close it, or use it in `with`."""
+
+    default_method: str | None = None
+    """For rows that only one kind of method can solve."""
 
     def __init__(self, shape: Shape, names: list[str] | None, provenance: Provenance) -> None:
         if not 0 < shape.columns <= MAX_COLUMNS:
@@ -70,18 +75,34 @@ class Source(ABC):  # noqa: B024  (its two kinds are read in different ways)
 class StoredSource(Source):
     """A system whose rows can be read in any order, any number of times."""
 
-    def __init__(self, A: Stored, b: Stored, provenance: Provenance) -> None:
+    def __init__(
+        self, A: Stored, b: Stored, provenance: Provenance, weights: Stored | None = None
+    ) -> None:
         b = fitted_rhs(A, b)
         if A.rows == 0:
             raise StreamsolveError(f"{provenance.label} is empty: {A.label} has no rows.")
         precision = precision_of(A.dtype, b.dtype)
         shape = Shape(A.rows, A.columns, b.columns, A.is_complex, b.is_complex, A.sparse, precision)
-        super().__init__(shape, A.names, provenance)
+        super().__init__(replace(shape, weighted=weights is not None), A.names, provenance)
         self.A, self.b, self.rows = A, b, A.rows
+        self.weights = None if weights is None else checked_weights(fitted_rhs(A, weights))
+
+    def with_rhs(self, b: Stored) -> Self:
+        """The same source, reading the same b in another way."""
+        other = copy.copy(self)
+        other.b = b
+        return other
+
+    def with_weights(self, weights: Stored) -> Self:
+        """The same source, with weights that the caller holds."""
+        other = copy.copy(self)
+        other.weights = checked_weights(fitted_rhs(self.A, weights))
+        other.shape = replace(self.shape, weighted=True)
+        return other
 
     def check(self) -> Self:
         """Fail now, not mid-run, if the arrays cannot be read; note what may be missing."""
-        for array in (self.A, self.b):
+        for array in filter(None, (self.A, self.b, self.weights)):
             self.provenance.warnings += checked(array, self.provenance.label)
         return self
 
@@ -93,30 +114,40 @@ class StoredSource(Source):
         return copies * self.A.row_bytes + self.shape.rhs_count * self.shape.b_dtype.itemsize + 16
 
     def new_buffer(self, rows: int) -> Array | None:
-        """Room for `read` to put rows of A in. Sparse rows bring their own."""
+        """Room for `read` to put rows of A in. Sparse and implicit rows bring their own."""
         shape = self.shape
-        return None if shape.sparse else np.empty((rows, shape.columns), shape.a_dtype)
+        return (
+            None
+            if shape.sparse or shape.implicit
+            else np.empty((rows, shape.columns), shape.a_dtype)
+        )
 
     def read(self, spans: Sequence[Span], buffer: Array | None = None) -> Block:
         """The spans' rows as one unshuffled block."""
         index = np.concatenate([np.arange(start, stop) for start, stop in spans])
         b = np.empty((len(index), self.shape.rhs_count), self.shape.b_dtype)
+        weights = None
         failure = f"Cannot read {self.provenance.label}", "It may be truncated or damaged."
         # Widening a signalling NaN, or narrowing a huge long double, only makes a corrupt row.
         with explained(*failure), np.errstate(invalid="ignore", over="ignore"):
             self.b.read_into(spans, b)
-            if isinstance(self.A, CsrRows):
-                A = self.A.read_spans(spans)
-            elif self.shape.sparse:
-                from scipy.sparse import vstack
+            if self.weights is not None:
+                self.weights.read_into(spans, column := np.empty((len(index), 1)))
+                weights = apply_weights(column[:, 0], b, index)
+            A = self._read_rows(spans, len(index), buffer)
+        return Block(A, b, index, np.arange(len(index)), weights)
 
-                slabs = [self.A.read(*span) for span in spans]
-                A = slabs[0] if len(slabs) == 1 else vstack(slabs, format="csr")
-            else:
-                room: Any = self.new_buffer(len(index)) if buffer is None else buffer
-                A = room[: len(index)]
-                self.A.read_into(spans, A)
-        return Block(A, b, index, np.arange(len(index)))
+    def _read_rows(self, spans: Sequence[Span], count: int, buffer: Array | None) -> Matrix:
+        if isinstance(self.A, CsrRows):
+            return self.A.read_spans(spans)
+        if self.shape.sparse:
+            from scipy.sparse import vstack
+
+            slabs = [self.A.read(*span) for span in spans]
+            return slabs[0] if len(slabs) == 1 else vstack(slabs, format="csr")
+        room: Any = self.new_buffer(count) if buffer is None else buffer
+        self.A.read_into(spans, room[:count])
+        return room[:count]
 
 
 def fitted_rhs(A: Stored, b: Stored) -> Stored:

@@ -41,6 +41,9 @@ class Claim:
 
     outcome: Outcome
     message: str
+    """With several right-hand sides, both are about the worst."""
+    outcomes: tuple[Outcome, ...] = ()
+    """One for each right-hand side, where there are several."""
 
 
 class Judge(Protocol):
@@ -59,6 +62,12 @@ class Report:
     outlier_fraction: list[float]
     stderr: Array | None = None
     warnings: list[str] = field(default_factory=list)
+    noise: list[str] | None = None
+    """What kind of noise was found, in a few words."""
+    ridge: list[float] | None = None
+    background: list[float] | None = None
+    unknown: Array | None = None
+    """A mask, shaped like x, of the entries that no row touches. The result has NaN there."""
 
 
 class Tally(Protocol):
@@ -145,6 +154,8 @@ class Needs:
     real_rows: bool = False
     dense_rows: bool = False
     real_rhs: bool = False
+    equal_weights: bool = True
+    explicit_rows: bool = True
 
 
 class Method(pydantic.BaseModel):

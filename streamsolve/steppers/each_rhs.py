@@ -38,7 +38,7 @@ def worst_claim(claims: list[Claim]) -> Claim:
     message = claims[which[0]].message
     if len(which) < len(claims):
         message = f"Right-hand side {listing(which)}: {message}"
-    return Claim(outcome, message)
+    return Claim(outcome, message, tuple(claim.outcome for claim in claims))
 
 
 def merged_warnings(warnings: list[list[str]]) -> list[str]:

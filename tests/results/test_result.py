@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import streamsolve as ss
+from streamsolve._block import Shape
 from streamsolve.results.export import as_json
 from tests.helpers import in_blocks, planted
 
@@ -32,6 +33,7 @@ def test_the_summary(result):
 
 def test_the_summary_stays_short(result):
     wide = replace(result, x=np.ones((100_000, 50), complex), names=None, scale=np.full(50, np.nan))
+    wide = replace(wide, _shape=Shape(10, 100_000, 50))
     lines = repr(wide).splitlines()
     assert len(lines) < 30 and lines[-1] == "and 99,980 more"
     assert len(wide._repr_html_()) < 10_000

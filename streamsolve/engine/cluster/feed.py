@@ -50,6 +50,11 @@ class Cluster:
                 "Workers open the source themselves, so a cluster needs a path or a URL, "
                 "not arrays or a stream."
             )
+        if source.shape.weighted and recipe.get("weights") is None:
+            raise StreamsolveError(
+                "Workers open the source themselves, so a cluster needs the weights in it. "
+                "Name them: open(path, weights=...)."
+            )
         if not settings.make_method()._divisible(source.shape):
             raise StreamsolveError(
                 f"{settings.method}, with these settings, is sequential by nature: each step needs "

@@ -8,7 +8,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from streamsolve.service.jobs.queue import Jobs
-from streamsolve.service.schemas import JobState
+from streamsolve.service.jobs.schemas import JobState
 from streamsolve.service.streams.registry import Streams
 
 

@@ -19,6 +19,7 @@ from streamsolve.service.http.guard import Guard
 from streamsolve.service.http.metrics import Metrics
 from streamsolve.service.ingest import batches
 from streamsolve.service.jobs.queue import Jobs
+from streamsolve.service.jobs.schemas import JobDetail, JobList, JobRequest
 from streamsolve.service.limits import MAX_BODY_BYTES, MAX_SETTINGS_BYTES, NAME_PATTERN, Refusal
 from streamsolve.service.streams.registry import Streams
 
@@ -136,22 +137,22 @@ def _job_routes(jobs: Jobs) -> APIRouter:
     @router.post(
         "",
         status_code=HTTPStatus.ACCEPTED,
-        openapi_extra=_takes({"application/json": schemas.JobRequest.model_json_schema()}),
+        openapi_extra=_takes({"application/json": JobRequest.model_json_schema()}),
     )
-    async def submit_job(request: Request) -> schemas.JobDetail:
-        wanted = schemas.JobRequest.parse(await _body(request, MAX_SETTINGS_BYTES))
+    async def submit_job(request: Request) -> JobDetail:
+        wanted = JobRequest.parse(await _body(request, MAX_SETTINGS_BYTES))
         return await run_in_threadpool(jobs.submit, wanted)
 
     @router.get("")
-    async def list_jobs() -> schemas.JobList:
-        return schemas.JobList(jobs=jobs.all())
+    async def list_jobs() -> JobList:
+        return JobList(jobs=jobs.all())
 
     @router.get("/{id}")
-    def read_job(id: str) -> schemas.JobDetail:
+    def read_job(id: str) -> JobDetail:
         return jobs.get(id)
 
     @router.delete("/{id}")
-    def cancel_job(id: str) -> schemas.JobDetail:
+    def cancel_job(id: str) -> JobDetail:
         """A job that has ended stays as it is."""
         return jobs.cancel(id)
 

@@ -16,8 +16,8 @@ import h5py
 
 from streamsolve._errors import StreamsolveError, explained
 from streamsolve.service.jobs import hdf5_links
+from streamsolve.service.jobs.schemas import JobRequest, Selection
 from streamsolve.service.limits import Refusal
-from streamsolve.service.schemas import JobRequest, Selection
 from streamsolve.sources.files.inputs import Input, Reading
 from streamsolve.sources.formats.table import recognise
 

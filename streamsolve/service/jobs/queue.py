@@ -19,6 +19,13 @@ from streamsolve._errors import StreamsolveError, cause_of
 from streamsolve._units import format_size
 from streamsolve.engine.settings import Limits, Settings
 from streamsolve.service.jobs.confinement import Confinement
+from streamsolve.service.jobs.schemas import (
+    JobDetail,
+    JobProgress,
+    JobRequest,
+    JobState,
+    JobSummary,
+)
 from streamsolve.service.limits import (
     MAX_FINISHED_JOBS,
     MAX_JOB_MEMORY,
@@ -26,7 +33,6 @@ from streamsolve.service.limits import (
     Refusal,
     StorageFailure,
 )
-from streamsolve.service.schemas import JobDetail, JobProgress, JobRequest, JobState, JobSummary
 from streamsolve.service.store import Store
 
 _OPEN = (JobState.QUEUED, JobState.RUNNING)

@@ -51,7 +51,7 @@ def _solve(task: dict[str, Any], send: Callable[..., None], stop: threading.Even
     import streamsolve
     from streamsolve.results.export import as_json, jsonable
     from streamsolve.service.jobs.confinement import Confinement
-    from streamsolve.service.schemas import JobProgress, JobRequest
+    from streamsolve.service.jobs.schemas import JobProgress, JobRequest
 
     request, reported_at = JobRequest.parse(task["request"]), 0.0
 

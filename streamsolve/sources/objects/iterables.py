@@ -8,10 +8,11 @@ import numpy as np
 
 from streamsolve._block import Array, Block, Matrix, Shape, precision_of
 from streamsolve._errors import StreamsolveError, cause_of, explained
-from streamsolve.sources.arrays.contract import NUMERIC_KINDS
+from streamsolve.sources.arrays.contract import NUMERIC_KINDS, Stored
 from streamsolve.sources.arrays.csr import CsrRows
 from streamsolve.sources.arrays.views import prepend_ones
 from streamsolve.sources.source import Provenance, Source
+from streamsolve.sources.weights import apply_weights, checked_weights
 
 _END = object()
 
@@ -28,6 +29,7 @@ class StreamSource(Source):
         self.replay = replay
         """Makes the same items again, where that is possible."""
         self._intercept = False
+        self.weights: Stored | None = None
         self.rows_taken = 0
         self._items = iter(items)
         self._held: tuple[Matrix, Array] | None = None
@@ -48,6 +50,10 @@ class StreamSource(Source):
     def add_intercept(self) -> None:
         self._intercept = True
         self.shape = replace(self.shape, columns=self.shape.columns + 1)
+
+    def add_weights(self, weights: Stored) -> None:
+        self.weights = checked_weights(weights)
+        self.shape = replace(self.shape, weighted=True)
 
     def take(self, count: int, room: int) -> tuple[Block | None, bool]:
         """Up to `count` more rows, and whether the stream ended first.
@@ -91,7 +97,19 @@ class StreamSource(Source):
         order = np.arange(len(b))
         index = self.rows_taken + order
         self.rows_taken += len(b)
-        return Block(prepend_ones(A) if self._intercept else A, b, index, order)
+        A = prepend_ones(A) if self._intercept else A
+        return Block(A, b, index, order, self._weights_of(index, b))
+
+    def _weights_of(self, index: Array, b: Array) -> Array | None:
+        if self.weights is None:
+            return None
+        if self.rows_taken > self.weights.rows:
+            raise StreamsolveError(
+                f"There are {self.weights.rows:,} weights, but the stream has more rows. "
+                "Give one for each."
+            )
+        self.weights.read_into([(int(index[0]), self.rows_taken)], read := np.empty((len(b), 1)))
+        return apply_weights(read[:, 0], b, index)
 
     def _next_batch(self, row: int) -> tuple[Matrix, Array] | None:
         try:

@@ -158,6 +158,7 @@ def _read_whole(source: StoredSource) -> Block:
         and held.ndim == 2
         and held.dtype == source.shape.a_dtype
         and held.flags.carray
+        and source.weights is None
     ):
         # The caller's own array will do, since nothing writes to a block.
         b, rows = (
@@ -168,7 +169,7 @@ def _read_whole(source: StoredSource) -> Block:
         return Block(held, b, rows, rows)
     chunk_rows = source.A.chunk_rows
     size = chunk_rows * max(1, 4_000_000 // source.row_bytes // chunk_rows)
-    source = StoredSource(source.A, Preloaded(source.b), source.provenance)
+    source = source.with_rhs(Preloaded(source.b))
     return source.read([(at, min(at + size, source.rows)) for at in range(0, source.rows, size)])
 
 
@@ -176,5 +177,5 @@ def _with_cheap_rhs(source: StoredSource, plan: Plan) -> StoredSource:
     """Hold `b` in memory where it is small and each slab would otherwise decode a chunk of it."""
     b = source.b
     if b.chunk_rows > 1 and b.rows * b.row_bytes <= plan.stepper_bytes // 6:
-        return StoredSource(source.A, Preloaded(b), source.provenance)
+        return source.with_rhs(Preloaded(b))
     return source

@@ -10,7 +10,7 @@ import pytest
 
 import streamsolve as ss
 from streamsolve.service.jobs.confinement import Confinement
-from streamsolve.service.schemas import JobRequest
+from streamsolve.service.jobs.schemas import JobRequest
 from tests.helpers import planted, save_hdf5, save_zarr
 
 SYSTEM = planted(40, 2)

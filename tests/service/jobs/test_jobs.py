@@ -9,8 +9,8 @@ import pytest
 
 import streamsolve as ss
 from streamsolve.service.jobs.queue import Jobs
+from streamsolve.service.jobs.schemas import JobRequest
 from streamsolve.service.limits import MAX_OPEN_JOBS, Refusal
-from streamsolve.service.schemas import JobRequest
 from streamsolve.service.store import Store
 from tests.helpers import planted, save_hdf5
 from tests.service.running import Service, wait_for

@@ -11,6 +11,7 @@ import pytest
 import zarr
 
 import streamsolve as ss
+from streamsolve.engine.state import RunState
 from tests.helpers import assert_refused, planted, run_cli, save_zarr
 from tests.sources.writers import WRITERS, assert_holds
 
@@ -107,7 +108,7 @@ def test_a_lasting_failure_leaves_a_good_checkpoint(fault, server, tmp_path):
 
     with pytest.raises(ss.StreamsolveError, match=r"Cannot fetch .*s.zarr/./c/.* in 5 attempts"):
         ss.solve(f"{server.url}/s.zarr", checkpoint=checkpoint, callback=fail, **OPTIONS)
-    assert ss.engine.checkpoint.load(checkpoint).rows_read > 0
+    assert RunState.load(checkpoint).rows_read > 0
     server.fault = lambda path, attempt: None
     assert ss.resume(checkpoint).x.tobytes() == ss.solve(store, **OPTIONS).x.tobytes()
 

@@ -1,0 +1,63 @@
+"""The bodies of the jobs' requests and answers, as /openapi.json describes them."""
+
+from enum import StrEnum
+from typing import Annotated, Any, TypeAlias
+
+from pydantic import BaseModel, Field
+
+from streamsolve.service.schemas import MethodRequest
+
+_Name: TypeAlias = Annotated[str, Field(max_length=4096)]
+
+
+class Selection(BaseModel):
+    """The arguments of `open`."""
+
+    matrix: _Name | None = None
+    rhs: _Name | list[_Name] | None = None
+    columns: _Name | list[_Name] | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+
+class JobRequest(MethodRequest, Selection):
+    source: _Name | list[_Name] = Field(description="A path or a pattern under --data, or several.")
+    intercept: bool = False
+    memory: str | int = "256MB"
+    tol: float | None = None
+    max_rows: int | None = None
+    max_time: str | float | None = None
+    checkpoint_every: str | float = "10s"
+
+
+class JobState(StrEnum):
+    QUEUED = "queued"
+    RUNNING = "running"
+    DONE = "done"
+    FAILED = "failed"
+    CANCELLED = "cancelled"
+
+
+class JobProgress(BaseModel):
+    rows_read: int = 0
+    rows_left: int | None = Field(default=None, description="An estimate, where there is one.")
+    seconds: float = 0.0
+    residual: float | None = None
+    stage: str = ""
+
+
+class JobSummary(BaseModel):
+    id: str
+    state: JobState
+    request: JobRequest
+    progress: JobProgress = JobProgress()
+    status: str | None = Field(default=None, description="The result's, once the job is done.")
+    message: str | None = Field(default=None, description="The result's, or why the job failed.")
+
+
+class JobDetail(JobSummary):
+    result: dict[str, Any] | None = Field(default=None, description="As `solve --json` prints it.")
+
+
+class JobList(BaseModel):
+    jobs: list[JobSummary]
