@@ -1,14 +1,14 @@
 """A result in a few lines, for a terminal or a notebook."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from streamsolve._errors import listing
 from streamsolve._text import printable
-from streamsolve.results.findings import Findings
+from streamsolve.results.findings import Findings, Status
 
 _MOST_COEFFICIENTS = 20
 _MOST_SIDES = 4
@@ -53,12 +53,31 @@ def _facts(result: Findings) -> list[tuple[str, str]]:
     facts = [
         ("status", str(result.status)),
         ("message", result.message),
+        *_failed_sides(result),
         ("rows read", f"{result.rows_read:,} in {result.seconds:.2f} s"),
         ("corrupt", _numbers(result.outlier_fraction, ".1%")),
-        ("noise", _numbers(result.scale, ".3g")),
-        *(("warning", warning) for warning in result.warnings),
+        ("noise", _noise(result)),
     ]
+    for label, values in (("ridge", result.ridge), ("background", result.background)):
+        if values is not None and np.any(values):
+            facts.append((label, _numbers(values, ".3g")))
+    facts += [("warning", warning) for warning in result.warnings]
     return [(label, printable(text)) for label, text in facts]
+
+
+def _failed_sides(result: Findings) -> Iterator[tuple[str, str]]:
+    count = len(result.statuses)
+    for status in (Status.UNRELIABLE, Status.INCOMPLETE):
+        which = [k for k, own in enumerate(result.statuses) if own == status]
+        if which and count > 1:
+            yield str(status), f"{len(which):,} of {count:,} right-hand sides: {listing(which)}"
+
+
+def _noise(result: Findings) -> str:
+    found = result.noise if isinstance(result.noise, list) else [result.noise]
+    kinds = [kind for kind in dict.fromkeys(found) if kind]
+    levels = _numbers(result.scale, ".3g")
+    return f"{levels} ({'; '.join(kinds[:_MOST_SIDES])})" if kinds else levels
 
 
 def _numbers(values: Any, style: str) -> str:
@@ -67,7 +86,9 @@ def _numbers(values: Any, style: str) -> str:
 
 
 def _coefficients(result: Findings) -> list[list[str]]:
-    count = result._shape.columns
+    count, picture = result._shape.columns, result._shape.picture
+    if picture is not None:
+        return [[f"x is a picture of {' x '.join(map(str, picture))} complex pixels."]]
     x = result.x.reshape(count, -1)
     several = x.shape[1] > 1
     columns = [(f"x[:, {k}]" if several else "x", x[:, k], ".7g") for k in range(x.shape[1])]
