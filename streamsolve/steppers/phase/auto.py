@@ -7,10 +7,8 @@ from typing import ClassVar
 
 from streamsolve._block import Shape
 from streamsolve.steppers.base import Problem
-from streamsolve.steppers.phase import rules
-from streamsolve.steppers.phase.audit import Audit
+from streamsolve.steppers.phase.audit.verdict import Audit
 from streamsolve.steppers.phase.calibration import Calibration, Whitening
-from streamsolve.steppers.phase.flow import Flow, FlowRule
 from streamsolve.steppers.phase.legs import Leg, Work
 from streamsolve.steppers.phase.method import (
     PhaseMethod,
@@ -19,10 +17,12 @@ from streamsolve.steppers.phase.method import (
     is_underdetermined,
     real_unknowns,
 )
+from streamsolve.steppers.phase.papers.tanh import RTanhWFL
 from streamsolve.steppers.phase.recovery import Attempt, MakeLeg
-from streamsolve.steppers.phase.starts import SpectralStart, StartName
-from streamsolve.steppers.phase.sweep import Sweep, SweepRule
-from streamsolve.steppers.phase.tanh import RTanhWFL
+from streamsolve.steppers.phase.starts.spectral import SpectralStart, StartName
+from streamsolve.steppers.phase.steps import rules
+from streamsolve.steppers.phase.steps.flow import Flow, FlowRule
+from streamsolve.steppers.phase.steps.sweep import Sweep, SweepRule
 
 _FEW_ROWS_PER_UNKNOWN = 3.5
 _FEWEST_ROWS_PER_UNKNOWN = 2.3

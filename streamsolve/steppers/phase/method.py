@@ -11,14 +11,14 @@ from streamsolve._block import Array, Shape
 from streamsolve.steppers.base import Method, Needs, Problem, Report, Stepper
 from streamsolve.steppers.each_rhs import for_each_rhs
 from streamsolve.steppers.phase import pilot
-from streamsolve.steppers.phase.audit import Audit, fit_floor
+from streamsolve.steppers.phase.audit.evidence import TYPICAL_SUM, FitJudge
+from streamsolve.steppers.phase.audit.verdict import Audit, fit_floor
 from streamsolve.steppers.phase.calibration import Calibration
-from streamsolve.steppers.phase.evidence import TYPICAL_SUM, FitJudge
-from streamsolve.steppers.phase.flow import Flow, FlowRule
 from streamsolve.steppers.phase.legs import Work
 from streamsolve.steppers.phase.recovery import Attempt, MakeLeg, Recovery
-from streamsolve.steppers.phase.starts import SpectralStart, StartName
-from streamsolve.steppers.phase.sweep import HOPELESS_LEVEL, Sweep, SweepRule
+from streamsolve.steppers.phase.starts.spectral import SpectralStart, StartName
+from streamsolve.steppers.phase.steps.flow import Flow, FlowRule
+from streamsolve.steppers.phase.steps.sweep import HOPELESS_LEVEL, Sweep, SweepRule
 
 _MAX_BATCH = 1_000_000
 _PILOT_ROWS_PER_COLUMN = 16

@@ -10,7 +10,7 @@ import numpy as np
 from streamsolve._block import Array, Block
 from streamsolve._state import Tree, from_tree, to_tree
 from streamsolve.steppers.base import Claim, Outcome, Problem, Report, Stepper, Survey
-from streamsolve.steppers.phase.audit import NOT_YET
+from streamsolve.steppers.phase.audit.verdict import NOT_YET
 from streamsolve.steppers.phase.legs import Leg, Rounds, Tally, Work
 from streamsolve.steppers.phase.pilot import Pilot
 from streamsolve.steppers.phase.units import Units

@@ -8,10 +8,10 @@ from scipy import sparse
 
 from streamsolve._block import Block, Shape
 from streamsolve.steppers.base import Problem
-from streamsolve.steppers.phase import rules
-from streamsolve.steppers.phase.huber_half import half_threshold
 from streamsolve.steppers.phase.legs import Work
-from streamsolve.steppers.phase.starts import SpectralStart
+from streamsolve.steppers.phase.papers.huber_half import half_threshold
+from streamsolve.steppers.phase.starts.spectral import SpectralStart
+from streamsolve.steppers.phase.steps import rules
 from streamsolve.steppers.phase.units import Units
 from streamsolve.steppers.rows import kernel_rows
 from tests.helpers import normal

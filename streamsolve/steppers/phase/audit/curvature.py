@@ -11,7 +11,7 @@ import numpy as np
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.phase.legs import Work
-from streamsolve.steppers.phase.rules import project_out
+from streamsolve.steppers.phase.steps.rules import project_out
 from streamsolve.steppers.phase.units import Measured, Units, phase_of
 from streamsolve.steppers.rows import kernel_rows
 

@@ -14,7 +14,7 @@ import numpy as np
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.phase.legs import NO_USABLE_ROWS, Leg, Work
-from streamsolve.steppers.phase.sweep import WINDOW
+from streamsolve.steppers.phase.steps.sweep import WINDOW
 from streamsolve.steppers.phase.units import Measured
 from streamsolve.steppers.window import Window
 

@@ -7,7 +7,7 @@ import numpy as np
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.phase.legs import OneRound, Question, Rounds, Tally, Work
-from streamsolve.steppers.phase.starts import Weighting
+from streamsolve.steppers.phase.starts.spectral import Weighting
 from streamsolve.steppers.phase.units import squared_sizes
 
 _LEAST_COLUMNS = 2

@@ -10,11 +10,11 @@ import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
-from streamsolve.steppers.phase import rules
+from streamsolve.steppers.phase.audit.evidence import TYPICAL_SUM, noise_in_window
 from streamsolve.steppers.phase.calibration import unwhitened, whitened_gradient
-from streamsolve.steppers.phase.evidence import TYPICAL_SUM, noise_in_window
-from streamsolve.steppers.phase.flow import DIVERGED
 from streamsolve.steppers.phase.legs import NO_USABLE_ROWS, Leg, Noise, Work
+from streamsolve.steppers.phase.steps import rules
+from streamsolve.steppers.phase.steps.flow import DIVERGED
 from streamsolve.steppers.rows import kernel_rows
 from streamsolve.steppers.window import Window
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
-from streamsolve.steppers.phase import rules
+from streamsolve.steppers.phase.audit.evidence import noise_of
 from streamsolve.steppers.phase.calibration import unwhitened, whitened_gradient
-from streamsolve.steppers.phase.evidence import noise_of
 from streamsolve.steppers.phase.legs import Noise, Question, Round, Rounds, Tally, Work
+from streamsolve.steppers.phase.steps import rules
 from streamsolve.steppers.phase.units import phase_of
 
 DIVERGED = "The iteration diverged."

@@ -15,7 +15,7 @@ from streamsolve.steppers.phase.units import LONG_ROW
 from streamsolve.steppers.rows import Rows, abs2, prefetch
 from streamsolve.steppers.window import count_below
 
-RWF, TWF, TANH_WFL, TANH_WFQ, RTANH_WFL, BISQUARE, CLIPPED = range(7)
+RWF, TWF, TANH_WFL, TANH_WFQ, RTANH_WFL, BISQUARE, CLIPPED, RTANH_WF = range(8)
 
 _LOOKAHEAD = 6
 
@@ -54,6 +54,8 @@ def pull(rule: int, size: float, amplitude: float, dial: float) -> float:
     if rule == TANH_WFQ:
         return size - amplitude * np.tanh((xi - 0.5) ** 2 - 0.25)
     trust = np.tanh((1 - dial) * size**2 / amplitude**2) if amplitude > 0 else 1.0
+    if rule == RTANH_WF:
+        return trust * gap
     return trust * (size - amplitude * np.tanh((1 - 0.9 * dial) * (abs(xi) + 0.25)))
 
 

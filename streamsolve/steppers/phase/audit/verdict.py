@@ -11,10 +11,10 @@ import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
-from streamsolve.steppers.phase import evidence
-from streamsolve.steppers.phase.curvature import Curvature, Refit
+from streamsolve.steppers.phase.audit import evidence
+from streamsolve.steppers.phase.audit.curvature import Curvature, Refit
+from streamsolve.steppers.phase.audit.structure import Structure
 from streamsolve.steppers.phase.legs import NO_USABLE_ROWS, Finding, Leg, Work
-from streamsolve.steppers.phase.structure import Structure
 from streamsolve.steppers.phase.units import Measured
 
 _ROWS_PER_UNKNOWN = 4

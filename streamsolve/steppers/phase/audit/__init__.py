@@ -1,0 +1,1 @@
+"""Deciding whether z is the signal."""

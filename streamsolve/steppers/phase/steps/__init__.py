@@ -1,0 +1,1 @@
+"""Ways to move z towards the signal."""
