@@ -1,0 +1,195 @@
+"""Fitting the noise model to residuals, of which up to half may be corrupt."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import nnls
+
+from streamsolve._block import Array
+from streamsolve.steppers.jit import kernel
+from streamsolve.steppers.noise.model import CUT, PREDICTION, QUIETEST, WIDTH, Noise, Split
+from streamsolve.steppers.noise.scale import (
+    CORE,
+    clean_scale,
+    few_rows_cut,
+    sharpened,
+    spread,
+    tail_cut,
+)
+
+_SIGNIFICANT = 4.5
+"""In standard errors. Even noise shows such a pattern in one trial of 150,000."""
+_LEAST_RATIO = 1.25
+"""Ignoring levels that differ by less costs under 5% of efficiency."""
+_GROUP_ROWS = 25
+"""They give a scale to within a quarter."""
+_MOST_GROUPS = 12
+_MOST_SPLITS = 6
+_SPLITS_TRIED = 4
+_THRESHOLDS = (0.02, 0.08, 0.2, 0.35, 0.5, 0.65, 0.8, 0.92, 0.98)
+_ONE_SIDED = 0.6
+"""The mean sign of a group of which four rows in five lie on one side."""
+_LOUDEST = 20.0
+"""Times the rest's level. A louder group is noise only if it is quieter than the signal."""
+
+
+def estimate_noise(
+    residual: Array,
+    predicted: Array,
+    A: Array | None = None,
+    weights: Array | None = None,
+    *,
+    fitted: int = 0,
+    floor: float = 0.0,
+    start: float | None = None,
+) -> Noise:
+    """The model for these rows, which are finite. With dense `A`, its columns may split the level.
+
+    Args:
+        fitted: How many unknowns were fitted to these same rows.
+        floor: The least level, as rounding sets it.
+        start: For a clean minority: about its scale. Its noise is then taken to be even.
+    """
+    is_complex = residual.dtype.kind == "c"
+    residual = residual if weights is None else residual * np.sqrt(weights)
+    noise, sizes = Noise(0.0, floor=floor), np.abs(residual)
+    # Any x can fit so many rows exactly, so they say nothing about the noise.
+    scale = clean_scale(np.sort(sizes)[fitted:], is_complex, start)
+    if not scale > 0:
+        return noise
+    if start is None and len(sizes) >= 2 * _GROUP_ROWS + 5 * fitted:
+        rows = _Rows(residual / scale, predicted, A, floor / scale, scale)
+        noise = _with_splits(rows, _with_growth(rows, noise))
+    if not noise.is_even:
+        typical = float(np.median(noise.shape(predicted, A)))
+        noise = replace(noise, growth=tuple(float(t / typical**2) for t in noise.growth))
+        # Rows whose level is the floor's would make the others' look smaller than it is.
+        shape = np.maximum(noise.shape(predicted, A), 1e-9)
+        sizes = (sizes / shape)[shape >= QUIETEST]
+        scale = clean_scale(np.sort(sizes)[fitted:], is_complex)
+    noise = replace(noise, scale=sharpened(sizes, scale, fitted, is_complex))
+    ratios = np.abs(residual) / np.maximum(noise.levels(predicted, A), 1e-300)
+    least = few_rows_cut(int((ratios <= CUT).sum()) - fitted)
+    cut = max(least, CUT) if start is not None else tail_cut(ratios, max(least, CUT))
+    return replace(noise, width=max(least, WIDTH), cut=cut, heavy_tails=cut > max(least, CUT))
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """Residuals and `floor` are in units of `scale`, so that no square overflows."""
+
+    residual: Array
+    predicted: Array
+    A: Array | None
+    floor: float
+    scale: float
+
+    def shape(self, noise: Noise) -> Array:
+        return np.maximum(noise.shape(self.predicted, self.A), 1e-9)
+
+    def level(self, ratios: Array) -> float:
+        return max(clean_scale(np.abs(ratios), ratios.dtype.kind == "c"), 1e-9)
+
+    def is_noise(self, loud: Array, quiet: Array) -> bool:
+        """Rather than a fault in the `loud` rows: noise has both signs, and is not boundless."""
+        residual = self.residual[loud]
+        lean = abs(np.mean(residual / np.maximum(np.abs(residual), 1e-300)))
+        signal = spread((self.predicted + self.scale * self.residual)[quiet]) / self.scale
+        most = max(_LOUDEST * max(self.level(self.residual[quiet]), self.floor), signal)
+        return bool(lean < _ONE_SIDED and self.level(residual) <= most)
+
+    def improves(self, old: Noise, new: Noise) -> bool:
+        """By a likelihood ratio, on the rows that either model accepts."""
+        costs, accepted = [], np.zeros(len(self.residual), bool)
+        for shape in map(self.shape, (old, new)):
+            levels = np.maximum(shape * self.level(self.residual / shape), self.floor)
+            ratios = np.abs(self.residual) / levels
+            costs.append(np.minimum(ratios, CORE) ** 2 / 2 + np.log(levels))
+            accepted |= ratios <= CORE
+        return bool(np.sum((costs[0] - costs[1])[accepted]) > _SIGNIFICANT**2 / 2)
+
+
+def _with_growth(rows: _Rows, even: Noise) -> Noise:
+    """Fit θ to the levels of groups of rows with like |u|."""
+    size = np.abs(rows.predicted)
+    if not (unit := float(np.median(size)) or float(size.mean())):
+        return even
+    groups = np.array_split(np.argsort(size), min(_MOST_GROUPS, len(size) // _GROUP_ROWS))
+    levels = np.array([rows.level(rows.residual[group]) for group in groups])
+    error = max(_SIGNIFICANT / 2 / np.sqrt(len(groups[0])), np.log(_LEAST_RATIO))
+    if np.log(levels[1:].max() / levels[0]) < error:
+        return even
+    sound = [groups[0]]
+    for group in groups[1:]:
+        sound += [group] if rows.is_noise(group, sound[-1]) else []
+    powers = np.array([np.median(size[group]) / unit for group in sound])[:, None] ** np.arange(3)
+    noise = even
+    for _ in range(3):
+        ratios = rows.residual / rows.shape(noise)
+        variances = powers @ noise.growth * np.array([rows.level(ratios[g]) for g in sound]) ** 2
+        # Relative to the model's own variances, or groups that are quiet by luck would decide.
+        expected = variances if noise is even else np.sqrt(variances * (powers @ noise.growth))
+        expected = np.maximum(expected, 1e-6 * np.median(expected))
+        growth = nnls(powers / expected[:, None], variances / expected, maxiter=100)[0]
+        noise = replace(
+            even, growth=tuple(map(float, np.maximum(growth, [1e-12, 0, 0]))), unit=unit
+        )
+    return noise if noise.grows and rows.improves(even, noise) else even
+
+
+def _with_splits(rows: _Rows, noise: Noise) -> Noise:
+    """Add the split that best tells loud rows from quiet ones, for as long as there is one."""
+    tables = [rows.predicted.real[:, None], *([] if rows.A is None else [rows.A.real])]
+    places = (np.array(_THRESHOLDS) * min(len(rows.residual), 256)).astype(int)
+    some = np.linspace(0, len(rows.residual) - 1, min(len(rows.residual), 256)).astype(int)
+    thresholds = [np.sort(table[some], axis=0)[places] for table in tables]
+    for _ in range(_MOST_SPLITS):
+        ratios = rows.residual / rows.shape(noise)
+        scores = np.minimum(np.abs(ratios) / rows.level(ratios), CORE)
+        scores = (scores - scores.mean()) / max(scores.std(), 1e-300)
+        found = np.hstack(
+            [contrasts(*pair, scores) for pair in zip(tables, thresholds, strict=True)]
+        )
+        best = [at for at in np.argsort(-found)[:_SPLITS_TRIED] if found[at] > _SIGNIFICANT]
+        splits = (_split(rows, ratios, scores, int(at) + PREDICTION) for at in best)
+        models = (replace(noise, splits=(*noise.splits, split)) for split in splits if split)
+        if (better := next((it for it in models if rows.improves(noise, it)), None)) is None:
+            break
+        noise = better
+    return noise
+
+
+def _split(rows: _Rows, ratios: Array, scores: Array, column: int) -> Split | None:
+    """At the column's best threshold; None if what differs there is not the noise."""
+    values = (rows.predicted if rows.A is None or column == PREDICTION else rows.A[:, column]).real
+    order, count = np.argsort(values), len(values)
+    below = np.arange(1, count)
+    contrast = np.abs(np.cumsum(scores[order])[:-1]) / np.sqrt(below * (count - below))
+    contrast *= (np.diff(values[order]) > 0) & (np.minimum(below, count - below) >= _GROUP_ROWS)
+    at = int(contrast.argmax()) + 1
+    low, high = order[:at], order[at:]
+    factor = rows.level(ratios[high]) / rows.level(ratios[low])
+    loud, quiet = (high, low) if factor > 1 else (low, high)
+    if max(factor, 1 / factor) < _LEAST_RATIO or not rows.is_noise(loud, quiet):
+        return None
+    return Split(column, float(values[low[-1]] / 2 + values[high[0]] / 2), float(factor))
+
+
+@kernel
+def contrasts(table: Array, thresholds: Array, scores: Array) -> Array:
+    """For each column, the largest z-score between the rows above a threshold and the rest."""
+    rows, columns = table.shape
+    sums, counts = np.zeros(thresholds.shape), np.zeros(thresholds.shape)
+    for i in range(rows):
+        for t in range(len(thresholds)):
+            for j in range(columns):
+                above = 1.0 if table[i, j] > thresholds[t, j] else 0.0
+                sums[t, j] += above * scores[i]
+                counts[t, j] += above
+    best = np.zeros(columns)
+    for t in range(len(thresholds)):
+        for j in range(columns):
+            if _GROUP_ROWS <= counts[t, j] <= rows - _GROUP_ROWS:
+                error = np.sqrt(counts[t, j] * (1 - counts[t, j] / rows))
+                best[j] = max(best[j], abs(sums[t, j]) / error)
+    return best

@@ -1,0 +1,90 @@
+"""The size of the clean residuals among corrupt ones, and where they end. `sizes` are |r|."""
+
+import numpy as np
+from scipy.special import stdtrit
+
+from streamsolve._block import Array
+from streamsolve.steppers.noise.model import CUT
+
+CORE = 3.0
+"""In scales. It holds 99.7% of Gaussian noise."""
+# For Gaussian noise of unit size, real and complex: the 20% quantile of |r|, and the median and
+# the root-mean-square of those in the core.
+_LOW_QUANTILE = {False: 0.2533, True: 0.4724}
+_CORE_MEDIAN = {False: 0.6724, True: 0.8325}
+_CORE_RMS = {False: 0.9866, True: 0.9994}
+_SMALL_SAMPLE_ALARMS = 1e-4
+"""The share of clean rows that may be flagged because few rows gave too small a scale."""
+_TAIL_ALARMS = 0.005
+"""The share of rows that a heavy tail may leave just past the cut."""
+_RING = 1.5
+_GAP = 0.15
+"""Past a minority's core lie at most this many rows, in as wide a band, for each row in it."""
+
+
+def clean_scale(sizes: Array, is_complex: bool = False, start: float | None = None) -> float:
+    """The scale at which the residuals within three scales have a Gaussian's median.
+
+    There may be several. This is the first that is met going from `start`, or down from the median
+    of all the residuals, so a tight core cannot take the place of a looser majority around it.
+    """
+    ordered = np.sort(sizes[np.isfinite(sizes)])
+    if not len(ordered):
+        return np.nan
+    scale, core = np.inf if start is None else start, 0
+    while (within := int(np.searchsorted(ordered, CORE * scale, side="right"))) not in (core, 0):
+        core = within
+        scale = (ordered[(core - 1) // 2] + ordered[core // 2]) / 2 / _CORE_MEDIAN[is_complex]
+    return float(scale)
+
+
+def core_scale(sizes: Array, is_complex: bool = False, start: float | None = None) -> float:
+    """The scale of the tightest fifth's group. It is clean noise only if `has_gap` says so."""
+    finite = sizes[np.isfinite(sizes)]
+    if start is None and len(finite):
+        start = np.partition(finite, len(finite) // 5)[len(finite) // 5] / _LOW_QUANTILE[is_complex]
+    return clean_scale(finite, is_complex, start)
+
+
+def sharpened(sizes: Array, scale: float, fitted: int, is_complex: bool) -> float:
+    """The core's root-mean-square, twice as efficient as its median, after `fitted` unknowns."""
+    core = sizes[sizes <= CORE * scale]
+    if len(core) <= fitted or not scale > 0:
+        return scale
+    squares = np.sum((core / scale) ** 2) / (len(core) - fitted)
+    return float(scale * np.sqrt(squares) / _CORE_RMS[is_complex])
+
+
+def has_gap(sizes: Array, scale: float) -> bool:
+    """Whether a core stands clear of the rest, as the quiet part of uneven noise does not."""
+    core, beside = np.histogram(sizes[np.isfinite(sizes)] / scale, [0, CORE, 2 * CORE])[0]
+    return bool(beside <= _GAP * core)
+
+
+def few_rows_cut(spare_rows: int) -> float:
+    """A scale from few spare rows may be far too small, which Student's t allows for."""
+    return float(stdtrit(max(spare_rows, 1), 1 - _SMALL_SAMPLE_ALARMS / 2))
+
+
+def tail_cut(ratios: Array, cut: float = CUT) -> float:
+    """The cut, moved out for as long as the residuals, in levels, thin out steadily across it.
+
+    That is how heavy-tailed noise looks. Corruption lies flat, or apart in a heap of its own.
+    """
+    ordered = np.sort(ratios)
+    while True:
+        inside, past, beyond = np.diff(np.searchsorted(ordered, cut * _RING ** np.arange(-1, 3)))
+        # Each ring is half as wide again as the last, so equal counts mean a falling density.
+        thins_out = _RING * inside >= past and past - beyond > np.sqrt(past + beyond)
+        if not thins_out or past < max(_TAIL_ALARMS * len(ordered), 5):
+            return cut
+        cut *= np.sqrt(_RING)
+
+
+def spread(values: Array) -> float:
+    """A standard deviation that a few wild values do not move."""
+    if not len(values):
+        return 0.0
+    imaginary = 1j * np.median(values.imag) if values.dtype.kind == "c" else 0
+    sizes = np.abs(values - np.median(values.real) - imaginary)
+    return float(np.quantile(sizes, 0.9) / 1.645 or sizes.mean())

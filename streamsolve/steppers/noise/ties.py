@@ -1,0 +1,43 @@
+"""Equal values of b. Their rows can fit one x exactly, which says nothing about the noise."""
+
+import numpy as np
+
+from streamsolve._block import Array
+
+ROUNDED_LEVEL = 1.3 / np.sqrt(12)
+"""In steps of b. It is the least level at which a row two steps off is not called corrupt."""
+_REPEATED_SHARE = 0.05
+_LEAST_REPEATS = 10
+
+
+def resolution(b: Array) -> float:
+    """The usual distance between neighbouring values, if most rows share theirs; otherwise 0."""
+    values, counts = np.unique(b[np.isfinite(b)].real, return_counts=True)
+    shared = counts > 1
+    if len(values) < 2 or counts[shared].sum() < 0.5 * counts.sum():
+        return 0.0
+    if shared.sum() > 1:
+        values, counts = values[shared], counts[shared]
+    # Each gap counts as often as its rarer side occurs, so a stuck value's counts for little.
+    return float(np.median(np.repeat(np.diff(values), np.minimum(counts[1:], counts[:-1]))))
+
+
+def is_on_grid(b: Array, step: float) -> bool:
+    """Whether most values, the commonest aside, are whole multiples of `step`."""
+    values, counts = np.unique(b[np.isfinite(b)].real, return_counts=True)
+    if not step or len(values) < 2:
+        return False
+    counts[counts.argmax()] = 0
+    multiples = values / step
+    return bool(np.average(np.abs(multiples - np.round(multiples)) < 1e-3, weights=counts) > 0.5)
+
+
+def repeated_value(b: Array) -> Array | None:
+    """A value far commoner than any other, as a stuck or idle sensor gives; as an array of one."""
+    values, counts = np.unique(b, return_counts=True)
+    if len(values) < _LEAST_REPEATS:
+        return None
+    second, first = np.sort(counts)[-2:]
+    # Past a third of the rows it could capture a fit by itself, whatever the others do.
+    least = max(_REPEATED_SHARE * len(b), _LEAST_REPEATS, min(_LEAST_REPEATS * second, len(b) / 3))
+    return values[[counts.argmax()]] if first >= least else None
