@@ -19,29 +19,31 @@ if TYPE_CHECKING:
     from streamsolve.steppers.linear.quantile_rk import QuantileRK as QuantileRK
     from streamsolve.steppers.linear.quantile_sgd import QuantileSGD as QuantileSGD
     from streamsolve.steppers.phase.auto import Phase as Phase
-    from streamsolve.steppers.phase.huber_half import HuberHalf as HuberHalf
-    from streamsolve.steppers.phase.median import MedianRWF as MedianRWF
-    from streamsolve.steppers.phase.median import MedianTWF as MedianTWF
-    from streamsolve.steppers.phase.single_index import SingleIndex as SingleIndex
-    from streamsolve.steppers.phase.tanh import RTanhWFL as RTanhWFL
-    from streamsolve.steppers.phase.tanh import TanhWFL as TanhWFL
-    from streamsolve.steppers.phase.tanh import TanhWFQ as TanhWFQ
+    from streamsolve.steppers.phase.papers.huber_half import HuberHalf as HuberHalf
+    from streamsolve.steppers.phase.papers.median import MedianRWF as MedianRWF
+    from streamsolve.steppers.phase.papers.median import MedianTWF as MedianTWF
+    from streamsolve.steppers.phase.papers.single_index import SingleIndex as SingleIndex
+    from streamsolve.steppers.phase.papers.tanh import RTanhWF as RTanhWF
+    from streamsolve.steppers.phase.papers.tanh import RTanhWFL as RTanhWFL
+    from streamsolve.steppers.phase.papers.tanh import TanhWFL as TanhWFL
+    from streamsolve.steppers.phase.papers.tanh import TanhWFQ as TanhWFQ
 
 _HOMES = {
-    "HuberHalf": "steppers.phase.huber_half",
-    "MedianRWF": "steppers.phase.median",
-    "MedianTWF": "steppers.phase.median",
+    "HuberHalf": "steppers.phase.papers.huber_half",
+    "MedianRWF": "steppers.phase.papers.median",
+    "MedianTWF": "steppers.phase.papers.median",
     "Online": "live.online",
     "Phase": "steppers.phase.auto",
     "QuantileRK": "steppers.linear.quantile_rk",
     "QuantileSGD": "steppers.linear.quantile_sgd",
-    "RTanhWFL": "steppers.phase.tanh",
+    "RTanhWF": "steppers.phase.papers.tanh",
+    "RTanhWFL": "steppers.phase.papers.tanh",
     "Result": "results.result",
-    "SingleIndex": "steppers.phase.single_index",
+    "SingleIndex": "steppers.phase.papers.single_index",
     "Status": "results.findings",
     "StreamsolveError": "_errors",
-    "TanhWFL": "steppers.phase.tanh",
-    "TanhWFQ": "steppers.phase.tanh",
+    "TanhWFL": "steppers.phase.papers.tanh",
+    "TanhWFQ": "steppers.phase.papers.tanh",
     "open": "sources.opening",
     "resume": "engine.solve",
     "solve": "engine.solve",

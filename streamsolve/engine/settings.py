@@ -86,7 +86,7 @@ def whole_number(value: Any, setting: str, least: int) -> int:
     return int(value)
 
 
-def checked_start(x0: Any, shape: Shape) -> Array | None:
+def checked_start(x0: Any, shape: Shape, method: Method) -> Array | None:
     """A copy of `x0` with shape (columns, rhs_count)."""
     if x0 is None:
         return None
@@ -97,14 +97,20 @@ def checked_start(x0: Any, shape: Shape) -> Array | None:
         raise StreamsolveError(f"x0 has shape {start.shape}, but x has {shape.columns} entries.")
     if not np.isfinite(start).all():
         raise StreamsolveError("x0 holds NaN or infinity.")
-    if start.dtype.kind == "c" and shape.x_dtype.kind != "c":
+    dtype = np.result_type(start, shape.x_dtype)
+    if dtype != shape.x_dtype and method._needs().real_x:
         raise StreamsolveError("x0 is complex, but the system is real.")
     size = shape.columns, shape.rhs_count
-    return np.broadcast_to(start.reshape(shape.columns, -1), size).astype(shape.x_dtype, order="C")
+    return np.broadcast_to(start.reshape(shape.columns, -1), size).astype(dtype, order="C")
 
 
 def check_needs(method: Method, shape: Shape, label: str) -> None:
     """Refuse, before any work, a source that the method cannot use."""
+    if shape.picture is not None and method.name != "phase":
+        raise StreamsolveError(
+            f"{label} holds diffraction patterns, which {method.name} cannot solve. "
+            "Use the method phase."
+        )
     needs = method._needs()
     for needed, unmet, what, why in (
         (needs.several_passes, shape.rows is None, "several passes", "can be read only once"),

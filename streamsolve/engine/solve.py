@@ -80,7 +80,7 @@ def solve(
         if method is None and rows.default_method is not None:
             settings = Settings.checked(rows.default_method, memory, seed, tol, intercept)
         rows = _suited_to(rows, settings)
-        start = checked_start(x0, rows.shape)
+        start = checked_start(x0, rows.shape, settings.make_method())
         path = None if checkpoint is None else _as_path(checkpoint)
         if path is not None:
             check_writable(path, rows.provenance.files)

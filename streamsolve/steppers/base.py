@@ -156,6 +156,8 @@ class Needs:
     real_rhs: bool = False
     equal_weights: bool = True
     explicit_rows: bool = True
+    real_x: bool = True
+    """Where the rows and b are real."""
 
 
 class Method(pydantic.BaseModel):

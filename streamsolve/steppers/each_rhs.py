@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -51,6 +52,10 @@ def merged_warnings(warnings: list[list[str]]) -> list[str]:
         warning if len(which) == len(warnings) else f"Right-hand side {listing(which)}: {warning}"
         for warning, which in holders.items()
     ]
+
+
+def _joined(parts: list[list[Any] | None], missing: Any) -> list[Any] | None:
+    return [part[0] if part else missing for part in parts] if any(parts) else None
 
 
 @dataclass(frozen=True)
@@ -137,6 +142,9 @@ class _EachRhs(Stepper):
             [report.outlier_fraction[0] for report in reports],
             np.hstack(errors) if len(errors) == len(reports) else None,
             merged_warnings([report.warnings for report in reports]),
+            _joined([report.noise for report in reports], ""),
+            _joined([report.ridge for report in reports], 0.0),
+            _joined([report.background for report in reports], np.nan),
         )
 
     def dump(self) -> Tree:

@@ -17,13 +17,14 @@ METHODS = {
     "quantile-sgd": "linear.quantile_sgd:QuantileSGD",
     "rk": "linear.rk:RK",
     "phase": "phase.auto:Phase",
-    "median-twf": "phase.median:MedianTWF",
-    "median-rwf": "phase.median:MedianRWF",
-    "tanh-wfl": "phase.tanh:TanhWFL",
-    "tanh-wfq": "phase.tanh:TanhWFQ",
-    "rtanh-wfl": "phase.tanh:RTanhWFL",
-    "huber-half": "phase.huber_half:HuberHalf",
-    "single-index": "phase.single_index:SingleIndex",
+    "median-twf": "phase.papers.median:MedianTWF",
+    "median-rwf": "phase.papers.median:MedianRWF",
+    "tanh-wfl": "phase.papers.tanh:TanhWFL",
+    "tanh-wfq": "phase.papers.tanh:TanhWFQ",
+    "rtanh-wfl": "phase.papers.tanh:RTanhWFL",
+    "rtanh-wf": "phase.papers.tanh:RTanhWF",
+    "huber-half": "phase.papers.huber_half:HuberHalf",
+    "single-index": "phase.papers.single_index:SingleIndex",
 }
 
 
