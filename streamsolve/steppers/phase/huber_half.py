@@ -1,1 +1,0 @@
-from streamsolve.steppers.phase.papers.huber_half import HuberHalf as HuberHalf

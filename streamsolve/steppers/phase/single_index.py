@@ -1,1 +1,0 @@
-from streamsolve.steppers.phase.papers.single_index import SingleIndex as SingleIndex
