@@ -13,7 +13,7 @@ from streamsolve._errors import StreamsolveError
 from streamsolve.engine.feed import Feed, Summed
 from streamsolve.engine.interrupts import Interrupted, Interrupts
 from streamsolve.engine.state import RunState
-from streamsolve.results.findings import Status, squeezed
+from streamsolve.results.findings import Status, as_answer
 from streamsolve.sources.fingerprint import checksum
 from streamsolve.steppers.base import Claim, Outcome, Stepper
 
@@ -130,7 +130,7 @@ class Loop:
         left, max_rows = stepper.rows_left, state.limits.max_rows
         if max_rows is not None:
             left = min(max_rows if left is None else left, max_rows - state.rows_read)
-        x = squeezed(stepper.x.copy())
+        x = as_answer(stepper.x.copy(), state.shape)
         progress = Progress(
             state.rows_read, self._seconds(), stepper.residual, stepper.stage, left, x
         )

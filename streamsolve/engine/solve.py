@@ -19,7 +19,7 @@ from streamsolve.engine.judging import JudgingPass
 from streamsolve.engine.loop import Loop, Progress, Watcher
 from streamsolve.engine.settings import Limits, Settings, check_needs, checked_start
 from streamsolve.engine.state import RunState
-from streamsolve.results.findings import Status, squeezed
+from streamsolve.results.findings import Status, as_answer, squeezed
 from streamsolve.results.result import Result
 from streamsolve.saving.lock import locked
 from streamsolve.sources import opening
@@ -189,7 +189,7 @@ def _run(
         report = stepper.report()
     x = stepper.x.copy() if report.unknown is None else np.where(report.unknown, np.nan, stepper.x)
     return Result(
-        x=squeezed(x) if state.shape.picture is None else x.reshape(state.shape.picture),
+        x=as_answer(x, state.shape),
         names=source.names,
         status=max(statuses, key=list(Status).index),
         statuses=statuses,

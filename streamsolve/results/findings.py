@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
 
+import numpy as np
+
 from streamsolve._block import Array, Shape
 
 
@@ -60,3 +62,8 @@ def squeezed(values: Array) -> Any:
     if values.shape[-1] > 1:
         return values
     return values[:, 0] if values.ndim == 2 else values.item()
+
+
+def as_answer(x: Array, shape: Shape) -> Array:
+    """A stepper's x in the shape that users get."""
+    return np.asarray(squeezed(x) if shape.picture is None else x.reshape(shape.picture))

@@ -72,7 +72,7 @@ class BlockReader:
 
     def read(self, position: int, buffer: Array | None) -> Block:
         block = self._whole or self._source.read(self._cycle.spans(position), buffer)
-        return self._shuffled(block, position)
+        return block if self._source.shape.picture else self._shuffled(block, position)
 
 
 def stored_blocks(source: StoredSource, plan: Plan, seed: int, position: int) -> Iterator[Delivery]:

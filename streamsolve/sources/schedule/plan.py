@@ -50,12 +50,19 @@ def make_plan(source: Source, memory: int) -> Plan:
     if source.rows * row_bytes <= half:
         return _plan(source.rows, 1, source.rows * row_bytes, memory)
     most_rows = _rows_that_fit(row_bytes, memory)
+    # A frame of a camera is applied whole or not at all.
+    if most_rows < (unit := getattr(source.A, "indivisible_rows", 1)):
+        raise StreamsolveError(
+            f"A memory budget of {format_size(memory)} is too small for frames of {unit:,} pixels. "
+            f"Raise memory to {format_size(4.04 * unit * row_bytes)} or more."
+        )
+    most_rows -= most_rows % unit
     liked_rows = min(most_rows, _liked_rows(row_bytes))
     chunk_rows = source.A.chunk_rows
     if chunk_rows > most_rows:
         # No whole row of chunks fits, so each is read in as few parts as possible.
         parts = -(-chunk_rows // most_rows)
-        slab_rows = -(-chunk_rows // parts)
+        slab_rows = -(-chunk_rows // (parts * unit)) * unit
     else:
         slab_rows = chunk_rows * max(1, liked_rows // _SLABS_PER_BLOCK // chunk_rows)
     slabs = min(most_rows // slab_rows, max(liked_rows // slab_rows, _MIN_SLABS_PER_BLOCK))
