@@ -9,6 +9,7 @@ from functools import lru_cache
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "<na>", "\\n"}
     | {"-", "--", "---", "?", ".", "inf", "+inf", "-inf", "infinity", "-infinity"}
+    | {"unavailable", "unknown"}
 )
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _SPREADSHEET_ERROR = re.compile(r"#[a-z/0]+[!?]|#n/?[av]|#{3,}")
