@@ -10,8 +10,11 @@ from streamsolve._errors import StreamsolveError, cause_of
 
 
 @contextmanager
-def atomic_write(path: Path) -> Iterator[BinaryIO]:
-    """Yield a file that replaces `path` once it is durable. A failure leaves `path` as it was."""
+def atomic_write(path: Path, private: bool = False) -> Iterator[BinaryIO]:
+    """Yield a file that replaces `path` once it is durable. A failure leaves `path` as it was.
+
+    A `private` one is its owner's alone from its first byte.
+    """
     target = path.resolve()
     # A fixed name, so that the next write clears away what a killed one left.
     partial = target.with_name(f".{target.name}.partial")
@@ -19,7 +22,8 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
         if target.exists() and not target.is_file():
             raise StreamsolveError(f"Cannot write {path}: it is not an ordinary file.")
         partial.unlink(missing_ok=True)
-        with partial.open("xb") as file:
+        flags, mode = os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600 if private else 0o666
+        with os.fdopen(os.open(partial, flags, mode), "wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -14,6 +14,8 @@ from streamsolve.sources.files.inputs import Input, Reading
 
 STANDARD_INPUT = "-"
 _URL = re.compile(r"[a-z][a-z0-9+]+://", re.IGNORECASE)
+# People paste passwords that hold a slash, which shows by a port that is no number.
+_PASSWORD = re.compile(r"(?<=://)([^/:\[]*:(?![0-9]*[/?])[^@]*@|[^/?]*@)+")
 _WILDCARDS = re.compile(r"[*?[]")
 
 
@@ -69,7 +71,14 @@ def shown(location: str) -> str:
         return "standard input"
     if not is_url(location):
         return location
-    return re.sub(r"(?<=://)[^/]*@", "", location).partition("?")[0]
+    return _PASSWORD.sub("", location).partition("?")[0]
+
+
+def holds_credentials(recipe: Any) -> bool:
+    """Whether any text in it is a URL with a user, a password or a query."""
+    if isinstance(recipe, dict | list):
+        return any(map(holds_credentials, recipe.values() if isinstance(recipe, dict) else recipe))
+    return isinstance(recipe, str) and is_url(recipe) and shown(recipe) != recipe
 
 
 def fetch(location: str, reading: Reading) -> Input:

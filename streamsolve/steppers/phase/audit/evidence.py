@@ -6,9 +6,9 @@ from math import lgamma
 import numpy as np
 
 from streamsolve._block import Array, Block
+from streamsolve.steppers.noise.scale import core_scale
 from streamsolve.steppers.phase.legs import Noise
 from streamsolve.steppers.phase.units import Measured, Units
-from streamsolve.steppers.noise.scale import core_scale
 
 OUTLIER_SCALES = 4.685
 # An intensity's residual is the amplitude's times |u| + amplitude, which is typically this.
