@@ -10,6 +10,7 @@ from streamsolve._state import Tree, from_tree, to_tree
 from streamsolve.engine.settings import Limits
 from streamsolve.results.history import History
 from streamsolve.saving.checkpoint import CHECKPOINT
+from streamsolve.sources.files.locations import holds_credentials
 from streamsolve.sources.fingerprint import Probe
 from streamsolve.sources.schedule.plan import Plan
 
@@ -47,7 +48,7 @@ class RunState:
     stepper: Tree = None
 
     def save(self, path: Path) -> None:
-        CHECKPOINT.save(path, to_tree(self))
+        CHECKPOINT.save(path, to_tree(self), private=holds_credentials(self.recipe))
 
     @classmethod
     def load(cls, path: Path) -> "RunState":

@@ -42,8 +42,8 @@ class StoredFormat:
     def version(self) -> int:
         return len(self.migrations) + 1
 
-    def save(self, path: Path, tree: Tree) -> None:
-        with atomic_write(path) as file:
+    def save(self, path: Path, tree: Tree, private: bool = False) -> None:
+        with atomic_write(path, private) as file:
             file.writelines(_encode(self.kind, self.version, tree))
 
     def to_bytes(self, tree: Tree) -> bytes:
