@@ -21,6 +21,7 @@ from streamsolve.sources.files.inputs import Input, Reading
 from streamsolve.sources.finding.choice import Choice, choose
 from streamsolve.sources.fingerprint import Probe, checksum, first_difference
 from streamsolve.sources.formats.hdf5 import catalog as hdf5
+from streamsolve.sources.formats.hdf5.text_guard import TextGuard
 from streamsolve.sources.formats.table import open_catalog
 from streamsolve.sources.opening import with_intercept
 from streamsolve.sources.source import Provenance, StoredSource
@@ -49,6 +50,7 @@ class Tail:
         self._reading = Reading()
         self._source: StoredSource | None = None
         self._fills: tuple[Any, Any] = (0, 0)
+        self._guards: dict[int, TextGuard] = {}
         self._written = 0
         self._waits = _Wait(_SECONDS_FOR_WHOLE_ROWS), _Wait(_SECONDS_FOR_HALF_ROWS)
         self.position = 0
@@ -104,9 +106,10 @@ class Tail:
         if not self._is_hdf5:
             return open_catalog(Input.local(label, self._path), reading)
         with explained(f"Cannot read {label} as HDF5", "Its writer must use SWMR mode."):
-            # A reader's lock would make a writer that opens the file just then fail.
-            file = reading.resources.enter_context(h5py.File(label, "r", swmr=True, locking=False))
-            return hdf5.list_arrays(label, file, reading, hdf5.describe)
+            file, inode = Input.local(label, self._path), self._path.stat().st_ino
+            # A guard starts a process, so its verdict stands until the file is replaced.
+            self._guards = {inode: self._guards.get(inode) or TextGuard(file, reading)}
+            return hdf5.list_contents(file, reading, self._guards[inode])
 
     def _read(self, most: int | None) -> Block | None:
         source, start = self._source, self.position

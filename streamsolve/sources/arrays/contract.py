@@ -19,7 +19,10 @@ UNNAMED = "array"
 
 
 class Stored(ABC):
-    """A numeric matrix in storage. A vector is a matrix of one column."""
+    """A numeric matrix in storage. A vector is a matrix of one column.
+
+    Of more than two axes, those of length 1 are dropped, and all after the first are flattened.
+    """
 
     sparse = False
     is_axis = False
@@ -38,15 +41,20 @@ class Stored(ABC):
         chunks: Sequence[int] | None = None,
     ) -> None:
         self.label = label
-        self.shape = tuple(int(size) for size in shape)
+        self.full_shape = tuple(int(size) for size in shape)
+        self.row_axis, self.shape = as_matrix(self.full_shape)
         self.dtype = dtype
         self.rows = self.shape[0]
         self.columns = self.shape[1] if len(self.shape) > 1 else 1
         self.names: list[str] | None = None
-        self.chunk_rows = int(chunks[0]) if chunks else 1
+        self.chunk_rows = int(chunks[self.row_axis]) if chunks else 1
         """Reads are cheapest when they start and stop at multiples of this."""
         self.chunk_bytes = math.prod(map(int, chunks)) * dtype.itemsize if chunks else 0
         """What must be decoded at once to reach any one row."""
+
+    @property
+    def is_flattened(self) -> bool:
+        return len(self.full_shape) > 2
 
     @property
     def is_complex(self) -> bool:
@@ -112,6 +120,8 @@ class Catalog:
     left_out: dict[str, str] = field(default_factory=dict)
     """Entries that cannot be part of a system, each with the reason."""
     table: Table | None = None
+    scalars: dict[str, float] = field(default_factory=dict)
+    """Single numbers: arrays with no axis, and attributes of the whole file."""
 
     def add(self, name: str, entry: Stored | str) -> None:
         """Record an array, or the reason why it is left out."""
@@ -119,6 +129,15 @@ class Catalog:
             self.left_out[name] = entry
         else:
             self.arrays[name] = entry
+
+
+def as_matrix(shape: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:
+    """The axis along which the rows lie, and the shape of the matrix or the vector."""
+    if len(shape) <= 2:
+        return 0, shape
+    axis = next((at for at, size in enumerate(shape) if size != 1), 0)
+    columns = math.prod(shape[axis + 1 :])
+    return axis, (shape[axis],) if columns == 1 else (shape[axis], columns)
 
 
 def split(
@@ -160,6 +179,4 @@ def unusable(shape: Sequence[int] | None, dtype: np.dtype[Any]) -> str | None:
     """Why an array cannot be part of a system, if it cannot."""
     if dtype.kind not in NUMERIC_KINDS:
         return f"not numbers ({dtype})"
-    if shape is None or len(shape) not in (1, 2):
-        return f"{len(shape or ())} dimensions"
-    return None
+    return None if shape is not None and len(shape) else "0 dimensions"

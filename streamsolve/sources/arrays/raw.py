@@ -29,6 +29,8 @@ class RawArray(Stored):
         self._layout = dtype
         self._region = region.part(0, math.prod(self.shape) * dtype.itemsize)
         self._by_column = by_column and min(self.rows, self.columns) > 1
+        # In Fortran's order the axes after the first are flattened the other way round.
+        self._trailing = self.full_shape[self.row_axis + 1 :] if self.is_flattened else None
 
     def __getitem__(self, rows: slice) -> Array:
         """Of a vector, as the parts of a sparse matrix are read."""
@@ -60,8 +62,14 @@ class RawArray(Stored):
         for first in range(0, self.columns, _STRIP_COLUMNS):
             count = min(_STRIP_COLUMNS, self.columns - first)
             for j in range(count):
-                self._fill(strip[j], (first + j) * self.rows + start)
+                self._fill(strip[j], self._place(first + j) * self.rows + start)
             target[:, first : first + count] = strip[:count].T
+
+    def _place(self, column: int) -> int:
+        if self._trailing is None:
+            return column
+        position = np.unravel_index(column, self._trailing)
+        return int(np.ravel_multi_index(position, self._trailing, order="F"))
 
     def _values(self, first: int, count: int) -> Array:
         values = np.empty(count, self._layout)

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamsolve._block import Array, Matrix, working_dtype
 from streamsolve.sources.arrays.contract import NUMERIC_KINDS, Span, Stored, Table, coarsest, split
+from streamsolve.sources.arrays.sliceable import unmasked
 from streamsolve.sources.arrays.views import View
 
 _PIECE_BYTES = 1_000_000
@@ -49,4 +50,4 @@ class _Fields(View):
         for span, target in split(spans, out, chunks * self.chunk_rows):
             records = self.base.read(*span)[:, 0]
             for at, name in enumerate(self._fields):
-                target[:, at] = records[name]
+                target[:, at] = unmasked(records[name])

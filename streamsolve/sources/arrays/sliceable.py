@@ -16,22 +16,27 @@ class Sliceable(Stored):
         self.array = array
 
     def read(self, start: int, stop: int) -> Matrix:
-        return np.asarray(self.array[start:stop]).reshape(stop - start, self.columns)
+        rows = (*(0,) * self.row_axis, slice(start, stop))
+        return unmasked(self.array[rows]).reshape(stop - start, self.columns)
 
     def read_along(self, start: int, stop: int) -> Array | None:
-        return np.asarray(self.array[0, start:stop]).ravel()
+        return unmasked(self.array[0, start:stop]).ravel()
 
     def __getitem__(self, rows: slice) -> Array:
         """Of a vector, as the parts of a sparse matrix are read."""
         return np.asarray(self.array[rows])
 
 
-class Masked(Sliceable):
-    """A masked entry is a missing value, so its row is corrupt."""
-
-    def read(self, start: int, stop: int) -> Matrix:
-        mask = np.ma.getmaskarray(self.array[start:stop]).reshape(stop - start, self.columns)
-        return np.where(mask, np.nan, super().read(start, stop))
-
-    def read_along(self, start: int, stop: int) -> Array | None:
-        return None
+def unmasked(values: Any) -> Array:
+    """A masked number is a missing value, so it becomes NaN. Records keep their mask."""
+    if hasattr(values, "compute") and not hasattr(values, "dims"):
+        values = values.compute()
+    elif isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
+        values = np.ma.stack(values)
+    if not np.ma.isMaskedArray(values):
+        return np.asarray(values)
+    if values.dtype.names:
+        return values
+    if not np.ma.is_masked(values):
+        return np.asarray(values.data)
+    return np.where(values.mask, np.nan, values.data)

@@ -16,6 +16,8 @@ class View(Stored):
     def __init__(self, base: Stored, shape: Sequence[int]) -> None:
         super().__init__(base.label, shape, base.dtype)
         self.base = base
+        if self.shape == base.shape:
+            self.full_shape = base.full_shape
         self.sparse = base.sparse
         self.chunk_rows, self.chunk_bytes = base.chunk_rows, base.chunk_bytes
         self.is_axis, self.growing = base.is_axis, base.growing

@@ -50,7 +50,7 @@ class Loaded(Stored):
     @cached_property
     def _whole(self) -> Stored:
         value = self._load()
-        if value.shape != self.shape or isinstance(value, np.ndarray) == self.sparse:
+        if value.shape != self.full_shape or isinstance(value, np.ndarray) == self.sparse:
             raise ValueError(f"{self.label} is not what its header announced")
         if self.sparse:
             return CsrRows.from_scipy(self.label, value)

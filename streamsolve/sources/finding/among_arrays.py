@@ -1,17 +1,36 @@
 """Finding the system among a file's arrays."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import TypeVar
 
 from streamsolve._errors import StreamsolveError, listing
 from streamsolve.sources.arrays.contract import Catalog, Stored
 from streamsolve.sources.files.inputs import folded
+
+T = TypeVar("T")
 
 _USUAL_NAMES = (("a", "b"), ("a", "y"), ("x", "y"))
 
 
 def find_system(catalog: Catalog, matrix: str | None, rhs: str | None) -> tuple[Stored, Stored]:
     """The named arrays; for a missing name, the usual one or the only one that fits."""
+    return _plain_arrays_first(_find_system, catalog, matrix, rhs)
+
+
+def _plain_arrays_first(find: Callable[..., T], catalog: Catalog, *names: str | None) -> T:
+    """A stack of pictures beside a matrix and its vector is no rival of theirs."""
+    named = {key_of(catalog, name) for name in names if name}
+    plain = {k: a for k, a in catalog.arrays.items() if not a.is_flattened or k in named}
+    if len(plain) < len(catalog.arrays):
+        with suppress(StreamsolveError):
+            return find(replace(catalog, arrays=plain), *names)
+    return find(catalog, *names)
+
+
+def _find_system(catalog: Catalog, matrix: str | None, rhs: str | None) -> tuple[Stored, Stored]:
     matrices = [find_array(catalog, matrix)] if matrix else _candidates(catalog)
     sides = [find_array(catalog, rhs)] if rhs else _candidates(catalog)
     for usual_matrix, usual_rhs in _USUAL_NAMES:
@@ -75,7 +94,8 @@ def find_rhs(catalog: Catalog, name: str | None) -> Stored:
 
 def _only(catalog: Catalog, kinds: Sequence[list[Stored]], what: str) -> Stored:
     """The array that is alone of its kind, trying the likeliest kind first."""
-    for found in (*kinds, _candidates(catalog)):
+    plain = ([array for array in kind if not array.is_flattened] for kind in kinds)
+    for found in (*plain, *kinds, [a for a in _candidates(catalog) if not a.is_flattened]):
         if len(found) == 1:
             return found[0]
     raise StreamsolveError(
@@ -107,7 +127,7 @@ def key_of(catalog: Catalog, name: str) -> str | None:
 
 
 def contents(catalog: Catalog) -> str:
-    entries = [f"{name} {array.shape}" for name, array in catalog.arrays.items()]
+    entries = [f"{name} {array.full_shape}" for name, array in catalog.arrays.items()]
     entries += [f"{name} (unusable: {reason})" for name, reason in catalog.left_out.items()]
     return f"It holds: {listing(entries, 20)}." if entries else "It holds no arrays."
 

@@ -43,6 +43,8 @@ def open_npz(file: Input, reading: Reading) -> Catalog:
         catalog.add(
             name, _unusable(shape, dtype) or _Member(name, shape, dtype, archive, region, reading)
         )
+        if not shape and dtype.kind in "biuf":
+            catalog.scalars[name] = float(_small(archive, name)[0])
     if (
         "shape" in catalog.arrays
         and "data.npy" in archive.namelist()
@@ -132,15 +134,17 @@ def _array(label: str, region: Region) -> RawArray:
 
 
 def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    read = (
-        npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
-    )
+    version = npy.read_magic(stream)
+    read = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
     with warnings.catch_warnings():
         # The header is parsed as Python, which warns of what it finds in a damaged one.
         warnings.simplefilter("ignore")
         shape, by_column, dtype = read(stream, max_header_size=_MOST_HEADER_BYTES)
     if min(shape, default=0) < 0:
         raise ValueError("its shape is negative")
+    if version >= (3, 0) and dtype.names:
+        # It differs from version 2 only in being UTF-8, and NumPy has no public reader for it.
+        dtype.names = tuple(name.encode("latin-1").decode() for name in dtype.names)
     return shape, by_column, dtype
 
 

@@ -31,15 +31,16 @@ _ZARR = Format(
     "Zarr", "zarr.catalog:open_zarr", (".zarr",), markers=("zarr.json", ".zgroup", ".zarray")
 )
 _NPZ = Format(".npz", "numpy_files:open_npz", (".npz",))
+_HDF5 = Format(
+    "HDF5",
+    "hdf5.catalog:open_hdf5",
+    (".h5", ".hdf5", ".hdf", ".h5ad", ".nc", ".nc4"),
+    (b"\x89HDF",),
+)
 FORMATS = (
     Format("MATLAB", "matlab.catalog:open_matlab", (".mat",), (b"MATLAB 5.0", b"MATLAB 7.3")),
-    Format(
-        "HDF5",
-        "hdf5.catalog:open_hdf5",
-        (".h5", ".hdf5", ".hdf", ".h5ad", ".nc", ".nc4"),
-        (b"\x89HDF",),
-    ),
-    Format("netCDF", "netcdf3:open_netcdf3", (), (b"CDF\x01", b"CDF\x02")),
+    _HDF5,
+    Format("netCDF", "netcdf.classic:open_classic", (), (b"CDF\x01", b"CDF\x02", b"CDF\x05")),
     Format(".npy", "numpy_files:open_npy", (".npy",), (b"\x93NUMPY",)),
     Format("Parquet", "parquet:open_parquet", (".parquet", ".parq", ".pq"), (b"PAR1\x15",)),
     Format("Matrix Market", "matrix_market:open_matrix_market", (".mtx",), (b"%%MatrixMarket",)),
@@ -59,6 +60,8 @@ _FOREIGN = {
     b"<!DOCTYPE html": "a web page. Give the address of the data file itself",
 }
 _MOST_WRAPPINGS = 3
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_MOST_UNPACKED_USER_BLOCK = 1 << 18
 
 
 def open_catalog(file: Input, reading: Reading) -> Catalog:
@@ -99,6 +102,8 @@ def recognise(file: Input, reading: Reading) -> tuple[Input, Format]:
             head = stream.read(520)
         if not head:
             raise NoRows(f"{file.label} is empty.")
+        if not head.startswith(b"MATLAB") and _has_user_block(file):
+            return file, _HDF5
         if codec := next((c for magic, c in _COMPRESSIONS.items() if head.startswith(magic)), None):
             file = _decompressed(file, codec)
         elif head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -112,13 +117,26 @@ def recognise(file: Input, reading: Reading) -> tuple[Input, Format]:
     raise StreamsolveError(f"{file.label} is an archive in an archive. Unpack it.")
 
 
+def _has_user_block(file: Input) -> bool:
+    """HDF5's signature may follow 512, 1024, 2048, ... bytes of anything."""
+    with file.open() as stream:
+        # An archive that stores an HDF5 file may happen to hold it at such a place.
+        if stream.read(4) == b"PK\x03\x04":
+            return False
+        for at in (512 << power for power in range(40)):
+            if not file.seekable and at > _MOST_UNPACKED_USER_BLOCK:
+                break
+            stream.seek(at)
+            if (found := stream.read(8)) == _HDF5_SIGNATURE or not found:
+                return bool(found)
+    return False
+
+
 def _by_head(file: Input, head: bytes) -> Format:
     for magic, what in _FOREIGN.items():
         if head.startswith(magic):
             raise StreamsolveError(f"{file.label} is {what}.")
     found = [f for f in FORMATS if head.startswith(f.magic)]
-    # HDF5 allows a block of the user's own before its signature.
-    found += [f for f in FORMATS if f.name == "HDF5" and head[512:].startswith(f.magic)]
     # MATLAB's `save -ascii` and Octave write text under that name.
     if b"\0" in head or not file.name.endswith(".mat"):
         found += [f for f in FORMATS if file.name.endswith(f.suffixes)]

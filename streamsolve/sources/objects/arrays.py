@@ -8,7 +8,7 @@ import numpy as np
 from streamsolve._errors import StreamsolveError, explained
 from streamsolve.sources.arrays.contract import Stored, unusable
 from streamsolve.sources.arrays.csr import CsrRows
-from streamsolve.sources.arrays.sliceable import Masked, Sliceable
+from streamsolve.sources.arrays.sliceable import Sliceable, unmasked
 
 
 def as_stored(label: str, value: Any) -> Stored:
@@ -17,11 +17,11 @@ def as_stored(label: str, value: Any) -> Stored:
         return CsrRows.from_scipy(label, value)
     if not isinstance(getattr(value, "dtype", None), np.dtype):
         with explained(f"{label} is not an array of numbers"):
-            value = np.asarray(value)
+            value = unmasked(value)
     if value.dtype == object and value.ndim:
         # None and Python's own numbers, as a database driver gives them.
         with explained(f"{label} is not an array of numbers"):
-            value = np.asarray(value).astype(float)
+            value = unmasked(value).astype(float)
     if reason := unusable(value.shape, value.dtype):
         raise StreamsolveError(f"{label} must be a matrix or a vector of numbers: {reason}.")
     if is_instance(value, "h5py", "Dataset"):
@@ -32,7 +32,7 @@ def as_stored(label: str, value: Any) -> Stored:
         from streamsolve.sources.formats.zarr.array import ZarrArray
 
         return ZarrArray(label, value)
-    return Masked(label, value) if np.ma.isMaskedArray(value) else Sliceable(label, value)
+    return Sliceable(label, value)
 
 
 def is_instance(value: Any, module: str, *classes: str) -> bool:

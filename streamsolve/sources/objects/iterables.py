@@ -10,6 +10,7 @@ from streamsolve._block import Array, Block, Matrix, Shape, precision_of
 from streamsolve._errors import StreamsolveError, cause_of, explained
 from streamsolve.sources.arrays.contract import NUMERIC_KINDS, Stored
 from streamsolve.sources.arrays.csr import CsrRows
+from streamsolve.sources.arrays.sliceable import unmasked
 from streamsolve.sources.arrays.views import prepend_ones
 from streamsolve.sources.source import Provenance, Source
 from streamsolve.sources.weights import apply_weights, checked_weights
@@ -134,7 +135,7 @@ def as_batch(item: Any, expected: Shape | None) -> tuple[Matrix, Array]:
     """An `(a, b)` row or `(A, b)` block as two matrices. A `ValueError` says what is wrong."""
     if not isinstance(item, tuple | list) or len(item) != 2:
         raise ValueError(f"expected a pair (a, b), got {type(item).__name__}")
-    A, b = _as_rows(item[0]), _as_array(item[1])
+    A, b = _as_rows(item[0]), unmasked(item[1])
     if A.dtype.kind not in NUMERIC_KINDS or b.dtype.kind not in NUMERIC_KINDS:
         raise ValueError("it holds something other than numbers")
     rows = A.shape[0]
@@ -158,15 +159,11 @@ def as_batch(item: Any, expected: Shape | None) -> tuple[Matrix, Array]:
     return _stored_as(A, expected.sparse), b
 
 
-def _as_array(value: Any) -> Array:
-    return np.ma.filled(value * 1.0, np.nan) if np.ma.isMaskedArray(value) else np.asarray(value)
-
-
 def _as_rows(value: Any) -> Matrix:
     if hasattr(value, "tocsr"):
         stored = CsrRows.from_scipy("in the stream", value.reshape((-1, value.shape[-1])))
         return stored.read(0, stored.rows)
-    rows = _as_array(value)
+    rows = unmasked(value)
     return rows.reshape(1, -1) if rows.ndim < 2 else rows
 
 

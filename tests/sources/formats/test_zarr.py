@@ -69,7 +69,7 @@ def test_absent_chunks_are_counted(layout, path):
 def test_a_shard_that_omits_a_chunk_of_zeros(path):
     holed = np.where(np.arange(len(A))[:, None] < 200, 0, A)
     assert_holds(save_zarr(path, holed, b, chunks=(200, 7), shards=(400, 7)), holed, b)
-    assert not warnings_of(path)
+    assert "1 of 6 chunks inside shards are absent" in warnings_of(path)
 
 
 def test_absent_chunks_in_an_archive_and_of_a_sparse_matrix(path):

@@ -95,7 +95,7 @@ def test_indexes_that_differ_get_a_warning():
         ((FRAME,), "which column .* It holds: c0, c1, c2"),
         ((FRAME, WHOLE.site), "no column of numbers"),
         ((pl.LazyFrame({"y": [1]}),), "sink_parquet"),
-        ((da.ones((4, 3, 2)), b), "3 dimensions"),
+        ((da.ones((4, 3, 2)), b), "same number of rows"),
     ],
 )
 def test_refusals(arguments, words):

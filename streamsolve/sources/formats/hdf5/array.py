@@ -1,6 +1,5 @@
 """Reading rows of one HDF5 dataset."""
 
-import math
 import os
 import zlib
 from collections.abc import Sequence
@@ -12,11 +11,12 @@ import h5py
 import numpy as np
 
 from streamsolve._block import Array, Matrix
-from streamsolve._errors import StreamsolveError, listing
+from streamsolve._errors import StreamsolveError
 from streamsolve.sources.arrays.chunks import read_chunks
 from streamsolve.sources.arrays.contract import Span, split
 from streamsolve.sources.arrays.sliceable import Sliceable
 from streamsolve.sources.arrays.threads import decoding_threads
+from streamsolve.sources.formats.hdf5.gaps import unwritten, virtual_sources
 
 _CACHED_BYTES = 1 << 19
 _WORTHWHILE_CHUNK_BYTES = 16_000
@@ -41,7 +41,11 @@ class Hdf5Array(Sliceable):
         return self.array.fields(numbers)[start:stop][:, None]
 
     def read_into(self, spans: Sequence[Span], out: Array) -> None:
-        if self._all_written and self._decodable:
+        if self.is_flattened:
+            chunks = max(1, _CACHED_BYTES // (self.row_bytes * self.chunk_rows))
+            pieces = split(spans, out, chunks * self.chunk_rows)
+            super().read_into([span for span, _ in pieces], out)
+        elif self._all_written and self._decodable:
             threads = decoding_threads(3 * self.chunk_bytes) if self._filters else 1
             read_chunks(self._fill_chunk, self._chunks, self.dtype, spans, out, threads)
         elif out.dtype == self.dtype and out.flags.c_contiguous:
@@ -108,6 +112,13 @@ class Hdf5Array(Sliceable):
                 raise ValueError("a chunk has the wrong size")
             return
         skipped, data = self.array.id.read_direct_chunk(offset)
+        if len(data) == len(target) and self._is_at_an_edge(offset):
+            # A flag, which h5py does not show, can leave such chunks unfiltered. HDF5 knows.
+            part = self.array[
+                tuple(slice(at, at + n) for at, n in zip(offset, self._chunks, strict=True))
+            ]
+            chunk.reshape(self._chunks)[tuple(map(slice, part.shape))] = part
+            return
         applied = [code for bit, code in enumerate(self._filters) if not skipped >> bit & 1]
         if _GZIP in applied:
             inflater = zlib.decompressobj()
@@ -119,10 +130,15 @@ class Hdf5Array(Sliceable):
         for plane in range(planes):
             target[plane::planes] = by_plane[plane]
 
+    def _is_at_an_edge(self, offset: tuple[int, ...]) -> bool:
+        return any(
+            at + n > size for at, n, size in zip(offset, self._chunks, self.shape, strict=True)
+        )
+
     def check(self) -> list[str]:
         self._check_filters()
         self._files += [path for path in self._homes() if path not in self._files]
-        missing = self._unwritten()
+        missing = unwritten(self.array)
         self._all_written = not missing
         if not missing:
             return []
@@ -145,41 +161,4 @@ class Hdf5Array(Sliceable):
         """Through an external link, external storage or virtual sources, there may be many."""
         names = [self.array.file.filename, *(name for name, _, _ in self.array.external or ())]
         found = [Path(name).absolute() for name in names if Path(name).is_file()]
-        return found + [path for path, _ in self._virtual_sources.values() if path]
-
-    @cached_property
-    def _virtual_sources(self) -> dict[str, tuple[Path | None, str]]:
-        """Each one's file, if that is there, and its dataset."""
-        if not self.array.is_virtual:
-            return {}
-        own = Path(self.array.file.filename)
-        sources = {}
-        for source in self.array.virtual_sources():
-            named = own if source.file_name == "." else Path(source.file_name)
-            # In the order in which HDF5 looks.
-            places = [own.parent / named, named, own.parent / named.name]
-            path = next((place.absolute() for place in places if place.is_file()), None)
-            sources[f"{source.file_name}:{source.dset_name}"] = path, source.dset_name
-        return sources
-
-    def _unwritten(self) -> str | None:
-        dataset = self.array
-        if dataset.is_virtual:
-            sources = self._virtual_sources.items()
-            lost = [name for name, source in sources if not self._is_there(*source)]
-            return f"virtual sources are missing ({listing(lost, 3)})" if lost else None
-        if dataset.chunks is None:
-            written = dataset.id.get_storage_size() or not dataset.size
-            return None if written else "its values were never written"
-        total = math.prod(-(-size // c) for size, c in zip(self.shape, dataset.chunks, strict=True))
-        absent = total - dataset.id.get_num_chunks()
-        return f"{absent:,} of {total:,} chunks were never written" if absent > 0 else None
-
-    def _is_there(self, path: Path | None, dataset: str) -> bool:
-        if path is None:
-            return False
-        if path == Path(self.array.file.filename).absolute():
-            return dataset in self.array.file
-        with suppress(OSError), h5py.File(path, "r") as file:
-            return dataset in file
-        return False
+        return found + [path for path, _ in virtual_sources(self.array).values() if path]

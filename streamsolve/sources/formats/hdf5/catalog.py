@@ -7,12 +7,15 @@ from typing import Any, TypeAlias
 
 import h5py
 
+from streamsolve._errors import StreamsolveError
 from streamsolve.sources.arrays.contract import Catalog, Stored, unusable
 from streamsolve.sources.arrays.records import RecordTable, is_records
 from streamsolve.sources.files.inputs import Input, Reading
 from streamsolve.sources.formats import conventions
 from streamsolve.sources.formats.hdf5.array import Hdf5Array
 from streamsolve.sources.formats.hdf5.text_guard import Attributes, Guard, TextGuard
+from streamsolve.sources.formats.netcdf.packing import unpacked
+from streamsolve.sources.formats.netcdf.version4 import is_variable, pad_unlimited
 
 Describe: TypeAlias = Callable[[str, Any, Reading], Stored | str | None]
 """An array, the reason why the item is none, or None for a group that should be listed."""
@@ -26,6 +29,7 @@ def open_hdf5(file: Input, reading: Reading) -> Catalog:
 def list_contents(file: Input, reading: Reading, guard: Guard) -> Catalog:
     root = open_for_reading(file, reading)
     catalog = list_arrays(file.label, root, reading, partial(describe, guard=guard))
+    pad_unlimited(catalog, root)
     if not catalog.arrays:
         items = (root.get(name) for name in catalog.left_out)
         tables = [
@@ -40,18 +44,33 @@ def list_contents(file: Input, reading: Reading, guard: Guard) -> Catalog:
 
 def open_for_reading(file: Input, reading: Reading) -> h5py.File:
     target = file.path or file.region(reading).open()
+    if reading.growing:
+        # A reader's lock would make a writer that opens the file just then fail.
+        return reading.resources.enter_context(h5py.File(target, "r", swmr=True, locking=False))
     try:
         # Whole chunks are read once each, so a chunk cache would only add a copy.
         return reading.resources.enter_context(h5py.File(target, "r", rdcc_nbytes=0))
-    except OSError:
+    except OSError as error:
         # A file that a writer holds in SWMR mode opens in no other way.
         with suppress(OSError):
             return reading.resources.enter_context(h5py.File(target, "r", swmr=True))
+        if isinstance(error, BlockingIOError) or "already open for write" in str(error):
+            raise StreamsolveError(held_by_a_writer(file.label)) from error
         raise
+
+
+def held_by_a_writer(label: str) -> str:
+    return (
+        f"{label} is locked by a program that is writing it. Wait until that closes the file, or "
+        "have it write in SWMR mode. If the writer has died, run h5clear -s on the file."
+    )
 
 
 def list_arrays(label: str, root: h5py.File, reading: Reading, describe: Describe) -> Catalog:
     catalog, visited, waiting = Catalog(label), {root.id}, [("", root)]
+    with suppress(Exception):
+        plain = (key for key in root.attrs if root.attrs.get_id(key).dtype.kind in "biuf")
+        catalog.scalars = conventions.scalars({key: root.attrs[key] for key in plain})
     for prefix, group in waiting:
         for key in group:
             name = f"{prefix}{conventions.as_text(key)}"
@@ -63,6 +82,9 @@ def list_arrays(label: str, root: h5py.File, reading: Reading, describe: Describ
                 entry = f"unreadable ({type(error).__name__})"
             if entry is not None:
                 catalog.add(name, entry)
+                if entry == "0 dimensions":
+                    with suppress(Exception):
+                        catalog.scalars |= conventions.scalars({name: item[()]})
             elif item.id not in visited:
                 visited.add(item.id)
                 waiting.append((f"{name}/", item))
@@ -98,7 +120,7 @@ def _dense(guard: Guard, name: str, dataset: h5py.Dataset, reading: Reading) -> 
     array.is_axis = conventions.as_text(attributes.get("CLASS")) == "DIMENSION_SCALE"
     if dataset.ndim == 2:
         array.names = _column_names(guard, dataset, array.columns)
-    return conventions.unpacked(array, attributes)
+    return unpacked(array, attributes, reading.warnings, default_fill=is_variable(dataset))
 
 
 def _array(name: str, dataset: h5py.Dataset, reading: Reading) -> Hdf5Array:

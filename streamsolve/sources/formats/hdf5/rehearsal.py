@@ -30,7 +30,7 @@ class _Rehearsal(TextGuard):
             signal.setitimer(signal.ITIMER_VIRTUAL, 0)
 
 
-def _rehearse(place: list[str]) -> None:
+def _rehearse(mode: str, *place: str) -> None:
     for limit, most in ((resource.RLIMIT_CORE, 0), (resource.RLIMIT_DATA, _MOST_BYTES)):
         with suppress(OSError, ValueError):
             resource.setrlimit(limit, (most, most))
@@ -39,9 +39,9 @@ def _rehearse(place: list[str]) -> None:
     else:
         descriptor, start, size = map(int, place)
         file = Input.copied("", "", Region(os.fdopen(descriptor, "rb"), start, size))
-    reading = Reading()
+    reading = Reading(growing=mode == "growing")
     list_contents(file, reading, _Rehearsal(file, reading))
 
 
 if __name__ == "__main__":
-    _rehearse(sys.argv[1:])
+    _rehearse(*sys.argv[1:])

@@ -36,7 +36,8 @@ class TextGuard:
         copy = self._file.copy
         shared = [copy.file.fileno()] if copy else []
         place = [*shared, copy.start, copy.size] if copy else [self._file.path]
-        program = [sys.executable, "-P", "-m", f"{__package__}.rehearsal", *map(str, place)]
+        mode = "growing" if self._reading.growing else "still"
+        program = [sys.executable, "-P", "-m", f"{__package__}.rehearsal", mode, *map(str, place)]
         environment = {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
         code = 0
         # Where no process can be started, the text is read as any other program would read it.

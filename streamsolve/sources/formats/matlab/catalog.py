@@ -78,14 +78,15 @@ class _Values:
 class _Reversed(Stored):
     def __init__(self, stored: Any, values: _Values) -> None:
         chunks = stored.array.chunks
-        super().__init__(stored.label, stored.shape[::-1], values.dtype, chunks and chunks[::-1])
+        super().__init__(stored.label, values.shape[::-1], values.dtype, chunks and chunks[::-1])
         self._stored, self._values = stored, values
 
     def check(self) -> list[str]:
         return list(self._stored.check())
 
     def read(self, start: int, stop: int) -> Matrix:
-        return self._values[..., start:stop].T.reshape(stop - start, self.columns)
+        rows = (..., slice(start, stop), *(0,) * self.row_axis)
+        return self._values[rows].T.reshape(stop - start, self.columns)
 
     def read_along(self, start: int, stop: int) -> Array | None:
         return self._values[start:stop, 0]

@@ -15,6 +15,7 @@ from streamsolve.sources.arrays.contract import Span, split
 from streamsolve.sources.arrays.sliceable import Sliceable
 from streamsolve.sources.arrays.threads import decoding_threads, run_all, threads_that_fit
 from streamsolve.sources.formats.zarr.chunk_files import ChunkFiles
+from streamsolve.sources.formats.zarr.shards import absent_in_shards, grid
 
 _CHUNK_KEY = re.compile(r"(c[./])?[0-9]+([./][0-9]+)*")
 _CALLS_AT_ONCE = 4
@@ -26,6 +27,10 @@ class ZarrArray(Sliceable):
         super().__init__(label, array, array.chunks)
 
     def read_into(self, spans: Sequence[Span], out: Array) -> None:
+        if self.is_flattened:
+            step = self.chunk_rows * max(1, _CALL_BYTES // (self.chunk_rows * self.row_bytes))
+            super().read_into([span for span, _ in split(spans, out, step)], out)
+            return
         if (files := self._files) is not None:
             threads = decoding_threads(3 * self.chunk_bytes) if files.compressor else 1
             read_chunks(files.fill, self.array.chunks, files.dtype, spans, out, threads)
@@ -48,19 +53,21 @@ class ZarrArray(Sliceable):
         return ChunkFiles.of(self.array)
 
     def check(self) -> list[str]:
-        store = self.array.store
-        if not store.supports_listing:
-            return []
-        unit, sizes = (
-            ("shards", self.array.shards) if self.array.shards else ("chunks", self.array.chunks)
-        )
-        total = math.prod(-(-size // each) for size, each in zip(self.shape, sizes, strict=True))
-        absent = total - sync(self._count_stored())
-        if absent <= 0:
-            return []
+        array, counts = self.array, {}
+        if array.store.supports_listing:
+            total = math.prod(grid(array.shape, array.shards or array.chunks))
+            counts["shards" if array.shards else "chunks"] = (
+                total - sync(self._count_stored()),
+                total,
+            )
+        if array.shards:
+            total = math.prod(grid(array.shape, array.chunks))
+            counts["chunks inside shards"] = sync(absent_in_shards(array)), total
         return [
             f"{self.label}: {absent:,} of {total:,} {unit} are absent, and read as "
-            f"{self.array.fill_value or 0}. They held only that value, or they are lost."
+            f"{array.fill_value or 0}. They held only that value, or they are lost."
+            for unit, (absent, total) in counts.items()
+            if absent > 0
         ]
 
     async def _count_stored(self) -> int:

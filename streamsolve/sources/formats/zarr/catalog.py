@@ -14,9 +14,11 @@ from streamsolve._errors import StreamsolveError
 from streamsolve.sources.arrays.contract import UNNAMED, Catalog, Stored, unusable
 from streamsolve.sources.files.inputs import Input, Reading
 from streamsolve.sources.formats import conventions
+from streamsolve.sources.formats.netcdf.packing import unpacked
 from streamsolve.sources.formats.zarr.array import ZarrArray
 
 _USUAL_NAMES = ("A", "b", "X", "y", "a", "B", "x", "Y")
+_USUAL_NAMES_OF_FRAMES = ("intensities", "masks", "probe", "positions", "centered", "shape")
 _MOST_DEPTH = 20
 
 
@@ -41,9 +43,10 @@ def open_zarr(file: Input, reading: Reading) -> Catalog:
                     f"{file.label} holds no Zarr store. Check the {what}."
                 ) from None
         if isinstance(root, zarr.Array):
-            catalog.add(UNNAMED, _dense(UNNAMED, root, {}))
+            catalog.add(UNNAMED, _dense(UNNAMED, root, {}, reading))
         else:
-            _list_group(root, "", catalog, reading.wanted)
+            catalog.scalars = conventions.scalars(root.attrs.asdict())
+            _list_group(root, "", catalog, reading)
     return catalog
 
 
@@ -66,8 +69,8 @@ def _store(file: Input, reading: Reading) -> tuple[Any, str]:
     return store, "/".join(min(roots, key=lambda root: len(root.parts)).parts)
 
 
-def _list_group(group: zarr.Group, prefix: str, catalog: Catalog, wanted: list[str]) -> None:
-    members = _members(group, prefix, wanted)
+def _list_group(group: zarr.Group, prefix: str, catalog: Catalog, reading: Reading) -> None:
+    members = _members(group, prefix, reading.wanted)
     attributes = group.attrs.asdict()
     name = prefix.rstrip("/") or "A"
     if conventions.is_categorical(members):
@@ -79,9 +82,11 @@ def _list_group(group: zarr.Group, prefix: str, catalog: Catalog, wanted: list[s
         catalog.add(name, conventions.sparse_group(name, vectors, attributes))
     for key, item in members.items():
         if isinstance(item, zarr.Array):
-            catalog.add(f"{prefix}{key}", _dense(f"{prefix}{key}", item, members))
+            catalog.add(f"{prefix}{key}", _dense(f"{prefix}{key}", item, members, reading))
+            if not item.shape and item.dtype.kind in "biuf":
+                catalog.scalars |= conventions.scalars({f"{prefix}{key}": item[()]})
         elif prefix.count("/") < _MOST_DEPTH:
-            _list_group(item, f"{prefix}{key}/", catalog, wanted)
+            _list_group(item, f"{prefix}{key}/", catalog, reading)
     if (matrix := catalog.arrays.get(f"{prefix}X")) and "var" in members:
         with suppress(Exception):
             labels = members["var"][members["var"].attrs["_index"]]
@@ -101,12 +106,14 @@ def _members(group: zarr.Group, prefix: str, wanted: list[str]) -> dict[str, Any
     else:
         # A web server cannot be asked what it has, only whether it has a name.
         given = [name.strip("/").removeprefix(prefix).split("/")[0] for name in wanted]
-        names = [*_USUAL_NAMES, *conventions.SPARSE_PARTS, *given]
+        names = [*_USUAL_NAMES, *_USUAL_NAMES_OF_FRAMES, *conventions.SPARSE_PARTS, *given]
     possible = sorted({name for name in names if name[:1] not in ("", ".")} - {"zarr.json"})
     return {name: item for name in possible if (item := group.get(name)) is not None}
 
 
-def _dense(name: str, array: zarr.Array, siblings: Mapping[str, Any]) -> Stored | str:
+def _dense(
+    name: str, array: zarr.Array, siblings: Mapping[str, Any], reading: Reading
+) -> Stored | str:
     if reason := unusable(array.shape, array.dtype):
         return reason
     stored, attributes = ZarrArray(name, array), dict[str, Any](array.attrs.asdict())
@@ -119,4 +126,4 @@ def _dense(name: str, array: zarr.Array, siblings: Mapping[str, Any]) -> Stored 
         lists = [attributes.get(key) for key in conventions.NAME_LISTS]
         lists.append(siblings.get(axes[-1]) if axes else None)
         stored.names = conventions.column_names(lists, stored.columns)
-    return conventions.unpacked(stored, attributes)
+    return unpacked(stored, attributes, reading.warnings)

@@ -16,8 +16,8 @@ import zarr
 
 from streamsolve._block import Array
 from streamsolve.sources.formats.zarr.codecs import COMPRESSORS, decompress_into
+from streamsolve.sources.formats.zarr.shards import ABSENT
 
-_ABSENT = 2**64 - 1
 _MOST_CHUNKS_IN_A_SHARD = 16_384
 """The index is read and checked for each chunk."""
 
@@ -76,7 +76,7 @@ class ChunkFiles:
         with file:
             length = os.fstat(file.fileno()).st_size
             start, size = self._look_up(file, length, inner) if self.in_a_shard else (0, length)
-            if start == size == _ABSENT:
+            if start == size == ABSENT:
                 chunk[...] = self.array.fill_value or 0
             elif start + size > length or not self._decode(file, start, size, chunk):
                 raise ValueError(f"chunk {self.array.path}/{key} has the wrong size")
