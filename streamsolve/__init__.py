@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from streamsolve.results.findings import Status as Status
     from streamsolve.results.result import Result as Result
     from streamsolve.sources.opening import open as open
+    from streamsolve.steppers.linear.auto import Auto as Auto
     from streamsolve.steppers.linear.quantile_rk import QuantileRK as QuantileRK
     from streamsolve.steppers.linear.quantile_sgd import QuantileSGD as QuantileSGD
     from streamsolve.steppers.phase.auto import Phase as Phase
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from streamsolve.steppers.phase.papers.tanh import TanhWFQ as TanhWFQ
 
 _HOMES = {
+    "Auto": "steppers.linear.auto",
     "HuberHalf": "steppers.phase.papers.huber_half",
     "MedianRWF": "steppers.phase.papers.median",
     "MedianTWF": "steppers.phase.papers.median",

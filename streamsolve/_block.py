@@ -66,6 +66,26 @@ class Block:
         weights = None if self.weights is None else self.weights[rows]
         return Block(self.A[rows], self.b[rows], self.index[rows], np.arange(len(rows)), weights)
 
+    def part(self, start: int, stop: int) -> "Block":
+        """Consecutive rows, not copied."""
+        rows = slice(start, stop)
+        if hasattr(self.A, "indptr"):
+            # SciPy's own slicing, and its constructor, would copy them.
+            A, pointers = (
+                type(self.A)((stop - start, self.A.shape[1])),
+                self.A.indptr[start : stop + 1],
+            )
+            entries = slice(pointers[0], pointers[-1])
+            A.data, A.indices, A.indptr = (
+                self.A.data[entries],
+                self.A.indices[entries],
+                pointers - pointers[0],
+            )
+        else:
+            A = self.A[rows]
+        weights = None if self.weights is None else self.weights[rows]
+        return Block(A, self.b[rows], self.index[rows], np.arange(stop - start), weights)
+
     def column(self, rhs: int) -> "Block":
         """The same rows with one right-hand side."""
         return replace(self, b=np.ascontiguousarray(self.b[:, rhs : rhs + 1]))

@@ -1,5 +1,6 @@
 """Starting a run's state, and deciding whether a saved one may go on with what it is given."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,10 +9,12 @@ from streamsolve._block import Array, Shape
 from streamsolve._errors import StreamsolveError, explained
 from streamsolve.engine.settings import Limits, Settings
 from streamsolve.engine.state import Fingerprint, RunState
+from streamsolve.engine.threads import cores
 from streamsolve.sources import fingerprint
+from streamsolve.sources.arrays.threads import run_all
 from streamsolve.sources.objects.iterables import StreamSource
 from streamsolve.sources.schedule.order import stream_block_rows
-from streamsolve.sources.schedule.plan import make_plan
+from streamsolve.sources.schedule.plan import Plan, make_plan
 from streamsolve.sources.source import Source, StoredSource
 from streamsolve.steppers.base import Problem, Stepper
 
@@ -33,7 +36,7 @@ def plan_run(
         limits,
         source.provenance.recipe,
         source.shape,
-        make_plan(source, settings.memory),
+        _plan(source, settings),
         Fingerprint() if path is None else _fingerprint(source),
         x0,
         start=x0,
@@ -43,7 +46,16 @@ def plan_run(
 def build_stepper(state: RunState, names: list[str] | None) -> Stepper:
     settings = Settings(**state.settings)
     memory = state.plan.stepper_bytes
-    problem = Problem(state.shape, memory, settings.seed, settings.tol, state.start, names)
+    problem = Problem(
+        state.shape,
+        memory,
+        settings.seed,
+        settings.tol,
+        state.start,
+        names,
+        state.plan.mixed_rows,
+        partial(run_all, threads=cores()),
+    )
     stepper = settings.make_method()._build(problem)
     if state.stepper is not None:
         with explained("The checkpoint does not hold a state of its method", _WAY_OUT):
@@ -86,9 +98,13 @@ def _begin_again(state: RunState, source: StoredSource, what_happened: str) -> N
     x = build_stepper(state, None).x
     state.start = x.copy() if np.isfinite(x).all() and x.any() else state.x0
     state.shape, state.position, state.finished = source.shape, 0, False
-    state.plan = make_plan(source, state.settings["memory"])
+    state.plan = _plan(source, Settings(**state.settings))
     state.fingerprint = _fingerprint(source)
     state.notes = [f"The source {what_happened}; the run went on from its earlier answer."]
+
+
+def _plan(source: Source, settings: Settings) -> Plan:
+    return make_plan(source, settings.memory, settings.make_method()._reads_in_pieces())
 
 
 def _fingerprint(source: Source) -> Fingerprint:

@@ -14,16 +14,17 @@ from streamsolve._files import check_writable
 from streamsolve.engine import continuity
 from streamsolve.engine.blas import single_threaded_blas
 from streamsolve.engine.cluster.feed import Cluster, ClusterFeed
-from streamsolve.engine.feed import LocalFeed
+from streamsolve.engine.feed import Feed, LocalFeed
 from streamsolve.engine.judging import JudgingPass
 from streamsolve.engine.loop import Loop, Progress, Watcher
 from streamsolve.engine.settings import Limits, Settings, check_needs, checked_start
 from streamsolve.engine.state import RunState
+from streamsolve.engine.threads import ThreadFeed
 from streamsolve.results.findings import Status, as_answer, squeezed
 from streamsolve.results.result import Result
 from streamsolve.saving.lock import locked
 from streamsolve.sources import opening
-from streamsolve.sources.source import Source
+from streamsolve.sources.source import Source, StoredSource
 from streamsolve.steppers.base import Method
 from streamsolve.steppers.table import DEFAULT_METHOD
 
@@ -181,11 +182,14 @@ def _run(
     with single_threaded_blas():
         stepper = continuity.build_stepper(state, source.names)
         loop = Loop(state, stepper, path, watchers)
-        statuses, message = loop.run(
-            LocalFeed(source, state, loop.deadline)
-            if cluster is None
-            else ClusterFeed(cluster, state, loop.deadline)
-        )
+        feed: Feed
+        if cluster is not None:
+            feed = ClusterFeed(cluster, state, loop.deadline)
+        elif isinstance(source, StoredSource) and settings.make_method()._reads_in_pieces():
+            feed = ThreadFeed(source, state, loop.deadline)
+        else:
+            feed = LocalFeed(source, state, loop.deadline)
+        statuses, message = loop.run(feed)
         report = stepper.report()
     x = stepper.x.copy() if report.unknown is None else np.where(report.unknown, np.nan, stepper.x)
     return Result(

@@ -9,9 +9,19 @@ fingerprint  probes (start, stop, checksum), modified, stream_checksum
 x0, start    the caller's guess, and what the stepper was built with
 position     the next block's number
 rows_read, seconds, history (points, stride, offered), notes, finished
-stepper      the method's state; where it solves each right-hand side apart, a list of them
+stepper      the method's state; where it solves each right-hand side apart, a list of them.
+             For `auto`: path (the name of the stepper at work), x0, state
+
+Version 2 has weighted, implicit and picture in `shape`, and new states for `auto` and `phase`.
 """
 
+from streamsolve._state import Tree
+from streamsolve.saving import auto_states
 from streamsolve.saving.container import StoredFormat
 
-CHECKPOINT = StoredFormat("checkpoint")
+
+def _from_version_1(tree: Tree) -> Tree:
+    return auto_states.from_version_1(tree) if tree["settings"]["method"] == "auto" else tree
+
+
+CHECKPOINT = StoredFormat("checkpoint", (_from_version_1,))

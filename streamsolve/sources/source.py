@@ -13,6 +13,7 @@ from streamsolve._block import Array, Block, Matrix, Shape, precision_of
 from streamsolve._errors import StreamsolveError, explained
 from streamsolve.sources.arrays.contract import Span, Stored
 from streamsolve.sources.arrays.csr import CsrRows
+from streamsolve.sources.arrays.sliceable import Sliceable
 from streamsolve.sources.arrays.views import RowAsColumn
 from streamsolve.sources.weights import apply_weights, checked_weights
 
@@ -113,6 +114,14 @@ class StoredSource(Source):
         copies = 2 if self.shape.sparse and not isinstance(self.A, CsrRows) else 1
         return copies * self.A.row_bytes + self.shape.rhs_count * self.shape.b_dtype.itemsize + 16
 
+    @property
+    def held_rows(self) -> Array | None:
+        """The caller's own array, where it will do for a block as it is: nothing writes to one."""
+        held = self.A.array if type(self.A) is Sliceable else None
+        if type(held) is np.ndarray and held.ndim == 2 and held.flags.carray:
+            return held if held.dtype == self.shape.a_dtype else None
+        return None
+
     def new_buffer(self, rows: int) -> Array | None:
         """Room for `read` to put rows of A in. Sparse and implicit rows bring their own."""
         shape = self.shape
@@ -138,6 +147,8 @@ class StoredSource(Source):
         return Block(A, b, index, np.arange(len(index)), weights)
 
     def _read_rows(self, spans: Sequence[Span], count: int, buffer: Array | None) -> Matrix:
+        if len(spans) == 1 and self.held_rows is not None:
+            return self.held_rows[slice(*spans[0])]
         if isinstance(self.A, CsrRows):
             return self.A.read_spans(spans)
         if self.shape.sparse:

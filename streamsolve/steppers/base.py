@@ -1,15 +1,21 @@
 """What the loop asks of a method: settings that build a stepper, and a stepper that eats blocks."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, ClassVar, Protocol, Self
 
+import numpy as np
 import pydantic
 
 from streamsolve._block import Array, Block, Shape
 from streamsolve._errors import StreamsolveError, listing
 from streamsolve._state import Tree, from_tree, to_tree
+
+
+def _one_by_one(work: Callable[[Any], object], items: list[Any]) -> object:
+    return list(map(work, items))
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,18 @@ class Problem:
     x0: Array | None = None
     """(columns, rhs_count)."""
     names: list[str] | None = None
+    mixed_rows: int = 0
+    """How many of a stored source's first rows it takes to have some from all over it."""
+    run_all: Callable[[Callable[[Any], object], list[Any]], object] = _one_by_one
+    """Does some work on each item, on several cores. No two items may write to the same place."""
+
+    def first_x(self) -> Array:
+        shape = self.shape
+        return (
+            np.zeros((shape.columns, shape.rhs_count), shape.x_dtype)
+            if self.x0 is None
+            else self.x0
+        )
 
     def name_columns(self, columns: Array) -> str:
         """For a message: their names, or their numbers from 0."""
@@ -33,6 +51,8 @@ class Outcome(StrEnum):
     SOLVED = "solved"
     STALLED = "stalled"
     UNRELIABLE = "unreliable"
+    GAVE_WAY = "gave way"
+    """To the next stepper of a relay. The loop never sees it."""
 
 
 @dataclass(frozen=True)
@@ -44,6 +64,9 @@ class Claim:
     """With several right-hand sides, both are about the worst."""
     outcomes: tuple[Outcome, ...] = ()
     """One for each right-hand side, where there are several."""
+
+
+GIVE_WAY = Claim(Outcome.GAVE_WAY, "")
 
 
 class Judge(Protocol):
@@ -187,6 +210,10 @@ class Method(pydantic.BaseModel):
 
     def _divisible(self, shape: Shape) -> bool:
         """Whether its stepper spends its time in surveys, which a cluster can share out."""
+        return False
+
+    def _reads_in_pieces(self) -> bool:
+        """Whether its surveys are cheap on few rows, so that threads may share a block."""
         return False
 
     @abstractmethod

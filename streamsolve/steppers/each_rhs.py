@@ -54,6 +54,21 @@ def merged_warnings(warnings: list[list[str]]) -> list[str]:
     ]
 
 
+def joined_reports(reports: list[Report]) -> Report:
+    """From one for each right-hand side."""
+    errors = [report.stderr for report in reports if report.stderr is not None]
+    return Report(
+        _Judges([report.judge for report in reports]),
+        [report.scale[0] for report in reports],
+        [report.outlier_fraction[0] for report in reports],
+        np.hstack(errors) if len(errors) == len(reports) else None,
+        merged_warnings([report.warnings for report in reports]),
+        _joined([report.noise for report in reports], ""),
+        _joined([report.ridge for report in reports], 0.0),
+        _joined([report.background for report in reports], np.nan),
+    )
+
+
 def _joined(parts: list[list[Any] | None], missing: Any) -> list[Any] | None:
     return [part[0] if part else missing for part in parts] if any(parts) else None
 
@@ -134,18 +149,7 @@ class _EachRhs(Stepper):
         return worst_claim(claims) if len(claims) == len(self._steppers) else None
 
     def report(self) -> Report:
-        reports = [stepper.report() for stepper in self._steppers]
-        errors = [report.stderr for report in reports if report.stderr is not None]
-        return Report(
-            _Judges([report.judge for report in reports]),
-            [report.scale[0] for report in reports],
-            [report.outlier_fraction[0] for report in reports],
-            np.hstack(errors) if len(errors) == len(reports) else None,
-            merged_warnings([report.warnings for report in reports]),
-            _joined([report.noise for report in reports], ""),
-            _joined([report.ridge for report in reports], 0.0),
-            _joined([report.background for report in reports], np.nan),
-        )
+        return joined_reports([stepper.report() for stepper in self._steppers])
 
     def dump(self) -> Tree:
         return [stepper.dump() for stepper in self._steppers]

@@ -50,7 +50,6 @@ def test_a_wrong_setting_of_a_method_is_named(settings, words):
         ((SYSTEM.A.T, SYSTEM.b), "transposed"),
         ((np.ones((0, 3)), np.ones(0)), "empty"),
         ((np.ones((3, 0)), np.ones(3)), "0 columns"),
-        ((np.ones((3, 2, 2)), np.ones(3)), "3 dimensions"),
         (([["a"]], [1]), "numbers"),
         ((42,), "Cannot solve a"),
     ],

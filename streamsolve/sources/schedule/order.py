@@ -14,7 +14,6 @@ import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve.sources.arrays.contract import Span
-from streamsolve.sources.arrays.sliceable import Sliceable
 from streamsolve.sources.arrays.views import Preloaded
 from streamsolve.sources.objects.iterables import StreamSource
 from streamsolve.sources.schedule.plan import Plan
@@ -63,16 +62,17 @@ class BlockReader:
     """Reads the block at any position of a stored source's cycle."""
 
     def __init__(self, source: StoredSource, plan: Plan, seed: int) -> None:
-        self._cycle, self._shuffled = Cycle(source.rows, plan, seed), _Shuffler(seed)
-        self._whole = _read_whole(source) if self._cycle.blocks == 1 else None
-        self._source, self._rows = _with_cheap_rhs(source, plan), plan.block_rows
+        self.cycle, self._shuffled = Cycle(source.rows, plan, seed), _Shuffler(seed)
+        self.whole = _read_whole(source) if self.cycle.blocks == 1 else None
+        self.source, self._rows = _with_cheap_rhs(source, plan), plan.block_rows
 
     def new_buffer(self) -> Array | None:
-        return None if self._whole else self._source.new_buffer(self._rows)
+        return None if self.whole else self.source.new_buffer(self._rows)
 
     def read(self, position: int, buffer: Array | None) -> Block:
-        block = self._whole or self._source.read(self._cycle.spans(position), buffer)
-        return block if self._source.shape.picture else self._shuffled(block, position)
+        block = self.whole or self.source.read(self.cycle.spans(position), buffer)
+        # Frames are taken whole, so the order of their pixels means nothing.
+        return block if self.source.shape.picture else self._shuffled(block, position)
 
 
 def stored_blocks(source: StoredSource, plan: Plan, seed: int, position: int) -> Iterator[Delivery]:
@@ -152,21 +152,8 @@ class _Shuffler:
 
 def _read_whole(source: StoredSource) -> Block:
     """In parts, so that converting types never needs a second copy of the whole."""
-    held = source.A.array if type(source.A) is Sliceable else None
-    if (
-        type(held) is np.ndarray
-        and held.ndim == 2
-        and held.dtype == source.shape.a_dtype
-        and held.flags.carray
-        and source.weights is None
-    ):
-        # The caller's own array will do, since nothing writes to a block.
-        b, rows = (
-            np.empty((source.rows, source.shape.rhs_count), source.shape.b_dtype),
-            np.arange(source.rows),
-        )
-        source.b.read_into([(0, source.rows)], b)
-        return Block(held, b, rows, rows)
+    if source.held_rows is not None:
+        return source.read([(0, source.rows)])
     chunk_rows = source.A.chunk_rows
     size = chunk_rows * max(1, 4_000_000 // source.row_bytes // chunk_rows)
     source = source.with_rhs(Preloaded(source.b))

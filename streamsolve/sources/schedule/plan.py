@@ -10,6 +10,7 @@ _BLOCK_BYTES = 32_000_000
 _BLOCK_ROWS = 200_000
 """Larger blocks read no faster and mix no better, and delay an early stop."""
 _SLABS_PER_BLOCK = 32
+_MIXED_SLABS = 24
 _MIN_SLABS_PER_BLOCK = 8
 _MIN_BLOCK_ROWS = 16
 
@@ -28,9 +29,17 @@ class Plan:
     def block_rows(self) -> int:
         return self.slab_rows * self.slabs_per_block
 
+    @property
+    def mixed_rows(self) -> int:
+        """So many rows come from enough places to be a fair sample."""
+        return self.slab_rows * _MIXED_SLABS
 
-def make_plan(source: Source, memory: int) -> Plan:
-    """Half the budget at most goes to blocks, and the stepper gets at least the other half."""
+
+def make_plan(source: Source, memory: int, in_pieces: bool = False) -> Plan:
+    """Half the budget at most goes to blocks, and the stepper gets at least the other half.
+
+    Dense rows that are read `in_pieces` stay in the cache, which beats loading many of them whole.
+    """
     half = memory // 2
     if not isinstance(source, StoredSource):
         return _plan_stream(source, memory)
@@ -47,7 +56,8 @@ def make_plan(source: Source, memory: int) -> Plan:
                 f"Raise memory to {needed}, or store it in smaller chunks."
             )
     row_bytes = source.row_bytes
-    if source.rows * row_bytes <= half:
+    is_dense = not (source.shape.sparse or source.shape.implicit)
+    if source.rows * row_bytes <= (min(half, _BLOCK_BYTES) if in_pieces and is_dense else half):
         return _plan(source.rows, 1, source.rows * row_bytes, memory)
     most_rows = _rows_that_fit(row_bytes, memory)
     # A frame of a camera is applied whole or not at all.

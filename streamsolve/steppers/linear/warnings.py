@@ -9,6 +9,13 @@ RIVAL = (
 )
 
 
+NO_MAJORITY = "No clear majority of the rows agrees on x."
+UNSEARCHED = (
+    "A system this wide is not searched for a second solution: if about half the rows follow one, "
+    "that shows only as noise. Check that the scale is what you expect."
+)
+
+
 def undetermined(problem: Problem, columns: Array) -> list[str]:
     if not len(columns):
         return []
@@ -26,7 +33,7 @@ def unchecked_rows(count: int) -> str:
 
 
 def corrupt_majority(share: float) -> list[str]:
-    if share <= 0.5:
+    if not share > 0.5:
         return []
     return [
         f"A majority of the rows ({share:.0%}) is corrupt. x fits the largest agreeing group that "
@@ -50,15 +57,23 @@ def contested(problem: Problem, columns: Array) -> str:
     )
 
 
-def no_signal(explained: float) -> str:
+def loose(explained: float) -> str:
     return (
-        f"The data support no clear answer: x explains {explained:.0%} of the variation in b. "
-        "Nearly all rows are corrupt, noise swamps the signal, or a column or intercept is missing."
+        f"The fit is loose: x explains {explained:.0%} of the variation in b, so only gross "
+        "corruption can be told from noise. Go by stderr. If you expected more, nearly all rows "
+        "may be corrupt, or a column or the intercept may be missing."
     )
 
 
-def blurred(blur: float) -> str:
+def too_few_rows(rows_per_unknown: float) -> str:
     return (
-        f"The data support no clear answer: x is uncertain by {blur:.0%} of its size. There are "
-        "too few rows for this much noise or corruption. Add rows, or drop columns."
+        f"The data support no clear answer: with {rows_per_unknown:.1f} rows an unknown and this "
+        "much noise, a fit to corrupt rows would look the same. Add rows, or drop columns."
+    )
+
+
+def penalised(ridge: float) -> str:
+    return (
+        f"The system is ill-posed and noisy, so x is held back by a ridge penalty of {ridge:.3g}, "
+        "chosen on held-out rows. Fine detail is damped. Auto(ridge=0) forbids this."
     )

@@ -42,6 +42,7 @@ def estimate_noise(
     fitted: int = 0,
     floor: float = 0.0,
     start: float | None = None,
+    even: bool = False,
 ) -> Noise:
     """The model for these rows, which are finite. With dense `A`, its columns may split the level.
 
@@ -49,15 +50,16 @@ def estimate_noise(
         fitted: How many unknowns were fitted to these same rows.
         floor: The least level, as rounding sets it.
         start: For a clean minority: about its scale. Its noise is then taken to be even.
+        even: Look for no pattern in the level.
     """
     is_complex = residual.dtype.kind == "c"
     residual = residual if weights is None else residual * np.sqrt(weights)
-    noise, sizes = Noise(0.0, floor=floor), np.abs(residual)
+    noise, sizes = Noise(floor, floor=floor), np.abs(residual)
     # Any x can fit so many rows exactly, so they say nothing about the noise.
     scale = clean_scale(np.sort(sizes)[fitted:], is_complex, start)
     if not scale > 0:
         return noise
-    if start is None and len(sizes) >= 2 * _GROUP_ROWS + 5 * fitted:
+    if start is None and not even and len(sizes) >= 2 * _GROUP_ROWS + 5 * fitted:
         rows = _Rows(residual / scale, predicted, A, floor / scale, scale)
         noise = _with_splits(rows, _with_growth(rows, noise))
     if not noise.is_even:
@@ -67,10 +69,14 @@ def estimate_noise(
         shape = np.maximum(noise.shape(predicted, A), 1e-9)
         sizes = (sizes / shape)[shape >= QUIETEST]
         scale = clean_scale(np.sort(sizes)[fitted:], is_complex)
-    noise = replace(noise, scale=sharpened(sizes, scale, fitted, is_complex))
+    noise = replace(noise, scale=max(sharpened(sizes, scale, fitted, is_complex), floor))
+    if not noise.is_even:
+        # Noise is hardly wider than b itself. A model carried past its rows could say otherwise.
+        b = (predicted + residual)[np.abs(residual) <= CUT * noise.scale]
+        noise = replace(noise, ceiling=max(2 * spread(b) / noise.scale, 3.0))
     ratios = np.abs(residual) / np.maximum(noise.levels(predicted, A), 1e-300)
     least = few_rows_cut(int((ratios <= CUT).sum()) - fitted)
-    cut = max(least, CUT) if start is not None else tail_cut(ratios, max(least, CUT))
+    cut = tail_cut(ratios, max(least, CUT))
     return replace(noise, width=max(least, WIDTH), cut=cut, heavy_tails=cut > max(least, CUT))
 
 

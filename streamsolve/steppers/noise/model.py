@@ -15,6 +15,7 @@ PREDICTION = -1
 """In place of a column's number, for a split by the predicted value."""
 QUIETEST = 0.25
 """Of the median level. No row outweighs 16 ordinary ones, so a quiet few cannot take over."""
+_MOST_RELATIVE = 0.25
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,8 @@ class Noise:
     """In levels: a residual past this is corrupt. Heavy tails and few rows widen it."""
     floor: float = 0.0
     """The least level, where b is rounded."""
+    ceiling: float = np.inf
+    """Over `scale`: the most that splits and growth give a row, unless its prediction is larger."""
     step: float = 0.0
     """What b is rounded to, if that matters."""
     heavy_tails: bool = False
@@ -68,6 +71,10 @@ class Noise:
         shape = np.sqrt(constant + np.nan_to_num(size * (linear + square * size)))
         for split in self.splits:
             shape *= split.factors(predicted, A)
+        if self.ceiling < np.inf:
+            shape = np.fmin(
+                shape, np.maximum(self.ceiling, _MOST_RELATIVE * np.abs(predicted) / self.scale)
+            )
         return np.asarray(shape)
 
     def levels(self, predicted: Array, A: Matrix = None, weights: Array | None = None) -> Array:
@@ -80,9 +87,8 @@ class Noise:
 
     def weights(self, residual: Array, levels: Array) -> Array:
         """For weighted least squares: the bisquare over the variance, and 1 for a typical row."""
-        return np.asarray(
-            bisquare(np.abs(residual), self.width * levels) * (self.scale / levels) ** 2
-        )
+        gains = self.scale / np.maximum(levels, 1e-300)
+        return np.asarray(bisquare(np.abs(residual), self.width * levels) * gains**2)
 
     def is_corrupt(self, residual: Array, levels: Array) -> Array:
         return np.asarray(~((np.abs(residual) <= self.cut * levels) & np.isfinite(residual)))

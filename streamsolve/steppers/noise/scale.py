@@ -25,16 +25,18 @@ _GAP = 0.15
 def clean_scale(sizes: Array, is_complex: bool = False, start: float | None = None) -> float:
     """The scale at which the residuals within three scales have a Gaussian's median.
 
-    There may be several. This is the first that is met going from `start`, or down from the median
-    of all the residuals, so a tight core cannot take the place of a looser majority around it.
+    There may be several. This is the first that is met going from `start`. With no start it is the
+    majority's: met going down from the median of all, with at least half the rows in its core.
     """
     ordered = np.sort(sizes[np.isfinite(sizes)])
     if not len(ordered):
         return np.nan
     scale, core = np.inf if start is None else start, 0
+    least = ordered[(len(ordered) - 1) // 2] / CORE if start is None else 0.0
     while (within := int(np.searchsorted(ordered, CORE * scale, side="right"))) not in (core, 0):
         core = within
         scale = (ordered[(core - 1) // 2] + ordered[core // 2]) / 2 / _CORE_MEDIAN[is_complex]
+        scale = max(scale, least)
     return float(scale)
 
 

@@ -39,5 +39,7 @@ def repeated_value(b: Array) -> Array | None:
         return None
     second, first = np.sort(counts)[-2:]
     # Past a third of the rows it could capture a fit by itself, whatever the others do.
-    least = max(_REPEATED_SHARE * len(b), _LEAST_REPEATS, min(_LEAST_REPEATS * second, len(b) / 3))
+    least = max(
+        _REPEATED_SHARE * len(b), _LEAST_REPEATS, min(10 * second, max(3 * second, len(b) / 3))
+    )
     return values[[counts.argmax()]] if first >= least else None

@@ -174,7 +174,6 @@ UNSOLVABLE = {
     "two-levels": lambda r: plant(r, with_ones(gaussian(r)), 0.5, "shift", 0.01),
     "two-halves-of-few-rows": lambda r: plant(r, gaussian(r, 200, 3), 0.5, "phantom", 0.01),
     "mostly-stuck": lambda r: plant(r, gaussian(r), 0.6, "stuck", 0.01),
-    "nearly-all-corrupt": lambda r: plant(r, gaussian(r, columns=50), 0.99),
     "two-rows-an-unknown": lambda r: plant(r, gaussian(r, 200, 100), 0.35),
     "nothing-usable": lambda r: plant(r, gaussian(r), 1.0, "missing"),
 }

@@ -6,7 +6,7 @@ import scipy.io
 from scipy import sparse
 
 import streamsolve as ss
-from streamsolve.steppers.linear.auto import stored
+from streamsolve.steppers.linear.auto.dense import stored
 from tests.helpers import in_blocks, planted, save_hdf5
 from tests.steppers.linear.systems import SOLVABLE, UNSOLVABLE, gaussian, miss, plant, with_ones
 
@@ -226,22 +226,22 @@ def test_a_stream_with_a_trend_is_as_accurate_as_its_sample(seed):
     assert miss(system, result.x) <= 4
 
 
-def often_stuck_categories(seed):
+def close_categories(seed, kind):
     rng = np.random.default_rng(seed)
-    return plant(rng, np.eye(60)[np.sort(rng.integers(60, size=100_000))], 0.38, "stuck")
+    return plant(rng, np.eye(60)[np.sort(rng.integers(60, size=100_000))], 0.38, kind)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_a_category_in_which_the_sample_drew_mostly_corrupt_rows(seed):
-    system = often_stuck_categories(seed)
+@pytest.mark.parametrize(("seed", "kind"), [(0, "stuck"), (1, "stuck"), (2, "shift"), (3, "shift")])
+def test_a_category_in_which_the_sample_drew_mostly_corrupt_rows(seed, kind):
+    system = close_categories(seed, kind)
     result = ss.solve(system.A, system.b, memory="8MB")
     assert result.status == "converged"
     assert miss(system, result.x) <= 1
 
 
 def test_a_dispute_that_is_never_settled_is_incomplete(monkeypatch):
-    monkeypatch.setattr(stored, "_MOST_FITS", 2)
-    system = often_stuck_categories(0)
+    monkeypatch.setattr(stored, "_MOST_FITS", 1)
+    system = close_categories(0, "shift")
     result = ss.solve(system.A, system.b, memory="8MB")
     assert result.status == "incomplete"
     assert "siding with a minority" in result.message

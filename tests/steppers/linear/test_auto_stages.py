@@ -1,39 +1,30 @@
 """Each stage of `auto` alone."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import sparse
 
-from streamsolve._block import Block, Shape
-from streamsolve.steppers.linear.auto import starts
-from streamsolve.steppers.linear.auto.bisquare import ROUNDINGS, residuals
-from streamsolve.steppers.linear.auto.fit import fit_sample
-from streamsolve.steppers.linear.auto.refinement import Refinement
-from streamsolve.steppers.linear.auto.repair import repair
-from streamsolve.steppers.linear.auto.reservoir import PilotSurvey, Reservoir
-from streamsolve.steppers.linear.auto.sample import Sample
-from streamsolve.steppers.linear.auto.weighing import WeighingSurvey
-from streamsolve.steppers.linear.auto.whitening import whiten
-from tests.helpers import planted
+from streamsolve._block import Block
+from streamsolve.steppers.linear.auto.dense import weighing
+from streamsolve.steppers.linear.auto.dense.reservoir import Draw, Drawing, Reservoir
+from streamsolve.steppers.linear.auto.judge import residuals
+from streamsolve.steppers.linear.auto.sample import starts
+from streamsolve.steppers.linear.auto.sample.repair import repair
+from streamsolve.steppers.linear.auto.sample.rows import Sample
+from streamsolve.steppers.linear.auto.sample.whitening import clustered_rows, whiten
+from streamsolve.steppers.noise.model import Noise
+from tests.helpers import normal, planted
 
 EPS = np.finfo(float).eps
 
 
-def as_block(A, b, rows=slice(None)):
+def as_block(A, b, rows=slice(None), weights=None):
     index = np.arange(len(b))[rows]
-    return Block(A[rows], b[rows, None], index, np.arange(len(index)))
+    return Block(A[rows], b.reshape(len(b), -1)[rows], index, np.arange(len(index)), weights)
 
 
 def as_sample(A, b):
-    return Sample.of(A, b, np.ones(len(b), bool), EPS)
-
-
-def survey_for(fit, x, rate=1.0):
-    sketch, no_dispute = fit.whitening.sketch(6, 0), np.empty((fit.whitening.rank, 0))
-    cut = fit.width, fit.width, EPS, None
-    return WeighingSurvey(x, *cut, fit.whitening, sketch, False, rate, 1.0, 100, no_dispute, 0)
+    return Sample.of(A, b, np.ones(len(b)), np.ones(len(b), bool), EPS)
 
 
 def test_whitening_sees_through_bad_scaling_and_huge_garbage():
@@ -51,13 +42,17 @@ def test_whitening_knows_what_its_rows_do_not_span():
     whitening, _ = whiten(A, EPS)
     assert (whitening.rank, whitening.undetermined.tolist()) == (3, [1, 2, 4])
     others = A[:3] + np.array([[0, 0, 0, 0, 0], [0, 1e-9, 0, 0, 0], [0, 0, 1e-6, 0, 0]])
-    assert whitening.is_novel(others).tolist() == [False, True, True]
+    assert (abs(others @ whitening.unseen) > 1).any(axis=1).tolist() == [False, True, True]
 
 
 def test_every_start_lands_near_the_answer():
     system = planted(3000, 6)
-    found = list(starts.starts(as_sample(system.A, system.b), np.random.default_rng(0)))
-    assert len(found) == 6
+    sample = as_sample(system.A, system.b)
+    found = [
+        *starts.starts(sample, np.random.default_rng(0)),
+        *starts.quick_starts(sample, system.b[:, None]).T,
+    ]
+    assert len(found) == 8
     assert max(system.error(x) for x in found) < 0.05
 
 
@@ -79,55 +74,62 @@ def test_repair_frees_a_rare_column_from_a_corrupt_row_or_from_no_row(wrong):
     assert repair(sample, sample.assess(np.r_[system.x, wrong])).x[4] == pytest.approx(1)
 
 
-def test_the_pilot_is_the_same_rows_in_any_order_of_arrival():
+def test_a_far_heap_in_one_column_is_found_and_a_long_tail_is_not():
+    A = np.exp(planted(3000, 3).A)
+    A[:900, 1] += 100
+    assert np.flatnonzero(clustered_rows(A)).tolist() == list(range(900))
+    assert not clustered_rows(A[900:] ** 2).any()
+
+
+def test_the_sample_is_the_same_rows_in_any_order_of_arrival():
     system, samples = planted(5000, 3), []
     for starts_at in (range(0, 5000, 500), range(4500, -1, -500)):
-        pilot = Reservoir.empty(300, Shape(5000, 3))
+        draw = Draw(Reservoir(300), Reservoir(0))
         for at in starts_at:
             block = as_block(system.A, system.b, slice(at, at + 500))
-            pilot.merge(PilotSurvey(300, 0, pilot.threshold).tally(block).rows)
-        assert np.array_equal(pilot.A, system.A[pilot.index])
-        samples.append(np.sort(pilot.index))
-    assert np.array_equal(*samples)
+            draw.uniform.merge(Drawing(draw.uniform, 0).tally(block))
+        drawn = draw.rows(0)
+        assert np.array_equal(drawn.block.A, system.A[drawn.block.index])
+        assert drawn.stands_for.sum() == pytest.approx(5000, rel=0.15)
+        samples.append(drawn.block.index)
+    assert np.array_equal(*samples) and len(samples[0]) == 300
     assert 2200 < samples[0].mean() < 2800
 
 
-@pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array])
-@pytest.mark.parametrize("dtype", [float, complex])
-def test_the_weighing_kernel_against_numpy(layout, dtype):
-    system = planted(2000, 5, noise=0.01, dtype=dtype)
-    A, b = system.A, system.b
-    fit = fit_sample(A, b, EPS)
-    A[0], b[0], b[1] = 30 * A[0], 30 * A[0] @ fit.x, np.nan
-    weighed = survey_for(fit, fit.x).tally(as_block(layout(A), b))
-
-    Z, r = A @ fit.whitening.forward, np.nan_to_num(b - A @ fit.x, nan=1e9)
-    magnitudes = (abs(A.real) + abs(A.imag)) @ abs(fit.x)
-    np.testing.assert_allclose(residuals(layout(A), b, fit.x)[1], magnitudes)
-    ratios = abs(r) / (fit.width + ROUNDINGS * EPS * magnitudes)
-    guards = np.minimum(1, fit.whitening.far / np.linalg.norm(Z, axis=1) ** 2) ** 2
-    weights = np.where(ratios <= 1, (1 - ratios**2) ** 2, 0) * guards
-    np.testing.assert_allclose(weighed.gradient, A.conj().T @ (weights * r), atol=1e-10)
-    np.testing.assert_allclose(weighed.gram, Z.conj().T @ (weights[:, None] * Z), atol=1e-10)
-    np.testing.assert_allclose(
-        weighed.sums[:4], [sum(ratios > 1), 1999, sum(ratios <= 1), sum(weights)]
+@pytest.mark.parametrize("clips", [False, True])
+@pytest.mark.parametrize(("layout", "dtype"), [(np.asarray, float), (sparse.csr_array, complex)])
+def test_the_weighing_kernels_against_numpy(layout, dtype, clips):
+    rng = np.random.default_rng(0)
+    A = normal(rng, (2000, 5), dtype is complex) * (rng.random((2000, 5)) < 0.8) + np.eye(5)[0]
+    X, sketch = normal(rng, (5, 2), dtype is complex), 0.1 * normal(rng, (5, 6), dtype is complex)
+    A[0] *= 100
+    B, known = A @ X + 0.3 * normal(rng, (2000, 2), dtype is complex), rng.uniform(0.5, 2, 2000)
+    B[1, 0], B[2, 1] = np.nan, 7
+    noises = [Noise(0.1), Noise(0.2, (1.0, 0.5, 0.0))]
+    rules = np.array([[noise.scale, 4.0, 5.0, 0.0, 20.0, 1.0] for noise in noises]).T.copy()
+    terms, stuck = Draw(Reservoir(10), Reservoir(10)), np.array([np.nan, 7], dtype)
+    survey = weighing.Weighing(
+        np.c_[X, sketch], noises, rules, stuck, clips, True, 1000, terms, np.empty(0, int), 0
     )
-    assert weighed.far_rows.index.tolist() == [0]
+    weighed = survey.tally(as_block(layout(A), B, weights=known))
 
-
-def test_a_sampled_hessian_is_unbiased():
-    system = planted(40_000, 5, noise=0.01)
-    fit, block = fit_sample(system.A[:2000], system.b[:2000], EPS), as_block(system.A, system.b)
-    exact, sampled = (survey_for(fit, fit.x, rate).tally(block).gram for rate in (1.0, 0.1))
-    assert np.linalg.norm(sampled - exact) < 0.06 * np.linalg.norm(exact)
-
-
-def test_one_pass_of_legs_comes_close_to_the_fit_of_all_rows():
-    system = planted(32_000, 5, noise=0.01)
-    fit, whole = (fit_sample(system.A[:rows], system.b[:rows], EPS) for rows in (500, 32_000))
-    refinement = Refinement.begin(fit, fit.x, fit.scale, Reservoir.empty(0, Shape(32_000, 5)))
-    for rows in np.split(np.arange(32_000), [1000, 2000, 4000, 8000, 16_000]):
-        survey = replace(survey_for(fit, refinement.x(fit), 0.3), width=whole.width)
-        refinement.add(survey.tally(as_block(system.A, system.b, rows)), len(rows))
-        refinement.end_leg(fit, with_sample=rows[-1] < 31_999)
-    assert np.abs(refinement.x(fit) - whole.x).max() < 0.2 * 0.01 / np.sqrt(25_600)
+    levels = np.column_stack(
+        [it.levels(A @ x, None, known) for it, x in zip(noises, X.T, strict=True)]
+    )
+    usable = np.isfinite(B) & (B != 7)
+    z = np.where(usable, B - A @ X, 1e9) / levels
+    guards = np.minimum(1, 20 / (known * (abs(A @ sketch) ** 2).sum(axis=1)))[:, None] ** 2
+    weights = np.minimum(1, 4 / abs(z)) if clips else np.maximum(1 - abs(z / 4) ** 2, 0) ** 2
+    pulls = usable * guards * weights * z * rules[0] / levels
+    np.testing.assert_allclose(weighed.gradient, A.conj().T @ pulls)
+    np.testing.assert_allclose(weighed.runs[1], A[1000:].conj().T @ pulls[1000:])
+    fits = usable & (abs(z) <= 5)
+    np.testing.assert_allclose(
+        weighed.votes, [(A != 0).T @ (1.0 * side) for side in (fits, usable & ~fits)]
+    )
+    counts = [(~fits).sum(axis=0), [1999, 1999], (abs(z) < 4).sum(axis=0)]
+    np.testing.assert_allclose(weighed.sums[weighing.CORRUPT : weighing.WEIGHT], counts)
+    np.testing.assert_allclose(weighed.sums[weighing.SQUARES], (abs(pulls) ** 2).sum(axis=0))
+    assert weighed.draw.far.parts[0].index.tolist() == [0]
+    magnitudes = (abs(A.real) + abs(A.imag)) @ abs(X[:, 0])
+    np.testing.assert_allclose(residuals(layout(A), B[:, 0].copy(), X[:, 0].copy())[1], magnitudes)

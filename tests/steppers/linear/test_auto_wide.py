@@ -7,8 +7,8 @@ from scipy.sparse.linalg import lsqr
 
 import streamsolve as ss
 from streamsolve._block import Block
-from streamsolve.steppers.linear.auto import wide_surveys as surveys
-from streamsolve.steppers.linear.auto.conjugate_gradients import ConjugateGradients
+from streamsolve.steppers.linear.auto.wide import surveys
+from streamsolve.steppers.linear.auto.wide.conjugate_gradients import ConjugateGradients
 from tests.helpers import in_blocks, normal, planted, save_hdf5, save_zarr
 
 
@@ -56,11 +56,11 @@ def test_a_wide_stream_falls_back_on_quantile_sgd():
 
 
 @pytest.mark.parametrize("gap", [1.0, 0.2])
-def test_two_halves_are_unreliable_or_if_close_a_warning(gap):
+def test_two_halves_are_unreliable(gap):
     system = planted(A=scattered(), bad=0)
     system.b[::2] = (system.A @ (system.x + gap))[::2]
     result = ss.solve(system.A, system.b)
-    assert result.status == "unreliable" if gap == 1 else "second solution" in result.warnings[0]
+    assert result.status == "unreliable"
 
 
 def test_undetermined_and_contested_columns_are_named():
@@ -87,29 +87,28 @@ def test_too_many_unknowns_for_the_budget_are_refused():
 
 
 @pytest.mark.parametrize(("layout", "dtype"), [(np.asarray, float), (sparse.csr_array, complex)])
-@pytest.mark.parametrize("redescending", [False, True])
-def test_the_kernels_against_numpy(layout, dtype, redescending):
+@pytest.mark.parametrize("corner", [np.inf, 1.0])
+def test_the_kernels_against_numpy(layout, dtype, corner):
     rng = np.random.default_rng(0)
     A = normal(rng, (300, 6), dtype is complex) * (rng.random((300, 6)) < 0.8)
     A[:, 0] += 1
     b, x, p = (normal(rng, size, dtype is complex) for size in (300, 6, 6))
-    block = Block(layout(A), b[:, None], np.arange(300), np.arange(300))
-    rule = surveys.Weights(x, rng.random(6), 3.0, 2.0, redescending)
-    r, norms2 = b - A @ x, abs(A) ** 2 @ rule.inverse_scales2
-    guards = np.minimum(1, 3 / norms2)
-    by_residual = (
-        np.maximum(0, 1 - abs(r / 2) ** 2) ** 2 if redescending else np.minimum(1, 2 / abs(r))
-    )
-    weights = by_residual * guards
+    known = rng.uniform(0.5, 2, 300)
+    block = Block(layout(A), b[:, None], np.arange(300), np.arange(300), known)
+    rule = surveys.Rule(x, rng.random(6), long=3.0, corner=corner, width=2.0)
 
-    sums = surveys.GradientSurvey(rule).tally(block)
+    r, norms2 = b - A @ x, abs(A) ** 2 @ rule.inverse_scales2
+    sizes, guards = abs(r) * np.sqrt(known), known * np.minimum(1, 3 / norms2)
+    by_size = np.minimum(1, 1 / sizes) if corner == 1 else (1 - (sizes / 2) ** 2) ** 2
+    weights = by_size * guards * (sizes <= 2)
+    sums = surveys.GradientSurvey(rule, 2.0).tally(block)
     np.testing.assert_allclose(sums.vector, A.conj().T @ (weights * r))
-    expected = [weights @ abs(A) ** 2, (abs(r) <= 2) @ (A != 0).astype(int), (A != 0).sum(axis=0)]
+    expected = [weights @ abs(A) ** 2, (sizes <= 2) @ (A != 0).astype(int), (A != 0).sum(axis=0)]
     np.testing.assert_allclose(sums.per_column.T, expected)
     product = surveys.ProductSurvey(rule, p).tally(block).vector
     np.testing.assert_allclose(product, A.conj().T @ (weights * (A @ p)))
-    look = surveys.LookSurvey(rule, p, 1.0, 0).tally(block)
-    np.testing.assert_allclose(look.sample.T, [abs(r), norms2, (A @ x).real])
+    look = surveys.LookSurvey(rule, p, 1.0).tally(block)
+    np.testing.assert_allclose(look.samples[0].T, [b, A @ x, known, norms2])
     assert look.largest == pytest.approx((abs(A @ p) * np.sqrt(guards))[weights > 0].max())
     logs = surveys.ScaleSurvey().tally(block).per_column[:, 0]
     np.testing.assert_allclose(logs, np.log(np.where(A != 0, abs(A), 1)).sum(axis=0))

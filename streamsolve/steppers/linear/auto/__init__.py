@@ -1,58 +1,111 @@
 """The default method: no tuning, and about the accuracy of least squares on the clean rows.
 
-`fit` solves a sample in memory. `stored` and `one_pass` carry that to all the rows, and `wide`
-does without n x n matrices.
+`sample` solves rows in memory, `dense` carries that to all the rows, and `wide` does without n x n
+matrices. This module chooses which to try, and in what order.
 """
 
+from functools import partial
 from typing import ClassVar
+
+from pydantic import Field
 
 from streamsolve._block import Shape
 from streamsolve._errors import StreamsolveError
 from streamsolve._units import format_size
-from streamsolve.steppers.base import Method, Problem, Stepper
+from streamsolve.steppers.base import Method, Needs, Problem, Stepper
 from streamsolve.steppers.each_rhs import for_each_rhs
-from streamsolve.steppers.linear.auto.dense import Room
-from streamsolve.steppers.linear.auto.one_pass import OnePassAuto
-from streamsolve.steppers.linear.auto.stored import StoredAuto
-from streamsolve.steppers.linear.auto.wide import VECTORS, WideAuto
+from streamsolve.steppers.linear.auto.dense.broad import MEMORY_SHARE, BroadAuto
+from streamsolve.steppers.linear.auto.dense.passes import Room
+from streamsolve.steppers.linear.auto.dense.stored import StoredAuto
+from streamsolve.steppers.linear.auto.dense.stream import StreamAuto
+from streamsolve.steppers.linear.auto.wide.plain import WideAuto
+from streamsolve.steppers.linear.auto.wide.ridge import RidgeAuto
+from streamsolve.steppers.linear.auto.wide.rounds import VECTORS
 from streamsolve.steppers.linear.quantile_sgd import QuantileSGD
+from streamsolve.steppers.relay import Paths, Relay
 
+_BROAD_COLUMNS = 200
 _MOST_SPARSE_COLUMNS = 512
 _MOST_DENSE_COLUMNS = 2500
 """Past these, hundreds of cheap passes cost less than the sample's n x n products."""
 _FEW_ROWS = 4000
+_PICTURE_COLUMNS, _PICTURE_ROWS_PER_UNKNOWN = 64, 30
+"""A system with fewer columns, or more rows, is a regression: it gets stderr, never a penalty."""
 
 
 class Auto(Method):
+    """Settings of the method `auto`."""
+
     name: ClassVar[str] = "auto"
+
+    ridge: float | None = Field(default=None, ge=0)
+    """The penalty on ‖x‖². None chooses one for a noisy ill-posed system, and 0 forbids it."""
+
+    def _needs(self) -> Needs:
+        return Needs(several_passes=bool(self.ridge), equal_weights=False, explicit_rows=False)
 
     def _divisible(self, shape: Shape) -> bool:
         return True
 
+    def _reads_in_pieces(self) -> bool:
+        return True
+
     def _build(self, problem: Problem) -> Stepper:
-        shape = problem.shape
-        room = Room.within(problem.memory, shape)
+        return Relay(problem, self._paths(problem))
+
+    def _paths(self, problem: Problem) -> Paths:
+        shape, n = problem.shape, problem.shape.columns
+        room = (
+            None
+            if shape.implicit or n > _MOST_DENSE_COLUMNS
+            else Room.within(problem.memory, shape)
+        )
         if shape.rows is None:
-            if room is None or shape.columns > _MOST_DENSE_COLUMNS:
-                return for_each_rhs(problem, _wide_stream)
-            return for_each_rhs(problem, lambda single: OnePassAuto(single, room))
+            # Either may be needed to open a checkpoint of another release.
+            stream: Paths = {"stream": partial(StreamAuto, room=room or Room(n, n, 0))}
+            return stream | {"sgd": _wide_stream} if room else {"sgd": _wide_stream} | stream
         # Rows that all fit in the sample are few, so their sparsity saves little.
-        sparse = shape.sparse and not (room and room.pilot == shape.rows <= _FEW_ROWS)
-        if room and shape.columns <= (_MOST_SPARSE_COLUMNS if sparse else _MOST_DENSE_COLUMNS):
-            return for_each_rhs(problem, lambda single: StoredAuto(single, room))
-        needed = VECTORS * shape.columns * shape.rhs_count * shape.x_dtype.itemsize
-        if needed > problem.memory:
+        if (
+            room
+            and shape.sparse
+            and n > _MOST_SPARSE_COLUMNS
+            and not room.pilot == shape.rows <= _FEW_ROWS
+        ):
+            room = None
+        needed = VECTORS * n * shape.rhs_count * shape.x_dtype.itemsize
+        if needed > problem.memory and (self.ridge or not room):
             raise StreamsolveError(
-                f"The memory budget is too small for {shape.columns * shape.rhs_count:,} unknowns. "
+                f"The memory budget is too small for {n * shape.rhs_count:,} unknowns. "
                 f"Raise memory to {format_size(2.02 * needed)} or more."
             )
-        return for_each_rhs(problem, WideAuto)
+        ridge = partial(RidgeAuto, fixed=self.ridge)
+        if self.ridge:
+            return {"ridge": partial(for_each_rhs, build=ridge)}
+        is_picture = n >= _PICTURE_COLUMNS and shape.rows <= _PICTURE_ROWS_PER_UNKNOWN * n
+        tries_ridge = self.ridge is None and needed <= problem.memory and (is_picture or not room)
+        paths: Paths = {}
+        factor_fits = n**2 * shape.a_dtype.itemsize <= MEMORY_SHARE * problem.memory
+        is_tall = shape.rows >= (10 if room else 4) * n
+        if n > _BROAD_COLUMNS and is_tall and factor_fits and not (shape.sparse or shape.implicit):
+            paths["broad"] = partial(BroadAuto, may_be_ill_posed=tries_ridge and is_picture)
+        if not room:
+            each: Paths = (
+                {"ridge": ridge, "plain": WideAuto} if tries_ridge else {"plain": WideAuto}
+            )
+            return paths | {"wide": partial(for_each_rhs, build=partial(Relay, paths=each))}
+        if tries_ridge:
+            paths["ridge"] = partial(for_each_rhs, build=ridge)
+        return paths | {"sampled": partial(StoredAuto, room=room)}
 
 
 def _wide_stream(problem: Problem) -> Stepper:
     """One pass and no n x n matrix leave only a plain stepper."""
-    return QuantileSGD()._row_action(
-        problem,
+    if problem.shape.weighted:
+        raise StreamsolveError(
+            "A stream this wide takes no weights. Store its rows in a file, or raise memory."
+        )
+    advice = (
         "A stream this wide allows only one pass of quantile-sgd, which stops at the noise. "
-        "Store the rows in a file, or raise memory.",
+        "Store the rows in a file, or raise memory."
     )
+    return for_each_rhs(problem, lambda single: QuantileSGD()._row_action(single, advice))

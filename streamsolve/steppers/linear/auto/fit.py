@@ -1,139 +1,186 @@
-"""A robust fit of rows held in memory: whiten, search, repair, diagnose."""
+"""A robust fit of rows held in memory, with all that a pass over other rows needs to go on."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamsolve._block import Array
-from streamsolve.steppers.linear.auto.diagnosis import Diagnosis, diagnose
-from streamsolve.steppers.linear.auto.repair import repair, settle_far_rows
-from streamsolve.steppers.linear.auto.repeats import open_contest
-from streamsolve.steppers.linear.auto.sample import Candidate, Sample
-from streamsolve.steppers.linear.auto.search import Contest
-from streamsolve.steppers.linear.auto.whitening import Whitening
+from streamsolve._block import Array, Block
+from streamsolve.steppers.linear.auto.judge import NoiseJudge
+from streamsolve.steppers.linear.auto.sample.diagnosis import Diagnosis, explained, thin_columns
+from streamsolve.steppers.linear.auto.sample.rows import Sample
+from streamsolve.steppers.linear.auto.sample.solving import Solution
+from streamsolve.steppers.linear.auto.sample.starts import quick_starts
+from streamsolve.steppers.linear.auto.sample.ties import solve_tied
 from streamsolve.steppers.linear.gram import inverse_root, weighted_gram
+from streamsolve.steppers.noise.model import Noise
 from streamsolve.steppers.rows import row_norms
-from streamsolve.steppers.scale import core_scale
 
-_ROUNDING_WIDENING = 20
 _LARGEST = 1e140
 """Squares of larger numbers overflow, so their rows count as corrupt."""
+LEAST_SLOPE = 0.5
+"""With less, a step would be over twice that of reweighted least squares, and could diverge."""
 
 
 @dataclass(frozen=True)
-class SampleFit:
+class Fit:
     x: Array
-    scale: float
-    """The noise level, at least `floor`."""
-    floor: float
-    width: float
-    """A row whose residual exceeds this, plus rounding, has no weight."""
-    outlier_width: float
-    """The same for calling a row corrupt. Wider for rounding error, which is not Gaussian."""
-    share: float
-    """Of the usable rows that stand for the source, those that x fits."""
-    whitening: Whitening
-    trusts_far_rows: bool
-    curvature: Array
-    """(rank, rank): the Hessian of the bisquare objective, in whitened coordinates."""
-    gradient_covariance: Array
-    """With `curvature` on both sides, the sandwich that gives standard errors."""
-    scale_is_fixed: bool
-    """Many rows fit trivially, so the scale must not be taken from all residuals."""
-    stuck_value: Array | None
-    """One value of b that marks its rows as corrupt, however well they fit."""
-    rival_share: float
-    tied: bool
+    noise: Noise
     diagnosis: Diagnosis
+    root: Array | None
+    """(n, rank): `root @ rootᴴ` is the inverse of the mean of `ā aᵀ`, by weight. None if shared."""
+    variances: Array
+    """Of x, in `noise.scale` squared, once fitted to all the rows that the sample stands for."""
+    rows: float
+    """How many those are."""
+    sampled: int
+    mass: float
+    """The sample's own curvature, in the units of a pass's."""
+    rounding: float
+    """The rounding error of a typical row."""
+    is_exact: bool = False
+    trusted: Array | None = None
+    """The mask of the sample's rows that fit, and are not too far out to be believed."""
+    stuck: Array | None = None
+    unseen: Array | None = None
+    """Directions that the sample does not span."""
+
+    @property
+    def tied(self) -> bool:
+        return self.diagnosis.tied
+
+    @property
+    def outlier_width(self) -> float:
+        return self.noise.cut * self.noise.scale
+
+    def judge(self, x: Array, precision: float) -> NoiseJudge:
+        # An exact fit's cut is fine enough to tell a stuck row from one that truly has this value.
+        return NoiseJudge(x.copy(), self.noise, precision, None if self.is_exact else self.stuck)
 
 
-def usable_rows(A: Array, b: Array) -> Array:
-    """The mask of rows that are finite and not all zero."""
-    norms = row_norms(A)
-    return np.asarray((norms > 0) & (norms < _LARGEST) & (np.abs(b) < np.inf))
+def fit_sample(A: Array, b: Array, precision: float, seed: int = 0) -> Fit | None:
+    """Fit dense `A` (m, n) and `b` (m,); None if no row is usable."""
+    rows = np.arange(len(b))
+    return next(fit_each(Block(A, b[:, None], rows, rows), precision, seed))
 
 
-def fit_sample(
-    A: Array,
-    b: Array,
+def fit_each(
+    block: Block,
     precision: float,
-    seed: int = 0,
-    guesses: list[Array] | None = None,
+    seed: int,
+    guesses: Array | None = None,
+    sure: Sequence[bool] = (),
     counted: Array | None = None,
-) -> SampleFit | None:
-    """Fit dense `A` (m, n) and `b` (m,); None if no row is usable.
+    stands_for: Array | None = None,
+) -> Iterator[Fit | None]:
+    """A fit for each right-hand side of a dense block. They share a whitening and a quick start.
 
-    `counted` masks the rows that are a fair sample, where others were added for being rare.
-    `guesses` are tried beside the usual starts.
+    Args:
+        guesses: (n, k), tried beside the usual starts.
+        sure: For each guess, whether it won a search of other rows.
+        counted: The mask of the rows that are a fair sample, where others were added as rare.
+        stands_for: For each row, how many of the source's it stands for.
     """
-    usable = usable_rows(A, b)
-    if not usable.any():
-        return None
-    counted = usable if counted is None or not (counted & usable).any() else counted
-    if not usable.all():
-        A, b, counted = A[usable], b[usable], counted[usable]
-    # Huge corruptions overflow in places, and then simply get no weight.
-    with np.errstate(over="ignore", invalid="ignore", under="ignore"):
-        return _fit(Sample.of(A, np.ascontiguousarray(b), counted, precision), guesses or [], seed)
+    known = np.ones(len(block)) if block.weights is None else block.weights
+    counted = np.ones(len(block), bool) if counted is None else counted
+    stands_for = np.ones(len(block)) if stands_for is None else stands_for
+    norms = row_norms(block.A)
+    usable = (norms > 0) & (norms < _LARGEST) & (known > 0)
+    unit = float(np.median(known[usable])) if usable.any() else 1.0
+    shared = quick = None
+    for k, b in enumerate(block.b.T):
+        if not (own := usable & np.isfinite(b)).any():
+            yield None
+            continue
+        rows = slice(None) if own.all() else own
+        # Huge corruptions overflow in places, and then simply get no weight.
+        with np.errstate(all="ignore"):
+            if shared is None or not np.array_equal(own, shared[0]):
+                fair = counted[rows] if counted[rows].any() else own[rows]
+                gains = np.sqrt(known[rows] / unit)
+                shared, quick = (
+                    (own, Sample.of(block.A[rows], b[rows], gains, fair, precision)),
+                    None,
+                )
+            sample = replace(shared[1], b=np.ascontiguousarray(b[rows]))
+            tried = [] if guesses is None or not guesses[:, k].any() else [guesses[:, k].copy()]
+            is_sure = bool(tried and sure and sure[k])
+            if sample.is_even and not is_sure:
+                if quick is None:
+                    alike = np.flatnonzero(
+                        (own[usable] == np.isfinite(block.b[usable]).T).all(axis=1)
+                    )
+                    quick = dict(
+                        zip(alike, quick_starts(sample, block.b[rows][:, alike]).T, strict=True)
+                    )
+                tried.append(quick[k].copy())
+            solution = solve_tied(sample, tried, np.random.default_rng([seed, 4]), is_sure)
+            fit = _summed_up(solution, sample.counted, stands_for[rows], unit)
+        yield replace(
+            fit,
+            trusted=_spread_over(own, fit.trusted),
+            rows=float(stands_for.sum()),
+            sampled=int(counted.sum()),
+        )
 
 
-def _fit(sample: Sample, guesses: list[Array], seed: int) -> SampleFit:
-    rng = np.random.default_rng([seed, 4])
-    opening = open_contest(sample, guesses, rng)
-    sample, contest, fair = opening.sample, opening.contest, opening.fair
-    sample, best = settle_far_rows(sample, repair(sample, contest.winner))
-    if best.inside.mean() - contest.winner.inside.mean() > 0.25 * contest.rival_share > 0:
-        # The rival's rows were clean ones that the repairs have taken back.
-        contest = Contest(best)
-    weights, guard = best.weights, sample.guard
-    gram = weighted_gram(sample.Z, weights * guard)
-    slope, variance = _bisquare_moments(sample, best)
-    return SampleFit(
-        best.x,
-        _noise_level(sample, best),
-        best.floor,
-        best.width,
-        best.width * (_ROUNDING_WIDENING if sample.is_nearly_exact(best) else 1),
+def _spread_over(rows: Array, mask: Array | None) -> Array:
+    """From a mask of the masked `rows` to one of all."""
+    whole = rows.copy()
+    whole[rows] = mask
+    return whole
+
+
+def _summed_up(solution: Solution, fair: Array, stands_for: Array, unit: float) -> Fit:
+    sample, best, noise = solution.sample, solution.best, solution.noise
+    trusted = best.inside & sample.trusted
+    if solution.rows is not None:
+        trusted = _spread_over(solution.rows, trusted)
+        fair, stands_for = fair[solution.rows], stands_for[solution.rows]
+    inside = int(best.inside.sum())
+    scale = max(noise.scale, best.floor)
+    root, ratios = np.sqrt(best.weights), np.where(best.inside, np.abs(best.residual), 0)
+    weights = best.weights * sample.guard * (stands_for / stands_for.max())
+    slopes = 1 - (2 if sample.is_complex else 4) * (1 - root) / np.where(root > 0, root, 1)
+    slope = max(float(np.sum(weights * slopes) / max(weights.sum(), 1e-300)), LEAST_SLOPE)
+    inverse = inverse_root(sample.gram(weights))
+    to_columns = sample.whitening.forward @ inverse
+
+    # The variances by the noise model, or by the sandwich formula where that gives more.
+    squares = weights * best.weights * (ratios / max(scale, 1e-300)) ** 2
+    variances = row_norms(to_columns) ** 2 * squares.sum() / max(weights.sum(), 1e-300)
+    if not (solution.is_clear and noise.is_even) and inside > 10 * sample.rank:
+        bread = to_columns @ inverse.conj().T
+        meat = weighted_gram(sample.Z, squares * sample.guard)
+        variances = np.maximum(variances, np.sum(bread @ meat * bread.conj(), axis=1).real)
+    spare = 1 - sample.rank / inside if inside > sample.rank else np.nan
+    variances /= slope**2 * spare * stands_for.max()
+    variances[sample.whitening.undetermined] = np.nan
+
+    diagnosis = Diagnosis(
         float(best.inside[fair].mean()),
-        sample.whitening,
-        sample.trusts_far_rows,
-        slope * gram,
-        variance * (gram if guard.min() == 1 else weighted_gram(sample.Z, weights * guard**2)),
-        not np.array_equal(fair, sample.counted),
-        None if opening.stuck_value is None else np.array([opening.stuck_value]),
-        contest.rival_share,
-        contest.tied,
-        diagnose(sample, best),
+        explained(sample, best),
+        inside / sample.rank,
+        solution.rival_share,
+        solution.tied,
+        sample.whitening.undetermined,
     )
-
-
-def _noise_level(sample: Sample, best: Candidate) -> float:
-    sizes = np.abs(best.residual[sample.counted])
-    fitted = int((best.inside & sample.counted).sum())
-    if fitted <= sample.rank:
-        return best.floor
-    found = core_scale(sizes, sample.is_complex, best.scale) / np.sqrt(1 - sample.rank / fitted)
-    return max(float(found), best.floor)
-
-
-def _bisquare_moments(sample: Sample, best: Candidate) -> tuple[float, float]:
-    """The means of ψ′ and of |ψ|², each relative to the mean weight."""
-    inside = best.inside
-    weights, sizes = best.weights[inside], np.abs(best.residual[inside])
-    if len(weights) <= sample.rank:
-        return 1.0, np.nan
-    root = np.sqrt(weights)
-    slopes = weights - (2 if sample.is_complex else 4) * root * (1 - root)
-    variance = np.sum((weights * sizes) ** 2) / weights.sum() / (1 - sample.rank / len(weights))
-    return max(float(slopes.sum() / weights.sum()), 0.3), float(variance)
-
-
-def standard_errors(whitening: Whitening, curvature: Array, gradient_covariance: Array) -> Array:
-    """NaN for an undetermined column."""
-    root = inverse_root(curvature)
-    bread = whitening.forward @ root @ root.conj().T
-    with np.errstate(over="ignore", invalid="ignore"):
-        variances = np.einsum("ij,ij->i", bread @ gradient_covariance, bread.conj()).real
-    errors = np.sqrt(np.maximum(variances, 0))
-    errors[whitening.undetermined] = np.nan
-    return np.asarray(errors)
+    if not solution.is_clear:
+        few_rows, contested, lone_rows = thin_columns(sample, best)
+        diagnosis = replace(diagnosis, few_rows=few_rows, contested=contested, lone_rows=lone_rows)
+    mass = float(weights @ sample.gains**2)
+    return Fit(
+        best.x,
+        replace(noise, scale=scale * np.sqrt(unit)),
+        diagnosis,
+        to_columns * np.sqrt(mass),
+        variances / unit,
+        0.0,
+        0,
+        slope * mass * unit,
+        sample.precision * best.magnitude,
+        sample.is_exact(best),
+        trusted,
+        solution.stuck,
+        sample.whitening.unseen,
+    )

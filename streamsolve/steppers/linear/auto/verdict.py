@@ -1,53 +1,47 @@
-"""From a fit's diagnosis to what the user is told."""
-
-import numpy as np
+"""From a diagnosis to what the user is told."""
 
 from streamsolve.steppers.base import Claim, Outcome, Problem
 from streamsolve.steppers.linear import warnings
-from streamsolve.steppers.linear.auto.fit import SampleFit
-from streamsolve.steppers.linear.auto.search import CLEAR_MAJORITY
+from streamsolve.steppers.linear.auto.sample.diagnosis import Diagnosis
+from streamsolve.steppers.linear.auto.sample.starts import MOST_SUBSET_RANK
 
 NO_USABLE_ROWS = Claim(
     Outcome.UNRELIABLE, "No row is usable: each is all zero, or holds NaN or infinity."
 )
-_LEAST_EXPLAINED = 0.2
-_LITTLE_EXPLAINED = 0.5
-_MOST_BLUR = 0.25
+CLEAR_MAJORITY = 0.6
+ILL_POSED_ERROR = 0.1
+"""Of x. With standard errors this large, a penalty may be worth its bias."""
+TIGHT_SHARE = 0.999
+NARROW_STEPS = 15
+"""A fit that explains less may lie between two solutions. Where no search can be afforded, so many
+steps of an S-estimator tip it towards one of them."""
+_LOOSE = 0.5
+_PLIABLE = 4
+"""With fewer rows an unknown, a fit can bend far towards corrupt rows and still look good."""
 
 
-def is_close_vote(fit: SampleFit) -> bool:
-    """Whether a sample from other rows might well have chosen another x."""
-    return fit.share < CLEAR_MAJORITY or fit.tied or fit.diagnosis.explained < _LITTLE_EXPLAINED
-
-
-def claim_for(problem: Problem, fit: SampleFit, success: str) -> Claim:
-    diagnosis = fit.diagnosis
-    if fit.tied:
+def claim_for(problem: Problem, diagnosis: Diagnosis, success: str) -> Claim:
+    if diagnosis.tied:
         return Claim(Outcome.UNRELIABLE, warnings.RIVAL)
-    if diagnosis.explained < _LEAST_EXPLAINED:
-        return Claim(Outcome.UNRELIABLE, warnings.no_signal(diagnosis.explained))
-    # With few rows an unknown, a fit can bend far towards corrupt rows and still look tight.
-    pliable = fit.share < 0.9 and diagnosis.rows_per_unknown < 4
-    if diagnosis.blur > (_MOST_BLUR / 5 if pliable else _MOST_BLUR):
-        return Claim(Outcome.UNRELIABLE, warnings.blurred(diagnosis.blur))
+    # With few unknowns the search is all but complete, and a loose fit is known to be the best.
+    is_pliable = diagnosis.rows_per_unknown < _PLIABLE and problem.shape.columns > MOST_SUBSET_RANK
+    if is_pliable and diagnosis.explained < (0.99 if diagnosis.share < 0.9 else 0.9):
+        return Claim(Outcome.UNRELIABLE, warnings.too_few_rows(diagnosis.rows_per_unknown))
     if len(diagnosis.contested):
         return Claim(Outcome.UNRELIABLE, warnings.contested(problem, diagnosis.contested))
     return Claim(Outcome.SOLVED, success)
 
 
-def warnings_for(problem: Problem, fit: SampleFit, outlier_fraction: float) -> list[str]:
-    diagnosis = fit.diagnosis
-    found = warnings.undetermined(problem, fit.whitening.undetermined)
+def warnings_for(problem: Problem, diagnosis: Diagnosis, outlier_fraction: float) -> list[str]:
+    found = warnings.undetermined(problem, diagnosis.undetermined)
     found += warnings.few_rows(problem, diagnosis.few_rows)
     if diagnosis.lone_rows:
         found.append(warnings.unchecked_rows(diagnosis.lone_rows))
-    if np.isfinite(outlier_fraction):
-        found += warnings.corrupt_majority(outlier_fraction)
-    if fit.rival_share and not fit.tied:
-        found.append(f"About {fit.rival_share:.0%} of the rows agree on a second solution.")
-    if _LEAST_EXPLAINED <= diagnosis.explained < _LITTLE_EXPLAINED:
-        found.append(
-            f"x explains only {diagnosis.explained:.0%} of the variation in b, so corruption "
-            "cannot be told from noise. Go by stderr."
-        )
+    found += warnings.corrupt_majority(outlier_fraction)
+    if diagnosis.rival_share and not diagnosis.tied:
+        found.append(f"About {diagnosis.rival_share:.0%} of the rows agree on a second solution.")
+    if not diagnosis.searched and diagnosis.explained < TIGHT_SHARE:
+        found.append(warnings.UNSEARCHED)
+    if diagnosis.explained < _LOOSE:
+        found.append(warnings.loose(diagnosis.explained))
     return found

@@ -5,16 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from streamsolve._block import Array, Matrix
-from streamsolve.steppers.linear.gram import weighted_gram
+from streamsolve._block import Array
+from streamsolve.steppers.linear.gram import gram, weighted_gram
 from streamsolve.steppers.rows import row_norms
 
 _SCALE_ROWS = 1000
 _ROUNDS = 6
+_LEAST_HEAP = 0.03
+_HEAP_DISTANCE = 12
+"""In median deviations: eight standard ones."""
 _LEAST_WEIGHT = 0.01
 _MOST_GAIN = 10
-_NOVEL_DISTANCE = 1e4
-"""In units of `far`, for a row that leaves the sample's span by ten times the rank tolerance."""
+_WELL_CONDITIONED = 1e-6
+"""A Gram matrix whose eigenvalues lie within this ratio gives the directions, and sooner."""
 
 
 @dataclass(frozen=True)
@@ -38,18 +41,6 @@ class Whitening:
         rank = max(self.rank, 1)
         return float(1.5 * self.typical * (rank + 2 * np.sqrt(20 * rank) + 40) / (rank - 2 / 3))
 
-    def is_novel(self, A: Matrix) -> Array:
-        return np.asarray((np.abs(A @ self.unseen) > 1).any(axis=1))
-
-    def sketch(self, size: int, seed: int) -> Array:
-        """(size, n): `‖sketch @ a‖²` estimates a whitened row's squared length in O(n)."""
-        stretched = np.hstack([self.forward, self.unseen * np.sqrt(_NOVEL_DISTANCE * self.far)])
-        columns = len(stretched)
-        if columns > size:
-            drawn = np.random.default_rng([seed, 3]).standard_normal((columns, size))
-            stretched = stretched @ np.linalg.qr(drawn)[0] * np.sqrt(columns / size)
-        return np.pad(stretched.T, ((0, size - stretched.shape[1]), (0, 0))).copy(order="C")
-
 
 def whiten(
     A: Array, precision: float, counted: Array | slice = slice(None)
@@ -59,8 +50,8 @@ def whiten(
     Long rows count for less, so that neither huge garbage nor a cluster of it can hide itself.
     The `counted` rows say what length is typical.
     """
-    scales = _column_scales(A, counted)
-    scaled = np.divide(A, scales, order="F")
+    scales = column_scales(A, counted)
+    scaled = A / scales
     sizes = np.maximum(np.sqrt(np.einsum("ij,ij->i", scaled, scaled.conj()).real), 1e-150)
     weights = np.minimum(1, 3 * np.median(sizes[counted]) / sizes)
     scaled *= weights[:, None]
@@ -69,9 +60,13 @@ def whiten(
     norms[empty] = 1
     scaled /= norms
     scales *= norms
-    _, triangle = scipy.linalg.qr(scaled, mode="raw", overwrite_a=True, check_finite=False)
-    del scaled, _
-    _, values, directions = np.linalg.svd(triangle)
+    squares, vectors = np.linalg.eigh(gram(scaled))
+    if squares[0] > _WELL_CONDITIONED * squares[-1]:
+        values, directions = np.sqrt(squares[::-1]), vectors[:, ::-1].conj().T
+    else:
+        triangle = scipy.linalg.qr(scaled, mode="raw", overwrite_a=True, check_finite=False)[1]
+        _, values, directions = np.linalg.svd(triangle)
+    del scaled
     tolerance = max(2e-14 * values[0], precision)
     rank = int((values > tolerance).sum())
     seen, unseen = np.split(directions.conj().T, [rank], axis=1)
@@ -84,7 +79,7 @@ def whiten(
     return Whitening(forward, unseen, undetermined, float(np.median(lengths[counted]))), Z
 
 
-def _column_scales(A: Array, counted: Array | slice) -> Array:
+def column_scales(A: Array, counted: Array | slice = slice(None)) -> Array:
     """The median size of each column's nonzero entries, among the counted rows if it has any."""
     rows = np.arange(len(A))[counted]
     sizes = np.sort(np.abs(A[rows[:: max(1, len(rows) // _SCALE_ROWS)]]), axis=0)
@@ -121,3 +116,21 @@ def _unmask(
         forward = forward @ vectors / np.sqrt(np.maximum(values, 1e-12 * values[-1]))
         np.matmul(A, forward, out=Z)
     return forward, Z
+
+
+def clustered_rows(A: Array) -> Array:
+    """The mask of rows that lie in a heap of their own, far out in some column, as a code's do.
+
+    A large heap hides in any whitening, and a coefficient of zero would fit it.
+    """
+    some = A.real[:: max(1, len(A) // _SCALE_ROWS)]
+    centre = np.median(some, axis=0)
+    sizes = np.sort(np.abs(some - centre), axis=0)
+    usual, far = sizes[len(sizes) // 2], sizes[int((1 - _LEAST_HEAP) * (len(sizes) - 1))]
+    between = ((sizes > far / 3) & (sizes < 2 * far / 3)).sum(axis=0)
+    apart = (
+        (usual > 0)
+        & (far > _HEAP_DISTANCE * usual)
+        & (between < 0.1 * (sizes > far / 2).sum(axis=0))
+    )
+    return np.asarray((np.abs(A.real[:, apart] - centre[apart]) > far[apart] / 2).any(axis=1))

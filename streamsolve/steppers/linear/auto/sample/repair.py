@@ -7,9 +7,9 @@ import numpy as np
 import scipy.linalg
 
 from streamsolve._block import Array
-from streamsolve.steppers.linear.auto.bisquare import bisquare
-from streamsolve.steppers.linear.auto.sample import Candidate, Sample
+from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
 from streamsolve.steppers.linear.gram import solve_gram, weighted_gram
+from streamsolve.steppers.noise.model import bisquare
 
 _LONE = 0.98
 """A row with this leverage settles one direction of x by itself."""
@@ -30,19 +30,19 @@ def repair(sample: Sample, candidate: Candidate) -> Candidate:
 
 
 def settle_far_rows(sample: Sample, candidate: Candidate) -> tuple[Sample, Candidate]:
-    """Trust far rows if they fit as often as the others, and take back any that x only missed."""
-    far = sample.lengths > sample.whitening.far
-    plausible = plausible_rows(sample, candidate)
-    if not far.any() or plausible[far].mean() >= 0.75 * plausible[~far].mean():
-        sample = replace(sample, trusts_far_rows=True)
-        candidate = sample.polish(candidate) if far.any() else candidate
-    candidate = _take_back(sample, candidate, plausible)
-    if sample.trusts_far_rows and sample.guard[candidate.inside].min(initial=1) < 1:
-        # Trusted rows so long that they were capped: they deserve their full weight.
-        sample = sample.rebased_on(candidate.inside)
+    """Trust far rows as far out as they fit like the others, and take back any that x missed."""
+    lengths, plausible = sample.lengths / sample.whitening.far, plausible_rows(sample, candidate)
+    far = np.flatnonzero(lengths > 1)
+    far = far[np.argsort(lengths[far])]
+    usual = 0.75 * plausible[lengths <= 1].mean()
+    sound = plausible[far] & (np.cumsum(plausible[far]) >= usual * np.arange(1, len(far) + 1))
+    if sound.any():
+        sample = replace(sample, reach=1.01 * float(lengths[far[sound][-1]]))
+        if sample.guard[kept := plausible & sample.trusted].min() < 1:
+            # Trusted rows so long that they were capped: they deserve their full weight.
+            sample = sample.rebased_on(kept)
         candidate = sample.polish(candidate)
-        candidate = _take_back(sample, candidate, plausible_rows(sample, candidate))
-    return sample, candidate
+    return sample, _take_back(sample, candidate, plausible)
 
 
 def lone_rows(sample: Sample, candidate: Candidate) -> tuple[Array, Array]:
@@ -66,7 +66,7 @@ def _better(sample: Sample, candidate: Candidate, x: Array) -> Candidate:
         x = sample.step(
             x, residual, sample.votes * (np.abs(residual) <= candidate.widths + slack.max())
         )
-    trial = sample.polish(sample.assess(x, candidate.scale))
+    trial = sample.polish(sample.moved(candidate, x))
     gain = candidate.loss(candidate.widths) - trial.loss(candidate.widths)
     return trial if gain > 0.25 else candidate
 
@@ -78,7 +78,7 @@ def _take_back(sample: Sample, candidate: Candidate, plausible: Array) -> Candid
         if not missed.any():
             break
         x = _anneal(sample, candidate, missed, sample.guard)
-        trial = sample.polish(sample.assess(x, candidate.scale))
+        trial = sample.polish(sample.moved(candidate, x))
         if trial.inside.sum() <= candidate.inside.sum():
             break
         candidate, plausible = trial, plausible_rows(sample, trial)
@@ -88,7 +88,8 @@ def _take_back(sample: Sample, candidate: Candidate, plausible: Array) -> Candid
 def plausible_rows(sample: Sample, candidate: Candidate) -> Array:
     """A row far from those that made x is predicted poorly, so it gets a wider cut."""
     leverage = sample.leverage(candidate.weights * sample.guard)
-    return np.asarray(np.abs(candidate.residual) <= candidate.widths * np.sqrt(1 + leverage))
+    allowed = candidate.widths + candidate.width * (np.sqrt(1 + leverage) - 1)
+    return np.asarray(np.abs(candidate.residual) <= allowed)
 
 
 def _anneal(sample: Sample, candidate: Candidate, readmitted: Array, weights: Array) -> Array:

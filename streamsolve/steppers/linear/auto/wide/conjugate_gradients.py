@@ -18,6 +18,8 @@ class ConjugateGradients:
     energy: float
     first_energy: float
     steps: int = 0
+    largest: float = 0.0
+    """The most curvature in any direction so far, which approaches ‖N‖ from below."""
 
     @classmethod
     def begin(cls, diagonal: Array, target: Array) -> "ConjugateGradients":
@@ -38,6 +40,7 @@ class ConjugateGradients:
         if not (curvature > 0 and self.energy > 0):
             self.energy = 0.0
             return
+        self.largest = max(self.largest, curvature / np.vdot(self.direction, self.direction).real)
         self.solution += self.energy / curvature * self.direction
         self.remainder -= self.energy / curvature * product
         preconditioned = self.inverse_diagonal * self.remainder

@@ -1,0 +1,144 @@
+"""Answering a stepper's surveys on every core.
+
+A thread reads a piece that stays in its cache and tallies it at once. A block is cut into shares
+by its rows alone, and their tallies are merged in order, so the number of threads changes no bit.
+"""
+
+import itertools
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from streamsolve._block import Block
+from streamsolve.engine.feed import LocalFeed, Summed
+from streamsolve.engine.state import RunState
+from streamsolve.sources.arrays.contract import Span
+from streamsolve.sources.schedule.order import BlockReader, Delivery
+from streamsolve.sources.source import StoredSource
+from streamsolve.steppers.base import Stepper, Survey
+
+_PIECE_BYTES = 2_000_000
+_SHARES = 4
+
+
+def cores() -> int:
+    """`OMP_NUM_THREADS` caps them, as clusters and batch systems expect."""
+    found = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    allowed = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(found or 1, int(allowed)) if allowed.isdecimal() else found or 1)
+
+
+class ThreadFeed:
+    def __init__(self, source: StoredSource, state: RunState, deadline: float | None) -> None:
+        self._source, self._state, self._deadline = source, state, deadline
+        self._reader = BlockReader(source, state.plan, state.settings["seed"])
+        shape, plan = source.shape, state.plan
+        # A tally is at least as long as x, and must not cost more than the piece that it sums up.
+        liked = max(_PIECE_BYTES, 4 * shape.columns * shape.rhs_count * 8) // source.row_bytes
+        if self._reader.whole is None:
+            chunk_rows = min(source.A.chunk_rows, plan.slab_rows)
+            self._piece_rows = chunk_rows * max(1, min(liked, plan.block_rows) // chunk_rows)
+            threads = min(cores(), max(1, 2 * plan.block_rows // self._piece_rows))
+        else:
+            self._piece_rows, threads = max(liked, 1), cores()
+        if shape.implicit:
+            # An operator is applied whole whatever is asked of it, and may keep scratch space.
+            self._piece_rows, threads = plan.block_rows, 1
+        self._pool = ThreadPoolExecutor(threads, "streamsolve-pass") if threads > 1 else None
+        self._ahead, self._buffers = threads // _SHARES + 1, threading.local()
+        self._answers: Iterator[Summed] = iter(())
+        self._blocks: LocalFeed | None = None
+
+    def fetch(self, stepper: Stepper) -> Delivery | Summed | None:
+        if (answer := next(self._answers, None)) is None and (asked := stepper.survey()):
+            self._answers = self._ask(*asked)
+            answer = next(self._answers, None)
+        if answer is not None:
+            self._stop_reading_blocks()
+            return answer
+        # For a stage that is sequential, or the block that the row limit cuts.
+        self._blocks = self._blocks or LocalFeed(self._source, self._state, self._deadline)
+        return self._blocks.fetch(stepper)
+
+    def _ask(self, survey: Survey, rows: int) -> Iterator[Summed]:
+        waiting: deque[tuple[int, list[Callable[[], Any]]]] = deque()
+        for size, shares in self._blocks_for(rows):
+            jobs: list[Callable[[], Any]] = [
+                partial(self._tally, survey, share) for share in shares
+            ]
+            alone = len(jobs) == 1 and self._reader.whole is not None
+            waiting.append(
+                (
+                    size,
+                    jobs
+                    if self._pool is None or alone
+                    else [self._pool.submit(job).result for job in jobs],
+                )
+            )
+            if len(waiting) > self._ahead:
+                yield _summed(*waiting.popleft())
+        while waiting:
+            yield _summed(*waiting.popleft())
+
+    def _blocks_for(self, rows: int) -> Iterator[tuple[int, list[list[list[Span]]]]]:
+        """Each block's size, and its shares: lists of pieces, which are lists of spans."""
+        state, max_rows = self._state, self._state.limits.max_rows
+        allowed = np.inf if max_rows is None else max_rows - state.rows_read
+        for position in itertools.count(state.position):
+            spans = self._reader.cycle.spans(position)
+            size = sum(stop - start for start, stop in spans)
+            if rows <= 0 or size > allowed:
+                return
+            pieces = _pieces(spans, self._piece_rows)
+            step = -(-len(pieces) // _SHARES)
+            yield size, [pieces[at : at + step] for at in range(0, len(pieces), step)]
+            rows, allowed = rows - size, allowed - size
+
+    def _tally(self, survey: Survey, share: list[list[Span]]) -> Any:
+        total = survey.tally(self._read(share[0]))
+        for piece in share[1:]:
+            total.merge(survey.tally(self._read(piece)))
+        return total
+
+    def _read(self, spans: list[Span]) -> Block:
+        if (whole := self._reader.whole) is not None:
+            return whole.part(*spans[0])
+        if not hasattr(self._buffers, "rows"):
+            self._buffers.rows = self._source.new_buffer(self._piece_rows)
+        return self._reader.source.read(spans, self._buffers.rows)
+
+    def _stop_reading_blocks(self) -> None:
+        if self._blocks is not None:
+            self._blocks.close()
+            self._blocks = None
+
+    def close(self) -> None:
+        self._stop_reading_blocks()
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+
+
+def _summed(rows: int, tallies: list[Callable[[], Any]]) -> Summed:
+    total = tallies[0]()
+    for tally in tallies[1:]:
+        total.merge(tally())
+    return Summed(total, 1, rows)
+
+
+def _pieces(spans: list[Span], most_rows: int) -> list[list[Span]]:
+    pieces: list[list[Span]] = []
+    room = 0
+    for first, last in spans:
+        for start in range(first, last, most_rows):
+            if (size := min(most_rows, last - start)) > room:
+                pieces.append([])
+                room = most_rows
+            pieces[-1].append((start, start + size))
+            room -= size
+    return pieces

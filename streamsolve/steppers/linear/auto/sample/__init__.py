@@ -1,0 +1,1 @@
+"""Solving rows that are held in memory: whiten, start, search, repair, diagnose."""

@@ -1,0 +1,99 @@
+"""What a fitted sample says about how far its x can be trusted."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamsolve._block import Array
+from streamsolve.steppers.linear.auto.sample.repair import empty_directions, lone_rows
+from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
+from streamsolve.steppers.linear.gram import inverse_root, weighted_gram
+from streamsolve.steppers.noise.scale import spread
+
+FEW_ROWS = 4.5
+
+
+def _no_columns() -> Array:
+    return np.empty(0, np.int64)
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    share: float
+    """Of the usable rows that stand for the source, those that x fits."""
+    explained: float
+    """The share of the accepted rows' variation in b that x accounts for."""
+    rows_per_unknown: float
+    """Counting the accepted rows."""
+    rival_share: float = 0.0
+    tied: bool = False
+    undetermined: Array = field(default_factory=_no_columns)
+    few_rows: Array = field(default_factory=_no_columns)
+    """Columns whose coefficient rests on a handful of rows."""
+    contested: Array = field(default_factory=_no_columns)
+    """Columns whose coefficient rests on one row, or none, against others that disagree."""
+    lone_rows: int = 0
+    searched: bool = True
+    """For a second solution."""
+
+    @property
+    def has_thin_columns(self) -> bool:
+        return bool(len(self.few_rows) or len(self.contested) or len(self.undetermined))
+
+
+def thin_columns(sample: Sample, candidate: Candidate) -> tuple[Array, Array, int]:
+    """A diagnosis' `few_rows`, `contested` and `lone_rows`."""
+    lone, directions = lone_rows(sample, candidate)
+    # A lone row that would not be alone among all rows is contradicted by a rejected one.
+    if len(lone):
+        directions = directions[:, (sample.leverage(sample.votes) * sample.votes)[lone] < 0.9]
+    disputed = np.hstack([directions, empty_directions(sample, candidate)])
+    changes = np.abs(sample.whitening.forward @ disputed)
+    changes *= np.abs(sample.A).max(axis=0)[:, None] if changes.size else 1
+    contested = np.flatnonzero((changes > 0.3 * changes.max(axis=0, initial=0)).any(axis=1))
+    return _resting_on_few_rows(sample, candidate), contested, len(lone)
+
+
+def _resting_on_few_rows(sample: Sample, candidate: Candidate) -> Array:
+    """A coefficient is a weighted sum of b. Count how many rows those weights are spread over."""
+    weights = candidate.inside * sample.guard
+    root = inverse_root(weighted_gram(sample.Z, weights))
+    to_columns = sample.whitening.forward @ root
+    norms = np.linalg.norm(to_columns, axis=1)
+    influence = root @ (to_columns / np.where(norms > 0, norms, 1)[:, None]).conj().T
+    squares, fourths = np.zeros(len(norms)), np.zeros(len(norms))
+    for rows in np.array_split(np.flatnonzero(weights), len(weights) // 1024 + 1):
+        shares = np.abs(sample.Z[rows] @ influence * weights[rows, None]) ** 2
+        squares += shares.sum(axis=0)
+        fourths += (shares**2).sum(axis=0)
+    few = np.flatnonzero(squares**2 < FEW_ROWS * fourths)
+    return np.setdiff1d(few, sample.whitening.undetermined)
+
+
+def is_outvoted(sample: Sample, candidate: Candidate) -> bool:
+    """Whether in some direction the rejected rows count for as much as the accepted ones."""
+    accepted = sample.gram(candidate.weights * sample.guard)
+    return bool(
+        np.linalg.eigvalsh(accepted - weighted_gram(sample.Z, 1.0 * ~candidate.inside))[0] <= 0
+    )
+
+
+def explained(sample: Sample, candidate: Candidate) -> float:
+    rows = candidate.inside & sample.counted
+    if sample.is_exact(candidate) or not rows.any():
+        return 1.0
+    predicted = (sample.b - candidate.residual / sample.gains)[rows]
+    if sample.rank == 1 and np.ptp(predicted) == 0:
+        # Only a level is being estimated, and there is no variation to explain.
+        return 1.0
+    return explained_share(sample.b[rows], predicted, candidate.scale, sample.rank / len(predicted))
+
+
+def explained_share(b: Array, predicted: Array, scale: float, by_chance: float) -> float:
+    """Of rows that fit. Fitting noise alone would explain `by_chance` noise variances."""
+    with np.errstate(all="ignore"):
+        ours, whole = (
+            np.fmin(np.fmax(spread(v), np.std(v)) / scale, 1e9) ** 2 for v in (predicted, b)
+        )
+    signal = max(min(ours - by_chance, whole), 0.0)
+    return float(signal / (signal + 1))

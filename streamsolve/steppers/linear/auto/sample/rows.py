@@ -1,0 +1,210 @@
+"""Rows in memory, and the reweighted least squares that polishes an x on them."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from streamsolve._block import Array
+from streamsolve.steppers.linear.auto.judge import ROUNDINGS, SCALE_FLOOR, is_rounding, residuals
+from streamsolve.steppers.linear.auto.sample.whitening import Whitening, clustered_rows, whiten
+from streamsolve.steppers.linear.gram import inverse_root, solve_gram, weighted_gram
+from streamsolve.steppers.noise.model import WIDTH, bisquare
+from streamsolve.steppers.noise.scale import CORE, clean_scale, few_rows_cut, spread
+from streamsolve.steppers.rows import row_norms
+
+_POLISH_STEPS = 40
+_HEAP_LENGTH = 1e4
+_MOST_LENGTH = 1e6
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """An x, and how the sample's rows stand to it. Residuals are multiplied by the rows' gains."""
+
+    x: Array
+    residual: Array
+    scale: float
+    width: float
+    """Where a row's weight reaches zero, rounding aside."""
+    widths: Array
+    magnitude: float
+    """A typical `|a|·|x|`."""
+    is_minority: bool
+
+    @cached_property
+    def inside(self) -> Array:
+        return np.asarray(np.abs(self.residual) <= self.widths)
+
+    @cached_property
+    def weights(self) -> Array:
+        return bisquare(np.abs(self.residual), self.widths)
+
+    @property
+    def floor(self) -> float:
+        """The least scale that arithmetic can resolve."""
+        return SCALE_FLOOR * self.magnitude
+
+    def loss(self, widths: Array) -> float:
+        """The bisquare objective at the given widths: about the number of rows left out."""
+        return float(np.sum(1 - bisquare(np.abs(self.residual), widths) ** 1.5))
+
+
+@dataclass(frozen=True)
+class Sample:
+    A: Array
+    b: Array
+    gains: Array
+    """The median level of the noise over each row's own."""
+    Z: Array
+    """A, multiplied by the gains and whitened."""
+    lengths: Array
+    """Of the whitened rows, squared."""
+    whitening: Whitening
+    counted: Array
+    """The rows that stand for the source, and so set the scale. Rare rows added to it do not."""
+    precision: float
+    least_level: float = 0.0
+    """Where b is rounded."""
+    reach: float = 1.0
+    """In units of the whitening's `far`: rows up to this long fit as often as any."""
+    factor: list[Array] = field(default_factory=list, init=False)
+    """The last weights whose Gram matrix was formed, and that matrix."""
+
+    @classmethod
+    def of(cls, A: Array, b: Array, gains: Array, counted: Array, precision: float) -> "Sample":
+        whitening, Z = whiten(A if (gains == 1).all() else A * gains[:, None], precision, counted)
+        lengths = np.maximum(row_norms(Z) ** 2, 1e-300)
+        heap = clustered_rows(A)
+        lengths[heap] = np.maximum(lengths[heap], _HEAP_LENGTH * whitening.far)
+        return cls(A, b, gains, Z, lengths, whitening, counted, precision)
+
+    def subset(self, rows: Array) -> "Sample":
+        names = "A", "b", "gains", "Z", "lengths", "counted"
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
+    def with_gains(self, gains: Array) -> "Sample":
+        return replace(self, gains=gains, Z=self.Z * (gains / self.gains)[:, None])
+
+    def rebased_on(self, rows: Array) -> "Sample":
+        """Whitened again so that the masked rows, at full weight, are alike in every direction."""
+        weights = np.sqrt(np.where(rows, 1, 1e-2 * np.minimum(self.votes, 1)))
+        triangle = np.linalg.qr(self.Z * weights[:, None], mode="r")
+        forward = np.ascontiguousarray(self.whitening.forward @ np.linalg.inv(triangle))
+        Z = self.A @ forward * self.gains[:, None]
+        lengths = np.maximum(row_norms(Z) ** 2, 1e-300)
+        typical = float(np.median(lengths[self.counted]))
+        whitening = replace(self.whitening, forward=forward, typical=typical)
+        reach = max(float(lengths[self.trusted].max()) / whitening.far, 1.0)
+        return replace(self, Z=Z, lengths=lengths, whitening=whitening, reach=1.01 * reach)
+
+    @property
+    def rank(self) -> int:
+        return self.whitening.rank
+
+    @property
+    def is_complex(self) -> bool:
+        return "c" in (self.A.dtype.kind, self.b.dtype.kind)
+
+    @cached_property
+    def guard(self) -> Array:
+        """A far row that fits by chance would steer x alone, so it fades unless it earned trust.
+
+        Even then it is capped, to keep the normal equations well conditioned.
+        """
+        lengths = self.lengths / self.whitening.far
+        return np.asarray(
+            np.minimum(self.reach / lengths, 1) ** 2 * np.minimum(_MOST_LENGTH / lengths, 1)
+        )
+
+    @property
+    def trusted(self) -> Array:
+        return np.asarray(self.lengths <= self.reach * self.whitening.far)
+
+    @cached_property
+    def votes(self) -> Array:
+        """Weights that give each row one vote, however long it is."""
+        return np.asarray(self.whitening.typical / np.maximum(row_norms(self.Z) ** 2, 1e-300))
+
+    def zero(self) -> Array:
+        return np.zeros(self.A.shape[1], complex if self.is_complex else float)
+
+    def residual(self, x: Array) -> Array:
+        return np.asarray((self.b - self.A @ x) * self.gains)
+
+    def sizes(self, residual: Array) -> Array:
+        """Ascending, without as many as any x could fit exactly, which say nothing of the noise."""
+        return np.sort(np.abs(residual[self.counted]))[self.rank :]
+
+    def assess(self, x: Array, minority_scale: float | None = None) -> Candidate:
+        residual, magnitudes = (v * self.gains for v in residuals(self.A, self.b, x))
+        sizes = self.sizes(residual)
+        scale = clean_scale(sizes, self.is_complex, minority_scale) if len(sizes) else 0.0
+        # Where x is about zero, b says what size is negligible.
+        magnitude = max(_low_quantile(magnitudes, 0.5), self._small_b)
+        scale = float(np.fmax(scale, max(SCALE_FLOOR * magnitude, self.least_level)))
+        width = scale * max(WIDTH, few_rows_cut(int(np.searchsorted(sizes, CORE * scale, "right"))))
+        widths = width + ROUNDINGS * self.precision * magnitudes
+        return Candidate(x, residual, scale, width, widths, magnitude, minority_scale is not None)
+
+    def moved(self, candidate: Candidate, x: Array) -> Candidate:
+        return self.assess(x, candidate.scale if candidate.is_minority else None)
+
+    @cached_property
+    def _small_b(self) -> float:
+        return _low_quantile(np.abs(self.b) * self.gains, 0.05)
+
+    def signal(self, candidate: Candidate) -> float:
+        """The spread of b among the rows that fit."""
+        return spread(self.b[candidate.inside][:: len(self.b) // 1000 + 1])
+
+    def is_exact(self, candidate: Candidate) -> bool:
+        b = (self.b * self.gains)[candidate.inside]
+        return is_rounding(
+            candidate.scale, candidate.magnitude, b[:: len(b) // 500 + 1], self.precision
+        )
+
+    def gram(self, weights: Array) -> Array:
+        """`Σ w z̄ zᵀ`. Where no row matters much, the last one serves for like weights."""
+        if self.factor and self.is_even:
+            change = np.abs(weights - self.factor[0])
+            if change.max() < 0.5 and change.sum() <= 0.05 * weights.sum():
+                return self.factor[1]
+        self.factor[:] = weights, weighted_gram(self.Z, weights)
+        return self.factor[1]
+
+    @cached_property
+    def is_even(self) -> bool:
+        """Whether no row is far out, or counts for much in any direction."""
+        return bool(self.lengths.max() < min(self.whitening.far, 0.05))
+
+    def step(self, x: Array, residual: Array, weights: Array) -> Array:
+        """x after a weighted least-squares step. Directions with no weight stay as they are."""
+        weighted = np.where(weights > 0, residual, 0) * weights
+        move = solve_gram(self.gram(weights), (weighted.conj() @ self.Z).conj())
+        return np.asarray(x + self.whitening.forward @ move)
+
+    def polish(self, candidate: Candidate, steps: int = _POLISH_STEPS) -> Candidate:
+        """Bisquare steps, with the scale following, until neither moves."""
+        for _ in range(steps):
+            before, weights = candidate, candidate.weights
+            candidate = self.moved(
+                before, self.step(before.x, before.residual, weights * self.guard)
+            )
+            moved = np.abs(candidate.residual - before.residual)[weights > 0]
+            if not len(moved) or moved.max() <= 0.02 * candidate.scale + candidate.floor:
+                break
+        return candidate
+
+    def leverage(self, weights: Array) -> Array:
+        """Each row's variance of prediction, in noise variances, from the rows so weighted."""
+        root = inverse_root(weighted_gram(self.Z, weights))
+        parts = np.array_split(self.Z, len(self.Z) // 1024 + 1)
+        return np.concatenate([row_norms(part @ root) ** 2 for part in parts])
+
+
+def _low_quantile(sizes: Array, q: float) -> float:
+    """Of those that are not zero."""
+    sizes = sizes[sizes > 0]
+    at = int(q * len(sizes))
+    return float(np.partition(sizes, at)[at]) if len(sizes) else 0.0

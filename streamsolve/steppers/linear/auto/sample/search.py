@@ -1,0 +1,153 @@
+"""Finding the x that the most rows of a sample agree on, and any second one that rivals it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamsolve._block import Array
+from streamsolve.steppers.linear.auto.sample.diagnosis import explained
+from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
+from streamsolve.steppers.linear.auto.sample.starts import starts
+from streamsolve.steppers.noise.model import bisquare
+from streamsolve.steppers.noise.scale import clean_scale, has_gap, spread
+
+UNRIVALLED = 0.72
+TIGHT = 0.03
+"""Of b's spread. A fit with more noise than this may be hiding a tighter one."""
+S_WIDTH = 1.547 / 0.6745
+"""In median residuals: the bisquare of an S-estimator that withstands half being corrupt."""
+_TRIAL_STEPS = 12
+_SHARES = (0.35, 0.25, 0.17, 0.12, 0.08)
+_GARBAGE = 0.5
+"""Of b's spread."""
+_WEAK = 0.1
+"""Of the variation in b. Rows of which an x explains less do not vote for it."""
+
+
+@dataclass(frozen=True)
+class Contest:
+    winner: Candidate
+    rival_share: float = 0.0
+    """Of the rows, those that agree on another solution."""
+    tied: bool = False
+
+
+def pilot_rows(columns: int) -> int:
+    """Enough rows for the search to succeed with most of them corrupt."""
+    return max(8000, 60 * columns)
+
+
+def majority(sample: Sample, guesses: list[Array], rng: np.random.Generator) -> list[Array]:
+    """Of the S-estimates from all the starts, the one that fits half best; then the starts."""
+    sample = _at_most(sample, max(2000, 40 * sample.rank), rng)
+    tried = [x for x in (*guesses, *starts(sample, rng)) if np.isfinite(x).all()]
+    return [min((_concentrate(sample, x, 0.5) for x in tried), key=lambda it: it[0])[1], *tried]
+
+
+def minority(
+    sample: Sample, best: Candidate, found: list[Array], rng: np.random.Generator
+) -> Candidate | None:
+    """A far tighter core than `best` has, which stands clear of the other rows.
+
+    Those must be garbage. Where x predicts them well enough, they are ordinary rows, and the core
+    is a group that meets some identity.
+    """
+    if sample.is_exact(best) or best.scale <= 0.2 * _GARBAGE * sample.signal(best):
+        return None
+    some = _at_most(sample, pilot_rows(sample.rank), rng)
+    for x, share in _narrowing(some, found):
+        sizes = some.sizes(some.residual(x))
+        scale = (
+            clean_scale(sizes, some.is_complex, sizes[int(share * len(sizes))])
+            if len(sizes)
+            else np.inf
+        )
+        if not scale < 0.5 * best.scale:
+            continue
+        core = some.polish(some.assess(x, scale), _TRIAL_STEPS)
+        spare = some.sizes(core.residual)
+        if (
+            core.scale < 0.1 * best.scale
+            and best.scale > _GARBAGE * some.signal(core)
+            and has_gap(spare, core.scale)
+            and (spare <= core.width).sum() >= some.rank + 10
+            and not _is_trivial(some, core)
+        ):
+            return sample.polish(sample.assess(core.x, core.scale))
+    return None
+
+
+def contest(sample: Sample, best: Candidate, rng: np.random.Generator) -> Contest:
+    """Let the rejected rows put up a solution of their own."""
+    rejected = sample.counted & ~best.inside
+    rows, ours = int(sample.counted.sum()), int((best.inside & sample.counted).sum())
+    if ours >= UNRIVALLED * rows or rows - ours < 2 * sample.rank + 2:
+        return Contest(best)
+    others = sample.subset(np.flatnonzero(rejected))
+    found = majority(others, [], rng)
+    rival = others.polish(others.assess(found[0]))
+    rival = minority(others, rival, found, rng) or rival
+    theirs = int(rival.inside.sum())
+    if theirs < 2 * sample.rank + 2:
+        return Contest(best)
+    gaps = (others.residual(best.x) - rival.residual)[rival.inside]
+    tight = rival.scale <= max(
+        0.5 * spread((others.b - rival.residual)[rival.inside]), 2 * best.scale
+    )
+    if not (tight and np.median(np.abs(gaps)) > 2 * rival.scale):
+        # A loose majority with a slope of its own cannot be called corrupt, nor clean.
+        chance = 2 * np.sqrt(sample.rank / theirs)
+        slopes_differ = spread(gaps) > max(chance, np.sqrt(_WEAK)) * rival.scale
+        tied = theirs > ours and slopes_differ and explained(others, rival) > max(_WEAK, chance)
+        return Contest(best, theirs / rows if tied else 0.0, tied)
+    # Rows that fit both solutions vote for neither. A loose rival must not gain by its width.
+    rivals_error = min(0.5, 2 * np.sqrt(sample.rank / theirs)) * rival.scale
+    shared = np.abs(sample.residual(rival.x)) <= min(rival.width, max(best.width, rivals_error))
+    ours -= int((shared & best.inside & sample.counted).sum())
+    margin = max(3 * np.sqrt(ours + theirs), 0.04 * (ours + theirs))
+    if theirs > ours + margin:
+        return Contest(sample.polish(sample.assess(rival.x, rival.scale)), ours / rows)
+    # In a handful of rows the margin is wide, but nearly twice as many is still a verdict.
+    return Contest(best, theirs / rows, tied=theirs >= max(ours - margin, 0.6 * ours))
+
+
+def _is_trivial(sample: Sample, core: Candidate) -> bool:
+    """Whether its rows only share a few values of b, or lie near one, or repeat a column."""
+    A, b = sample.A[core.inside], sample.b[core.inside]
+    is_flat = sample.rank > 1 and core.scale > _GARBAGE * sample.signal(core)
+    is_copy = sample.rank > 2 and (b[:, None] == A).mean(axis=0).max() > 0.9
+    return bool(len(np.unique(b)) < len(b) / 10 or is_flat or is_copy)
+
+
+def _at_most(sample: Sample, count: int, rng: np.random.Generator) -> Sample:
+    """Some of the counted rows."""
+    rows = np.flatnonzero(sample.counted)
+    if len(rows) > 1.5 * count:
+        rows = np.sort(rng.permutation(rows)[:count])
+    return replace(sample) if len(rows) == len(sample.b) else sample.subset(rows)
+
+
+def _narrowing(sample: Sample, found: list[Array]) -> Iterator[tuple[Array, float]]:
+    """The starts, and then fits to ever smaller shares of the best one's rows."""
+    yield from ((x, _SHARES[1]) for x in found)
+    x = found[0]
+    for share in _SHARES:
+        if share * len(sample.b) >= max(2 * sample.rank, 30):
+            yield (x := _concentrate(sample, x, share)[1]), share
+
+
+def _concentrate(sample: Sample, x: Array, share: float) -> tuple[float, Array]:
+    """Refit to the best `share` of the rows. Returns their root-mean-square residual, and x."""
+    kept = min(sample.rank + int(share * (len(sample.b) - sample.rank)), len(sample.b) - 1)
+    best = np.inf, x
+    for _ in range(_TRIAL_STEPS):
+        residual = sample.residual(x)
+        sizes = np.partition(np.abs(residual), kept)[: kept + 1]
+        size = float(sizes[-1] * np.sqrt(np.mean((sizes / sizes[-1]) ** 2)) if sizes[-1] else 0)
+        before, best = best[0], (size, x) if size < best[0] else best
+        if not 0 < size < 0.995 * before:
+            break
+        width = sizes[-1] * (S_WIDTH if share == 0.5 else 1.5)
+        x = sample.step(x, residual, bisquare(np.abs(residual), width) * sample.guard)
+    return best

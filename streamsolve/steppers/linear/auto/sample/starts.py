@@ -1,0 +1,103 @@
+"""First guesses at x. No one of them finds every system's answer."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from streamsolve._block import Array
+from streamsolve.steppers.linear.auto.sample.rows import Sample
+from streamsolve.steppers.linear.gram import inverse_root, weighted_gram
+from streamsolve.steppers.linear.quantile_rk import quantile_rk
+from streamsolve.steppers.rows import row_norms
+from streamsolve.steppers.window import Window, rank_of
+
+_QUANTILES = (0.7, 0.5, 0.25)
+_STEPS_PER_UNKNOWN = 150
+_WINDOW = 400
+_MEDIAN_STEPS = 30
+MOST_SUBSET_RANK = 12
+_SUBSETS = 500
+_JUDGES = 500
+"""Rows enough for a median."""
+
+
+def quick_starts(sample: Sample, B: Array) -> Array:
+    """Huber's estimate for each column of B, all by one factor and one product a step."""
+    Z, B = sample.Z, B * sample.gains[:, None]
+    root, judges = inverse_root(weighted_gram(Z, sample.guard)), len(B) // (4 * _JUDGES) + 1
+    Y, corners = np.zeros((sample.rank, B.shape[1]), np.result_type(Z, B)), np.inf
+    for _ in range(_MEDIAN_STEPS):
+        R = np.nan_to_num(B - Z @ Y, copy=False, posinf=0, neginf=0)
+        sizes = np.abs(R)
+        before, corners = corners, 1.5 * np.median(sizes[::judges], axis=0) + 1e-300
+        if not (corners < 0.95 * before).any():
+            break
+        R *= np.divide(corners, np.maximum(sizes, corners, out=sizes), out=sizes)
+        R *= sample.guard[:, None]
+        # A third of the rows are clipped and give no curvature, so the step may be longer.
+        Y += 1.4 * root @ (root.conj().T @ (R.conj().T @ Z).conj().T)
+    return np.asarray(sample.whitening.forward @ Y)
+
+
+def starts(sample: Sample, rng: np.random.Generator) -> Iterator[Array]:
+    yield least_deviations(sample, sample.votes)
+    yield least_deviations(sample, sample.votes * central_rows(sample))
+    for quantile in _QUANTILES:
+        yield quantile_start(sample, quantile, rng)
+    if sample.rank <= MOST_SUBSET_RANK and sample.rank < len(sample.b):
+        yield from exact_subset_starts(sample, rng)
+
+
+def quantile_start(sample: Sample, quantile: float, rng: np.random.Generator) -> Array:
+    """QuantileRK on the whitened rows."""
+    rows, b = len(sample.b), sample.b * sample.gains
+    steps = int(_STEPS_PER_UNKNOWN * max(sample.rank, 10) / quantile)
+    y, window = np.zeros(sample.rank, sample.zero().dtype), Window.empty(min(_WINDOW, rows))
+    order = rng.integers(rows, size=steps + _WINDOW)
+    quantile_rk(
+        sample.Z, b[:, None], order, y, window.values, 0, rank_of(quantile, len(window.values))
+    )
+    return np.asarray(sample.whitening.forward @ y)
+
+
+def least_deviations(sample: Sample, votes: Array) -> Array:
+    """Least absolute deviations on rows of unit length. It is convex, so it has no false minima."""
+    x, level, voters = sample.zero(), np.inf, votes > 0
+    beyond_corner = max(1, 3 * (int(voters.sum()) - sample.rank) // 4)
+    for _ in range(_MEDIAN_STEPS):
+        residual = sample.residual(x)
+        distances = np.abs(residual) * np.sqrt(votes)
+        # Huber's loss, with a corner that shrinks as the fit tightens.
+        corner = np.partition(distances[voters], -beyond_corner)[-beyond_corner]
+        if not 0 < corner < 0.98 * level:
+            break
+        level = corner
+        x = sample.step(x, residual, votes * corner / np.maximum(distances, corner))
+    return x
+
+
+def central_rows(sample: Sample) -> Array:
+    """The half nearest to the columns' medians. A large far cluster can hide in a whitening."""
+    A = sample.A.real
+    some = A[:: max(1, len(A) // _JUDGES)]
+    centre = np.median(some, axis=0)
+    spreads = np.median(np.abs(some - centre), axis=0)
+    factors = np.divide(1, spreads, out=np.zeros_like(spreads), where=spreads > 0)
+    parts = np.array_split(A, len(A) // 1024 + 1)
+    distances = np.concatenate([row_norms((part - centre) * factors) for part in parts])
+    return np.asarray(
+        distances <= np.sort(distances)[min(len(A) + sample.rank, 2 * len(A) - 1) // 2]
+    )
+
+
+def exact_subset_starts(sample: Sample, rng: np.random.Generator) -> Iterator[Array]:
+    """With few unknowns, some random set of that many rows is likely to be all clean."""
+    rows, rank, b = len(sample.b), sample.rank, sample.b * sample.gains
+    subsets, judges = rng.integers(rows, size=(_SUBSETS, rank)), rng.permutation(rows)[:_JUDGES]
+    # Nudged, so that a set with a repeated row, or without some category, is not singular.
+    squares = sample.Z[subsets] + 1e-11 * np.sqrt(sample.lengths[subsets])[..., None] * np.eye(rank)
+    ys = np.linalg.solve(squares, b[subsets][..., None])[..., 0]
+    sizes = np.sort(np.abs(ys @ sample.Z[judges].T - b[judges]), axis=1)
+    for share in (0.5, 0.2):
+        at = min(rank + int(share * (len(judges) - rank)), len(judges) - 1)
+        yield sample.whitening.forward @ ys[np.argsort(sizes[:, at])[0]]
