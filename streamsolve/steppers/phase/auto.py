@@ -6,7 +6,8 @@ from functools import partial
 from typing import ClassVar
 
 from streamsolve._block import Shape
-from streamsolve.steppers.base import Problem
+from streamsolve._errors import StreamsolveError
+from streamsolve.steppers.base import Needs, Problem, Stepper
 from streamsolve.steppers.phase.audit.verdict import Audit
 from streamsolve.steppers.phase.calibration import Calibration, Whitening
 from streamsolve.steppers.phase.legs import Leg, Work
@@ -18,6 +19,7 @@ from streamsolve.steppers.phase.method import (
     real_unknowns,
 )
 from streamsolve.steppers.phase.papers.tanh import RTanhWFL
+from streamsolve.steppers.phase.pictures.recovery import PictureRecovery
 from streamsolve.steppers.phase.recovery import Attempt, MakeLeg
 from streamsolve.steppers.phase.starts.spectral import SpectralStart, StartName
 from streamsolve.steppers.phase.steps import rules
@@ -90,8 +92,23 @@ class Phase(PhaseMethod):
     amplitudes: bool = False
     """b holds `|a·x|`, not its square."""
 
+    def _needs(self) -> Needs:
+        return Needs(real_rhs=True, real_x=False, explicit_rows=False)
+
     def _divisible(self, shape: Shape) -> bool:
-        return shape.rows is not None
+        return shape.rows is not None and not shape.implicit
+
+    def _build(self, problem: Problem) -> Stepper:
+        if not problem.shape.implicit:
+            return super()._build(problem)
+        if problem.shape.picture is None:
+            raise StreamsolveError(
+                "phase needs rows that are written out, but an operator is only applied. "
+                "For rows that are FFTs, use CodedDiffraction or Ptychography."
+            )
+        if self.amplitudes:
+            raise StreamsolveError("Frames hold intensities. Square them, and drop amplitudes.")
+        return PictureRecovery(problem)
 
     def _attempt(self, problem: Problem, number: int) -> Attempt | None:
         shape, turn = problem.shape, number - has_guess(problem, 0)

@@ -1,0 +1,1 @@
+"""Diffraction patterns, whose rows are applied by FFT and never written out."""

@@ -1,0 +1,134 @@
+"""A camera's noise, brought to a form that the shared noise model can judge.
+
+Photon counts are skewed, and their variance follows the light over many decades. The residual
+`√(y + κ) − √(μ + κ)` between a reading y and its prediction μ is neither (Anscombe's transform).
+With κ = 0 it is the amplitudes' residual; read noise raises κ, towards the intensities' residual.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamsolve._block import Array
+from streamsolve.steppers.noise.estimation import estimate_noise
+from streamsolve.steppers.noise.model import Noise, bisquare
+from streamsolve.steppers.noise.scale import clean_scale
+from streamsolve.steppers.noise.ties import is_on_grid, resolution
+
+SIGNIFICANT = 4.5
+"""In standard errors. Chance goes so far in one trial of 150,000."""
+
+_LEAST_ROWS = 50
+_LARGEST_OFFSET = 1e3
+"""Times a bright reading. Past it, the transform is as good as linear."""
+
+
+@dataclass(frozen=True)
+class Camera:
+    offset: float
+    """κ."""
+    noise: Noise
+    """Of the transformed residuals, against the predicted amplitudes."""
+    photon: float = 0.0
+    """One photon's reading, where the noise is that of counting them."""
+
+    def residuals(self, readings: Array, predicted: Array) -> Array:
+        roots = np.sqrt(np.maximum(readings, 0) + self.offset) + np.sqrt(predicted + self.offset)
+        return np.asarray((readings - predicted) / roots)
+
+    def ratios(self, readings: Array, predicted: Array) -> Array:
+        """The residuals in noise levels."""
+        return np.asarray(self.residuals(readings, predicted) / self._levels(predicted))
+
+    def _levels(self, predicted: Array) -> Array | float:
+        if self.noise.is_even:
+            return max(self.noise.scale, self.noise.floor)
+        return self.noise.levels(np.sqrt(predicted).ravel()).reshape(predicted.shape)
+
+    def fits(self, readings: Array, predicted: Array) -> Array:
+        return np.asarray(np.abs(self.ratios(readings, predicted)) <= self.noise.cut)
+
+    def weights(self, readings: Array, predicted: Array) -> Array:
+        """For the intensities' residuals: `4 scale²` over their variance, and 0 for an outlier.
+
+        The variance is the prediction's and not the reading's, which would bias dim light.
+        """
+        levels = self._levels(predicted)
+        trust = bisquare(np.abs(self.residuals(readings, predicted)), self.noise.width * levels)
+        return np.asarray(trust * (self.noise.scale / levels) ** 2 / (predicted + self.offset))
+
+    def explains(self, background: float) -> bool:
+        """An x that has taken in some noise predicts too much, by up to a photon."""
+        return -4 * self.noise.scale**2 < background < 0
+
+    def describe(self, typical: float) -> str:
+        """`typical` is a usual prediction."""
+        kind = "photon counts" if self.photon else "as of photons"
+        findings = [
+            "even" if self.offset > 10 * typical else kind,
+            "relative to the signal" if self.noise.grows else "",
+            "heavy tails" if self.noise.heavy_tails else "",
+        ]
+        return "; ".join(filter(None, findings))
+
+
+def count_of(readings: Array) -> float:
+    """The step between readings that are whole counts; otherwise 0."""
+    step = resolution(readings)
+    return step if is_on_grid(readings, step) else 0.0
+
+
+def estimate_camera(
+    readings: Array, predicted: Array, fitted: float, floor: float, count: float = 0.0
+) -> Camera:
+    """From a sample whose readings are finite, and have any background taken off.
+
+    Args:
+        fitted: The unknowns that were fitted, as a share of the rows.
+        floor: The least noise level, as an amplitude.
+        count: The step between readings, if they are whole counts.
+    """
+    order = np.argsort(predicted)
+    readings, predicted = readings[order], predicted[order]
+    light = np.cumsum(np.sqrt(predicted))
+    first_bright = max(0, min(int(np.searchsorted(light, light[-1] / 2)), len(light) - _LEAST_ROWS))
+    bright, dark = slice(first_bright, None), slice(max(len(light) // 4, 1))
+    errors = np.abs(readings - predicted)
+    high, low = max(float(np.median(predicted[bright])), 1e-100), float(np.median(predicted[dark]))
+    loud = clean_scale(errors[bright] * np.sqrt(high / np.maximum(predicted[bright], 1e-100))) ** 2
+    quiet = clean_scale(errors[dark]) ** 2
+    # The line through both: variance = gain · (offset + prediction).
+    gain = max((loud - quiet) / max(high - low, 1e-100), loud / high / _LARGEST_OFFSET)
+    gain = max(gain, 4 * floor**2, 1e-100)
+    offset = min(max(quiet / gain - low, gain / 4), _LARGEST_OFFSET * high)
+    camera = Camera(offset, Noise(0.0))
+    # Rows that expect less than a photon mostly read nothing, and would show no noise at all.
+    lit = slice(min(first_bright, int(np.searchsorted(predicted + offset, gain))), None)
+    residuals = camera.residuals(readings[lit], predicted[lit])
+    noise = estimate_noise(
+        residuals,
+        np.sqrt(predicted[lit]),
+        fitted=int(min(fitted, 0.5) * len(residuals)),
+        floor=floor * np.sqrt(high / (high + offset)),
+    )
+    noise = replace(noise, scale=max(noise.scale, noise.floor, 1e-100))
+    counting = count > 0 and 0.5 < 4 * noise.scale**2 / count < 2
+    if counting:
+        noise = replace(noise, floor=np.sqrt(count) / 2)
+    return Camera(offset, noise, count * counting)
+
+
+def background_in(camera: Camera, readings: Array, predicted: Array) -> tuple[float, float]:
+    """The constant and the factor of `readings ≈ constant + factor · predicted`.
+
+    They are 0 and 1 unless the constant is significant.
+    """
+    weights, terms = camera.weights(readings, predicted), np.stack([predicted**0, predicted])
+    residuals = readings - predicted
+    inverse = np.linalg.pinv((terms * weights) @ terms.T, hermitian=True)
+    constant, excess = inverse @ (terms @ (weights * residuals))
+    left = residuals - constant - excess * predicted
+    error = np.linalg.norm((inverse @ terms)[0] * weights * left)
+    if abs(constant) > SIGNIFICANT * error and excess > -1 and not camera.explains(constant):
+        return float(constant), float(1 + excess)
+    return 0.0, 1.0

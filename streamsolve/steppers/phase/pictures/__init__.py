@@ -1,0 +1,1 @@
+"""Pictures from diffraction patterns, whose rows are applied by FFT."""

@@ -1,0 +1,136 @@
+"""Deciding whether a picture is the one that made the frames.
+
+A fit is not enough: with too little overlap, many pictures fit. So the frames are solved again,
+from another start and with the rows weighted at random. How far that rival lands measures the
+noise's effect, the steps' shortfall and any freedom that the frames leave, all at once.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamsolve._block import Array
+from streamsolve.steppers.phase.audit.verdict import LOOSE_ERROR, MAX_ERROR
+from streamsolve.steppers.phase.camera import SIGNIFICANT
+from streamsolve.steppers.phase.pictures.descent import REWEIGHTING
+from streamsolve.steppers.phase.pictures.optics import power
+from streamsolve.steppers.phase.pictures.review import ReviewState
+from streamsolve.steppers.phase.pictures.scene import Scene
+
+_WELL_LIT = 0.25
+_PATTERNED = 0.25
+_SMALL_MISFIT = 0.02
+_CLOSE_ENOUGH = 0.01
+_MOST_AMPLIFIED = 6.0
+"""Over the error of ideal frames with the same noise. A sound scan has up to about 3."""
+
+
+@dataclass
+class Candidate:
+    scene: Scene
+    fault: str | None
+    outlier_fraction: float
+    misfit_frames: Array
+    unlit: Array
+    """Pixels that no frame that fits throws light on."""
+
+    @classmethod
+    def reviewed(cls, scene: Scene, review: ReviewState, rows: int) -> "Candidate":
+        assert review.sizes is not None and review.fitting_light is not None
+        misfits = np.flatnonzero(~(review.sizes <= review.misfit_from))
+        unlit = review.fitting_light == 0
+        return cls(scene, _fault(scene, review), review.corrupt / rows, misfits, unlit)
+
+    @property
+    def misfit(self) -> float:
+        """The logarithm of its frames' usual residual, in the units of the readings' roots."""
+        return float(np.nanmean(np.log(self.scene.levels + 1e-16)))
+
+
+def _fault(scene: Scene, review: ReviewState) -> str | None:
+    assert review.misfit_light is not None and review.fitting_light is not None and scene.camera
+    outvoted = (review.misfit_light > review.fitting_light) & inside(scene.light)
+    if outvoted.any():
+        down, across = (int(np.median(at)) for at in np.nonzero(outvoted))
+        return (
+            f"The frames that do not fit cluster around pixel ({down}, {across}), so the picture "
+            f"is wrong there. {advice(scene)}"
+        )
+    product, square = review.neighbours
+    loud = scene.camera.noise.scale > _SMALL_MISFIT * scene.brightness
+    if loud and product > _PATTERNED * square + SIGNIFICANT * np.sqrt(square):
+        return f"No picture was found that fits: the residuals form patterns. {advice(scene)}"
+    return None
+
+
+def error_of(scene: Scene, rival: Array, where: Array) -> float:
+    """The residuals, which the reweighting acts on, lack the noise that the picture took in."""
+    moved = REWEIGHTING * np.sqrt(max(1 - scene.fitted, 0.1))
+    return distance(scene.z, rival, where) / float(moved)
+
+
+def is_acceptable(error: float, scene: Scene) -> bool:
+    return error <= max(_CLOSE_ENOUGH, min(_MOST_AMPLIFIED * _ideal_error(scene), MAX_ERROR))
+
+
+def _ideal_error(scene: Scene) -> float:
+    return float(1.48 * scene.level / scene.brightness * np.sqrt(2 * scene.fitted))
+
+
+def disagreement(scene: Scene) -> str:
+    dim = " Or there is too little light." if _ideal_error(scene) > LOOSE_ERROR else ""
+    return f"Different pictures fit the frames about equally well. {advice(scene)}{dim}"
+
+
+def advice(scene: Scene) -> str:
+    if scene.is_scan:
+        return (
+            "The likely cause is too little overlap between the frames. Otherwise check the "
+            "probe, and that positions are (row, column)."
+        )
+    return (
+        "The likely cause is too few different masks; 6 random ones are usually enough. "
+        "Otherwise check that masks and frames are in the same order."
+    )
+
+
+def shifted_message(scene: Scene) -> str:
+    if scene.is_centered:
+        return (
+            "The frames seem to have their zero frequency in a corner, not in the middle. "
+            "Set centered to false."
+        )
+    return (
+        "The frames look centred, with their zero frequency in the middle. Set centered=True, "
+        "or in a file the attribute centered."
+    )
+
+
+def alternates(scene: Scene) -> bool:
+    """Frames with their halves swapped are fitted exactly, by the picture times a chessboard."""
+    z = scene.z * np.sqrt(scene.light)
+    for one, other in ((z[1:], z[:-1]), (z[:, 1:], z[:, :-1])):
+        products = (one * other.conj()).real
+        if products.size and not products.sum() < -SIGNIFICANT / 2 * np.linalg.norm(products):
+            return False
+    return z.size > 1
+
+
+def inside(light: Array) -> Array:
+    """The well lit pixels, and all that lie between such. A scan's dim rim is left out."""
+    well_lit = light >= _WELL_LIT * np.vdot(light, light) / max(light.sum(), 1e-30)
+    between = well_lit.copy()
+    for axis in (0, 1):
+        before = np.logical_or.accumulate(well_lit, axis)
+        between |= before & np.flip(np.logical_or.accumulate(np.flip(well_lit, axis), axis), axis)
+    return np.asarray(between & (light > 0))
+
+
+def differences(z: Array, other: Array, where: Array) -> Array:
+    """Each pixel's squared difference, relative to z `where`, once their phases match there."""
+    turn = np.exp(1j * np.angle(np.sum(other.conj() * z, where=where)))
+    return np.asarray(power(other * turn - z) / max(np.mean(power(z), where=where), 1e-300))
+
+
+def distance(z: Array, other: Array, where: Array) -> float:
+    return float(np.sqrt(np.mean(differences(z, other, where), where=where)))
