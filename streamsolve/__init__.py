@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from streamsolve.results.findings import Status as Status
     from streamsolve.results.result import Result as Result
     from streamsolve.sources.opening import open as open
+    from streamsolve.sources.optics.coded import CodedDiffraction as CodedDiffraction
+    from streamsolve.sources.optics.ptychography import Ptychography as Ptychography
     from streamsolve.steppers.linear.auto import Auto as Auto
     from streamsolve.steppers.linear.quantile_rk import QuantileRK as QuantileRK
     from streamsolve.steppers.linear.quantile_sgd import QuantileSGD as QuantileSGD
@@ -31,11 +33,13 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "Auto": "steppers.linear.auto",
+    "CodedDiffraction": "sources.optics.coded",
     "HuberHalf": "steppers.phase.papers.huber_half",
     "MedianRWF": "steppers.phase.papers.median",
     "MedianTWF": "steppers.phase.papers.median",
     "Online": "live.online",
     "Phase": "steppers.phase.auto",
+    "Ptychography": "sources.optics.ptychography",
     "QuantileRK": "steppers.linear.quantile_rk",
     "QuantileSGD": "steppers.linear.quantile_sgd",
     "RTanhWF": "steppers.phase.papers.tanh",
