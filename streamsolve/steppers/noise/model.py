@@ -113,3 +113,8 @@ def bisquare(sizes: Array, widths: Array | float) -> Array:
     """Tukey's weights for |residuals|: 1 at zero, and 0 from `widths` on, or for NaN."""
     with np.errstate(all="ignore"):
         return np.asarray(np.fmax(1 - (sizes / np.maximum(widths, 1e-300)) ** 2, 0) ** 2)
+
+
+def slope_ratios(ratios: Array, is_complex: bool) -> Array:
+    """The bisquare's curvature over its weight, for |residuals| in widths, which are under 1."""
+    return np.asarray(1 - (2 if is_complex else 4) * ratios**2 / np.maximum(1 - ratios**2, 1e-150))

@@ -108,7 +108,7 @@ def test_the_kernels_against_numpy(layout, dtype, corner):
     product = surveys.ProductSurvey(rule, p).tally(block).vector
     np.testing.assert_allclose(product, A.conj().T @ (weights * (A @ p)))
     look = surveys.LookSurvey(rule, p, 1.0).tally(block)
-    np.testing.assert_allclose(look.samples[0].T, [b, A @ x, known, norms2])
+    np.testing.assert_allclose(look.samples[0].T[:4], [b, A @ x, known, norms2])
     assert look.largest == pytest.approx((abs(A @ p) * np.sqrt(guards))[weights > 0].max())
     logs = surveys.ScaleSurvey().tally(block).per_column[:, 0]
     np.testing.assert_allclose(logs, np.log(np.where(A != 0, abs(A), 1)).sum(axis=0))

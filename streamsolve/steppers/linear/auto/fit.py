@@ -13,7 +13,7 @@ from streamsolve.steppers.linear.auto.sample.solving import Solution
 from streamsolve.steppers.linear.auto.sample.starts import quick_starts
 from streamsolve.steppers.linear.auto.sample.ties import solve_tied
 from streamsolve.steppers.linear.gram import inverse_root, weighted_gram
-from streamsolve.steppers.noise.model import Noise
+from streamsolve.steppers.noise.model import Noise, slope_ratios
 from streamsolve.steppers.rows import row_norms
 
 _LARGEST = 1e140
@@ -139,15 +139,15 @@ def _summed_up(solution: Solution, fair: Array, stands_for: Array, unit: float) 
         fair, stands_for = fair[solution.rows], stands_for[solution.rows]
     inside = int(best.inside.sum())
     scale = max(noise.scale, best.floor)
-    root, ratios = np.sqrt(best.weights), np.where(best.inside, np.abs(best.residual), 0)
+    sizes = np.where(best.inside, np.abs(best.residual), 0)
     weights = best.weights * sample.guard * (stands_for / stands_for.max())
-    slopes = 1 - (2 if sample.is_complex else 4) * (1 - root) / np.where(root > 0, root, 1)
+    slopes = slope_ratios(sizes / np.maximum(best.widths, 1e-300), sample.is_complex)
     slope = max(float(np.sum(weights * slopes) / max(weights.sum(), 1e-300)), LEAST_SLOPE)
     inverse = inverse_root(sample.gram(weights))
     to_columns = sample.whitening.forward @ inverse
 
     # The variances by the noise model, or by the sandwich formula where that gives more.
-    squares = weights * best.weights * (ratios / max(scale, 1e-300)) ** 2
+    squares = weights * best.weights * (sizes / max(scale, 1e-300)) ** 2
     variances = row_norms(to_columns) ** 2 * squares.sum() / max(weights.sum(), 1e-300)
     if not (solution.is_clear and noise.is_even) and inside > 10 * sample.rank:
         bread = to_columns @ inverse.conj().T

@@ -14,14 +14,13 @@ from streamsolve.steppers.linear.auto.dense.passes import DenseAuto, DenseState,
 from streamsolve.steppers.linear.auto.dense.reservoir import Draw, Drawing, Drawn, Reservoir
 from streamsolve.steppers.linear.auto.dense.side import Side
 from streamsolve.steppers.linear.auto.dense.weighing import Weighed
-from streamsolve.steppers.linear.auto.fit import Fit
+from streamsolve.steppers.linear.auto.fit import LEAST_SLOPE, Fit
+from streamsolve.steppers.noise.model import slope_ratios
 
 _MOST_FITS = 8
 MOST_PASSES = 30
 _EXCESS_VARIANCE = 0.04
 """What a run may leave undone: less than the bisquare itself costs."""
-_UNCERTAIN_SLOPE = 0.01
-"""Rows differ in how much curvature the bisquare gives them, which no weighted sample shows."""
 SOLVED = "Solved on all the rows."
 
 
@@ -174,12 +173,16 @@ class StoredAuto(DenseAuto):
         weights = np.nan_to_num(new.noise.weights(residual, levels) * stands_for * fading)
         rows, root, move = np.flatnonzero(weights), self._root(side), side.last_move
         A, weights = block.A[rows], weights[rows] / weights.sum()
+        slopes = weights * slope_ratios(
+            np.abs(residual / levels)[rows] / new.noise.width, np.iscomplexobj(move)
+        )
         moved = A @ move / np.abs(move).max(initial=1e-300)
-        guess = self._damping(side) * root @ (((weights * moved).conj() @ A) @ root).conj()
+        pull = ((slopes / max(slopes.sum(), LEAST_SLOPE) * moved).conj() @ A) @ root
+        guess = self._damping(side) * root @ pull.conj()
         before, after = (weights @ np.abs(v) ** 2 for v in (moved, moved - A @ guess))
         # The two samples may be the same rows, which then only tell what they cannot know.
         by_chance = 1 / max(new.diagnosis.rows_per_unknown, 1)
-        return float(min(max(after / max(before, 1e-300), by_chance) + _UNCERTAIN_SLOPE, 1))
+        return float(min(max(after / max(before, 1e-300), by_chance), 1))
 
     def finish(self, stream_ended: bool) -> None:
         if not self.state.sides:

@@ -88,8 +88,14 @@ class WideAuto(Rounds):
         )
         floor = max(self._tol, 1e-13) * size
         if rule.corner == rule.width:
-            state.huber_began_at = 2 * typical
-            rule = replace(rule, corner=2 * typical)
+            state.huber_began_at = 2 * max(
+                typical, float(np.median(np.abs(seen.b) * np.sqrt(known)))
+            )
+            # From a close start, Huber's weights would only let corrupt rows pull x away again.
+            is_close = 0 < 2 * typical < state.huber_began_at / _HUBER_GAIN
+            rule = (
+                replace(rule, width=30 * typical) if is_close else replace(rule, corner=2 * typical)
+            )
         elif rule.width == np.inf:
             corner = max(2 * typical, rule.corner / 4)
             if corner >= 0.8 * rule.corner or corner < state.huber_began_at / _HUBER_GAIN:
@@ -183,6 +189,7 @@ class WideAuto(Rounds):
             undetermined=np.flatnonzero(undetermined),
             few_rows=np.flatnonzero((accepted < FEW_ROWS) & (touched > 0) & ~undetermined),
             contested=self._outvoted_columns(),
+            lone_rows=votes.accepted * (votes.accepted <= len(touched)),
             searched=False,
         )
         state.notes = warnings_for(self.problem, diagnosis, 1 - diagnosis.share)

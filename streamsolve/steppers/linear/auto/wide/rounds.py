@@ -17,7 +17,7 @@ from streamsolve.steppers.noise.model import Noise
 
 VECTORS = 24
 """How many vectors of length n a stepper holds at most."""
-_SAMPLE_ROWS = 16_000
+SAMPLE_ROWS = 16_000
 _LONG = 9
 
 
@@ -37,6 +37,7 @@ class Seen:
     b: Array
     predicted: Array
     known: Array
+    is_held: Array
 
     @property
     def residual(self) -> Array:
@@ -84,9 +85,7 @@ class Rounds(Stepper):
         if state.stage is Stage.SCALING:
             survey = surveys.ScaleSurvey()
         elif state.stage is Stage.LOOKING:
-            survey = surveys.LookSurvey(
-                rule, state.move, min(_SAMPLE_ROWS / self._rows, rule.held_out or 1)
-            )
+            survey = surveys.LookSurvey(rule, state.move, SAMPLE_ROWS / self._rows)
         elif state.stage is Stage.WEIGHING:
             survey = surveys.GradientSurvey(
                 rule, self._judge().noise.cut * self._judge().noise.scale
@@ -115,13 +114,15 @@ class Rounds(Stepper):
             scales = np.exp(np.clip(-2 * logs / np.maximum(counts, 1), -600, 600))
             state.rule, state.stage = replace(state.rule, inverse_scales2=scales), Stage.LOOKING
         elif state.stage is Stage.LOOKING:
-            b, predicted, known, lengths = np.concatenate(sums.samples).T
+            b, predicted, known, lengths, keys = np.concatenate(sums.samples).T
             if not len(b):
                 state.claim = NO_USABLE_ROWS
                 return
             state.rule = replace(state.rule, long=_LONG * float(np.median(lengths.real)))
             state.stage = Stage.WEIGHING
-            self._look(Seen(b, predicted, known.real), sums.largest)
+            self._look(
+                Seen(b, predicted, known.real, keys.real < state.rule.held_out), sums.largest
+            )
         elif state.stage is Stage.WEIGHING:
             state.votes = sums
             self._begin_round(sums.vector - state.ridge * state.rule.x)

@@ -25,7 +25,7 @@ class Sums:
     vector: Array = field(default_factory=_nothing)
     per_column: Array = field(default_factory=_nothing)
     samples: list[Array] = field(default_factory=list)
-    """Of rows: b, its prediction, the row's known weight, and its squared length."""
+    """Of rows: b, its prediction, the row's known weight, its squared length, and its key."""
     largest: float = 0.0
     accepted: int = 0
     usable: int = 0
@@ -95,7 +95,7 @@ class ScaleSurvey:
 
 @dataclass(frozen=True)
 class LookSurvey:
-    """A sample of the rows, held-out ones first, and the most that `move` changed any row."""
+    """A sample of the rows, and the most that `move` changed any row."""
 
     rule: Rule
     move: Array
@@ -104,8 +104,11 @@ class LookSurvey:
     def tally(self, block: Block) -> Sums:
         predicted, moved, lengths, sizes, weights = self.rule.weigh(block, self.move)
         known = np.ones(len(block)) if block.weights is None else block.weights
-        drawn = (uniform_keys(block.index, self.rule.seed) < self.rate) & (sizes < np.inf)
-        sample = np.column_stack([v[drawn] for v in (block.b[:, 0], predicted, known, lengths)])
+        keys = uniform_keys(block.index, self.rule.seed)
+        drawn = (keys < self.rate) & (sizes < np.inf)
+        sample = np.column_stack(
+            [v[drawn] for v in (block.b[:, 0], predicted, known, lengths, keys)]
+        )
         with np.errstate(all="ignore"):
             changes = np.abs(moved) * np.sqrt(known * np.fmin(1, self.rule.long / lengths))
         return Sums(samples=[sample], largest=float(changes[weights > 0].max(initial=0)))
