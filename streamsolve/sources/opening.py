@@ -2,112 +2,170 @@
 
 import codecs
 import os
-from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
 
 from streamsolve._errors import StreamsolveError
+from streamsolve._units import parse_size
 from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.views import WithIntercept
+from streamsolve.sources.design.design import placeholders
+from streamsolve.sources.design.missing import checked_codes
 from streamsolve.sources.files import locations
 from streamsolve.sources.files.inputs import Reading
-from streamsolve.sources.finding.across_files import open_system
+from streamsolve.sources.files.progress import Report, parsing_display
+from streamsolve.sources.finding.across_files import open_system, system_in
 from streamsolve.sources.finding.among_columns import Names, as_list
-from streamsolve.sources.finding.choice import Choice, Chosen, choose
+from streamsolve.sources.finding.choice import Choice
 from streamsolve.sources.objects import frames
 from streamsolve.sources.objects.arrays import as_stored
 from streamsolve.sources.objects.iterables import StreamSource, open_stream
 from streamsolve.sources.objects.operators import OperatorSource, is_operator
 from streamsolve.sources.source import Provenance, Source, StoredSource
 
-Location: TypeAlias = str | os.PathLike[str]
-
 _DECIMAL_MARKS = {".": ".", ",": ",", "point": ".", "comma": ",", None: None}
 
 
 def open(
-    source: Location | Sequence[Location],
+    source: Any,
     *,
     matrix: str | None = None,
     rhs: Names | os.PathLike[str] | None = None,
     columns: Names | None = None,
+    weights: str | os.PathLike[str] | None = None,
+    missing: Iterable[float | str] | float | str | None = None,
+    categories: Names | None = None,
+    sheet: str | int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    memory: str | int | None = None,
+    progress: bool | Report = False,
 ) -> Source:
     """Open a file for reading and find the system in it.
 
     Args:
-        source: A path, a URL, a pattern or a list of them, or `"-"` for standard input.
+        source: A path, a URL, a pattern or a list of them, `"-"` for standard input, or a frame.
         matrix: The array that holds A, where the usual names and the shapes do not settle it.
         rhs: The array or the columns that hold b; or another file, as `FILE` or `FILE:NAME`.
         columns: The columns of A, by name or by number from 0. By default, all that hold numbers.
+        weights: The column, array or other file that holds each row's 1 / variance.
+        missing: Numbers or words that stand for a missing value, such as `[-200]`.
+        categories: Columns of labels. Each level becomes a column, such as `site=north`.
+        sheet: A workbook's sheet, by name or by number from 0; or a frame's key in a pandas store.
         decimal: A text table's decimal mark, `"."` or `","`, where its numbers leave that open.
         encoding: A text table's encoding, if it is not Unicode or Windows-1252.
+        memory: A workbook may unpack to half of this. By default, 256MB.
+        progress: Show on standard error how far a large table has been parsed.
     """
+    side, weights = (os.fspath(n) if isinstance(n, os.PathLike) else n for n in (rhs, weights))  # type: ignore[assignment]
+    for role, name in (("matrix", matrix), ("weights", weights)):
+        if not isinstance(name, str | None):
+            way_out = " Give numbers to solve(weights=...)." if role == "weights" else ""
+            raise StreamsolveError(f"{role} must be a name, not {name!r:.60}.{way_out}")
+    choice = Choice(matrix, side, columns, weights, categories if as_list(categories) else None)  # type: ignore[arg-type]
+    with new_reading(choice, missing, sheet, decimal, encoding, memory, progress) as reading:
+        if (catalog := frames.catalog_of(source)) is not None:
+            return system_in(iter([catalog]), catalog.label, None, choice, reading)
+        return open_system(locations.expand(source), choice, reading)
+
+
+@contextmanager
+def new_reading(
+    choice: Choice,
+    missing: Any = None,
+    sheet: Any = None,
+    decimal: Any = None,
+    encoding: Any = None,
+    memory: Any = None,
+    progress: bool | Report = False,
+) -> Iterator[Reading]:
+    """With `open`'s options checked. What it holds is closed only if the body fails."""
     if not isinstance(decimal, str | None) or decimal not in _DECIMAL_MARKS:
         raise StreamsolveError(f"decimal must be '.' or ',', not {decimal!r}.")
-    if not isinstance(matrix, str | None):
-        raise StreamsolveError(f"matrix must be the name of an array, not {matrix!r:.60}.")
+    if not isinstance(sheet, str | int | None):
+        raise StreamsolveError(f"sheet must be a name or a number, not {sheet!r:.60}.")
     if encoding is not None:
         try:
             b"a ".decode(encoding, "replace")
         except (LookupError, TypeError, ValueError):
             raise StreamsolveError(f"There is no encoding {encoding!r}; try cp1251.") from None
         encoding = codecs.lookup(encoding).name
-    side = os.fspath(rhs) if isinstance(rhs, os.PathLike) else rhs
-    wanted = [*as_list(side), *as_list(columns), *(n for n in (matrix, side) if isinstance(n, str))]
+    names = list(vars(choice).values())
+    wanted = [n for given in names for n in as_list(given)] + [
+        n for n in names if isinstance(n, str)
+    ]
     reading = Reading(wanted, _DECIMAL_MARKS[decimal], encoding)
+    if isinstance(missing, str):
+        if reading.decimal == "," and re.fullmatch(r"-?[0-9]+,[0-9]+", missing):
+            raise StreamsolveError(
+                f"The missing code {missing} may be one number or two. Write a decimal point, "
+                "or put a space after the comma."
+            )
+        missing = as_list(missing)
+    reading.missing, reading.categories = checked_codes(missing), as_list(choice.categories)
+    reading.sheet = None if sheet is None else str(sheet)
+    reading.memory = reading.memory if memory is None else parse_size(memory)
+    shown = progress and not callable(progress)
     try:
-        return open_system(locations.expand(source), Choice(matrix, side, columns), reading)
+        with parsing_display() if shown else nullcontext(progress) as report:
+            reading.report = report if callable(report) else reading.report
+            yield reading
     except BaseException:
         reading.resources.close()
         raise
 
 
-def as_source(data: Any, b: Any = None, weights: Any = None) -> Source:
-    """What `solve` was given, as a source. The caller closes it if it was given a path."""
-    source = _unweighted(data, b)
+def as_source(data: Any, b: Any = None, weights: Any = None, **options: Any) -> Source:
+    """What `solve` was given, as a source. The caller closes it if it was given a path.
+
+    The `options` are `open`'s, for a path.
+    """
+    name = weights if isinstance(weights, str | os.PathLike) else None
+    source = _source(data, b, name, options)
     try:
-        return source if weights is None else with_weights(source, _stored("weights", weights))
+        is_array = weights is not None and name is None
+        return with_weights(source, stored("weights", weights)) if is_array else source
     except BaseException:
         if source is not data:
             source.close()
         raise
 
 
-def _unweighted(data: Any, b: Any) -> Source:
-    is_name = isinstance(b, str | os.PathLike)
-    if locations.is_location(data) and (b is None or is_name):
-        return open(data, rhs=b)
-    if (b is None or is_name) and (catalog := frames.catalog_of(data)) is not None:
-        return _held(choose(catalog, Choice(rhs=b)), catalog.label)
+def _source(data: Any, b: Any, weights: Any, options: dict[str, Any]) -> Source:
+    """`weights` is a name, or None."""
+    is_named = b is None or isinstance(b, str | os.PathLike)
+    if is_named and (locations.is_location(data) or frames.is_table(data)):
+        return open(data, rhs=b, weights=weights, **options)
+    if b is None and isinstance(data, tuple) and len(data) == 2 and hasattr(data[0], "shape"):
+        return _source(data[0], data[1], weights, options)
+    has_rows = hasattr(data, "shape") or isinstance(data, Source)
+    if is_named and not has_rows and (isinstance(data, Iterable) or callable(data)):
+        return open_stream(data, Choice(rhs=b, weights=weights))
+    if b is not None and (locations.is_location(data) or isinstance(data, Source)):
+        raise StreamsolveError("For a file, name its right-hand side: open(path, rhs=...).")
+    if weights is not None:
+        raise StreamsolveError(
+            f"Weights by name, such as {weights!r}, go with b by name: solve(table, 'y', "
+            "weights='w'), or open(path, weights='w'). Otherwise give their numbers."
+        )
     if b is not None and is_operator(data):
-        return OperatorSource(data, _stored("b", b)).check()
+        return OperatorSource(data, stored("b", b)).check()
     if b is not None:
-        if locations.is_location(data) or isinstance(data, Source):
-            raise StreamsolveError("For a file, name its right-hand side: open(path, rhs=...).")
         provenance = Provenance("A", warnings=frames.alignment_warnings(data, b))
-        return StoredSource(_stored("A", data), _stored("b", b), provenance).check()
+        return StoredSource(stored("A", data), stored("b", b), provenance).check()
     if isinstance(data, Source):
         return data
-    if hasattr(data, "shape"):
+    if has_rows:
         raise StreamsolveError("A matrix needs its right-hand side: solve(A, b).")
-    if isinstance(data, tuple) and len(data) == 2 and hasattr(data[0], "shape"):
-        return _unweighted(*data)
-    if isinstance(data, Iterable) or callable(data):
-        return open_stream(data)
     raise StreamsolveError(
         f"Cannot solve a {type(data).__name__}. Give a path, A and b, or an iterable of rows."
     )
 
 
-def _stored(label: str, value: Any) -> Stored:
+def stored(label: str, value: Any) -> Stored:
     return frames.as_stored(label, value) or as_stored(label, value)
-
-
-def _held(chosen: Chosen, label: str) -> Source:
-    assert chosen.A is not None and chosen.b is not None
-    provenance = Provenance(label, warnings=chosen.warnings, left_out=chosen.left_out)
-    return StoredSource(chosen.A, chosen.b, provenance)
 
 
 def with_weights(source: Source, weights: Stored) -> Source:
@@ -127,11 +185,13 @@ def with_intercept(source: Source) -> Source:
             f"{source.provenance.label} is applied, not stored, so it takes no intercept. "
             "Leave that out."
         )
-    names = source.names or [f"x{j}" for j in range(source.shape.columns)]
+    names = source.names or placeholders(source.shape.columns)
     if isinstance(source, StreamSource):
         source.add_intercept()
     else:
         assert isinstance(source, StoredSource)
-        source = StoredSource(WithIntercept(source.A), source.b, source.provenance, source.weights)
+        A = source.A.beside_intercept()
+        names = names if A is source.A else A.names or []
+        source = StoredSource(WithIntercept(A), source.b, source.provenance, source.weights)
     source.names = ["intercept", *names]
     return source

@@ -15,7 +15,8 @@ import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve._errors import StreamsolveError, explained
-from streamsolve.sources.arrays.contract import Catalog, Stored
+from streamsolve.sources.arrays.catalog import Catalog
+from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.views import FirstRows, View, prepend_ones
 from streamsolve.sources.files.inputs import Input, Reading
 from streamsolve.sources.finding.choice import Choice, choose

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +11,8 @@ from streamsolve._block import Array, Matrix, precision_of
 
 Span: TypeAlias = tuple[int, int]
 """Rows from `start` up to `stop`."""
+
+Catalog: TypeAlias = Any
 
 NUMERIC_KINDS = "biufc"
 UNNAMED = "array"
@@ -79,56 +80,13 @@ class Stored(ABC):
         """A stretch of the first row, or None if that can only be read whole."""
         return None
 
+    def beside_intercept(self) -> "Stored":
+        """Without any column that a column of ones makes needless."""
+        return self
+
     def check(self) -> list[str]:
         """Called once the array is chosen: raise if it is unreadable, and return any warnings."""
         return list(self.notices)
-
-
-class Table(ABC):
-    """Named columns, which are read only once the system's have been chosen."""
-
-    is_row_vector = False
-    """One line of numbers and no header."""
-    hint = ""
-    """For a user who names a column that is not there."""
-
-    def __init__(self, label: str, names: Iterable[object]) -> None:
-        self.label = label
-        self.names = distinct_names(names)
-        self.left_out: dict[int, str] = {}
-        """Columns that are not used unless named, each with the reason."""
-        self.unusable: set[int] = set()
-        """Those of them that cannot be used even then."""
-        self.padding: set[int] = set()
-        """Those with neither a name nor values, which nobody misses."""
-
-    def refuse(self, column: int, reason: str) -> None:
-        self.left_out[column] = reason
-        self.unusable.add(column)
-
-    @abstractmethod
-    def load(self, groups: list[list[int]]) -> list[Stored]:
-        """A matrix for each group of columns."""
-
-
-@dataclass
-class Catalog:
-    """What one file holds: arrays, or a table."""
-
-    label: str
-    arrays: dict[str, Stored] = field(default_factory=dict)
-    left_out: dict[str, str] = field(default_factory=dict)
-    """Entries that cannot be part of a system, each with the reason."""
-    table: Table | None = None
-    scalars: dict[str, float] = field(default_factory=dict)
-    """Single numbers: arrays with no axis, and attributes of the whole file."""
-
-    def add(self, name: str, entry: Stored | str) -> None:
-        """Record an array, or the reason why it is left out."""
-        if isinstance(entry, str):
-            self.left_out[name] = entry
-        else:
-            self.arrays[name] = entry
 
 
 def as_matrix(shape: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:

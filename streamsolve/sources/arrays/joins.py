@@ -22,6 +22,9 @@ class _Joined(Stored):
             self.whole_because = loaded[0].whole_because
             self.chunk_bytes = max(self.chunk_bytes, sum(part.chunk_bytes for part in loaded))
 
+    def check(self) -> list[str]:
+        return [*self.notices, *(text for part in self.parts for text in part.check())]
+
     def read(self, start: int, stop: int) -> Matrix:
         out = np.empty((stop - start, self.columns), working_dtype(self.is_complex))
         self.read_into([(start, stop)], out)

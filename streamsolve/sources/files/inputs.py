@@ -8,7 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
-from streamsolve._errors import StreamsolveError
+from streamsolve._errors import StreamsolveError, listing
+from streamsolve.sources.files.progress import Report
 from streamsolve.sources.files.spool import Region, Spool
 
 _COPY_BYTES = 1 << 20
@@ -26,6 +27,11 @@ class Reading:
     """The names that the user gave, for readers that cannot be sure of what is there."""
     decimal: str | None = None
     encoding: str | None = None
+    missing: list[float | str] = field(default_factory=list)
+    categories: list[str] = field(default_factory=list)
+    sheet: str | None = None
+    memory: int = 256_000_000
+    report: Report = lambda label, share: None
     resources: ExitStack = field(default_factory=ExitStack)
     files: list[Path] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -35,6 +41,18 @@ class Reading:
     """The system has several files, so one of them may have no rows, or an empty column."""
     repeatable: bool = True
     """False once a pipe has been read."""
+    has_sheets: bool = False
+    """A file that has sheets was read."""
+    late: set[str] = field(default_factory=set)
+    """Columns that are empty in the first file, and not in a later one."""
+    is_part: bool = False
+    """The files are only some of a system's."""
+    row_groups: range | None = None
+    """Of a Parquet file, the only ones to read."""
+    list_lengths: dict[str, int] = field(default_factory=dict)
+    """Of the columns that hold a vector in each row."""
+    consequence: str = "Such rows count as corrupt."
+    """Of a missing value."""
     _spools: dict[int, Spool] = field(default_factory=dict)
 
     def spool(self, lane: int = 0) -> Spool:
@@ -95,3 +113,15 @@ def pieces_of(stream: IO[bytes]) -> Iterator[bytes]:
 def folded(name: str) -> str:
     """A name without what nobody means to matter: letter case, spacing, forms of an accent."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def place_of_sheet(wanted: str, names: list[str], label: str) -> int:
+    """By name, or failing that by number from 0."""
+    for candidates, key in (
+        (names, wanted),
+        ([folded(name) for name in names], folded(wanted.strip("/"))),
+        ([str(at) for at in range(len(names))], wanted),
+    ):
+        if candidates.count(key) == 1:
+            return candidates.index(key)
+    raise StreamsolveError(f"{label} has no sheet {wanted!r}. It has: {listing(names, 30)}.")

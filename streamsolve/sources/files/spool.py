@@ -53,6 +53,10 @@ class _RegionReader(io.RawIOBase):
     def seekable(self) -> bool:
         return True
 
+    @property
+    def share_read(self) -> float:
+        return self._position / max(self._region.size, 1)
+
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         position = offset + (0, self._position, self._region.size)[whence]
         if position < 0:

@@ -7,7 +7,8 @@ from dataclasses import replace
 from typing import TypeVar
 
 from streamsolve._errors import StreamsolveError, listing
-from streamsolve.sources.arrays.contract import Catalog, Stored
+from streamsolve.sources.arrays.catalog import Catalog
+from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.files.inputs import folded
 
 T = TypeVar("T")
@@ -129,7 +130,11 @@ def key_of(catalog: Catalog, name: str) -> str | None:
 def contents(catalog: Catalog) -> str:
     entries = [f"{name} {array.full_shape}" for name, array in catalog.arrays.items()]
     entries += [f"{name} (unusable: {reason})" for name, reason in catalog.left_out.items()]
-    return f"It holds: {listing(entries, 20)}." if entries else "It holds no arrays."
+    return (
+        f"It holds: {listing(entries, 20)}. {catalog.hint}".strip()
+        if entries
+        else "It holds no arrays."
+    )
 
 
 def _candidates(catalog: Catalog) -> list[Stored]:

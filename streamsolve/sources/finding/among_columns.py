@@ -6,8 +6,10 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from streamsolve._errors import StreamsolveError, listing
-from streamsolve.sources.arrays.contract import Stored, Table
+from streamsolve.sources.arrays.catalog import Table
+from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.views import SomeColumns
+from streamsolve.sources.design.levels import Levels
 from streamsolve.sources.files.inputs import folded
 
 Names = str | Sequence[str | int] | int
@@ -23,6 +25,11 @@ class MatrixTable(Table):
 
     def load(self, groups: list[list[int]]) -> list[Stored]:
         return [SomeColumns(self._matrix, group) for group in groups]
+
+    def load_coded(self, groups: list[list[int]], coded: dict[int, Levels]) -> list[Stored]:
+        if coded and self._matrix.sparse:
+            raise StreamsolveError(f"{self.label} is sparse, so it can have no categories.")
+        return super().load_coded(groups, coded)
 
 
 def as_list(names: Names | None) -> list[str]:
@@ -51,7 +58,7 @@ def look_up(table: Table, names: Names) -> list[int | str]:
             return exact[name]
         if len(found := alike[folded(name)]) == 1:
             return found[0]
-        count = len(table.names)
+        count = table.numbered
         if re.fullmatch(r"-?[0-9]{1,9}", name) and -count <= int(name) < count:
             return int(name) % count
         return name
@@ -66,17 +73,19 @@ def has_columns(table: Table, names: Names) -> bool:
     return all(isinstance(found, int) for found in look_up(table, names))
 
 
-def named_columns(table: Table, names: Names) -> list[int]:
+def named_columns(table: Table, names: Names, as_labels: Sequence[int] | None = ()) -> list[int]:
+    """Those in `as_labels` need not hold numbers; None stands for all."""
     columns = []
     for found in look_up(table, names):
         if isinstance(found, str):
             raise StreamsolveError(
                 f"{table.label} has no column named {found!r}. {contents(table)}"
             )
-        if found in table.unusable:
+        if found in table.unusable and as_labels is not None and found not in as_labels:
             raise StreamsolveError(
                 f"Column {table.names[found]} of {table.label} is unusable: "
-                f"{table.left_out[found]}. Choose other columns."
+                f"{table.left_out[found]}. Choose other columns, or name a column of labels with "
+                "--categories (categories= in Python)."
             )
         columns.append(found)
     if not columns or len(set(columns)) < len(columns):
@@ -89,9 +98,12 @@ def rhs_columns(table: Table, rhs: Names | None, taken: Sequence[int], alone: bo
     if rhs is not None:
         columns = named_columns(table, rhs)
         if both := [table.names[at] for at in columns if at in taken]:
-            raise StreamsolveError(f"{listing(both)} cannot be in both --columns and --rhs.")
+            raise StreamsolveError(
+                f"{listing(both)} cannot be in both --rhs and --columns, --categories or --weights."
+            )
         return columns
-    usual = [at for at, n in enumerate(table.names) if folded(n) in ("b", "y") and at not in taken]
+    own = table.names[: table.numbered]
+    usual = [at for at, n in enumerate(own) if folded(n) in ("b", "y") and at not in taken]
     usable = other_columns(table, [])
     if len(usual) == 1:
         return named_columns(table, [table.names[usual[0]]])

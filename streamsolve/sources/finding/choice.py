@@ -1,11 +1,15 @@
-"""From what a file holds and what the user named, to A and b."""
+"""From what a file holds and what the user named, to A, b and the weights."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
 from streamsolve._errors import StreamsolveError, explained, listing
-from streamsolve.sources.arrays.contract import Catalog, Stored, Table
+from streamsolve.sources.arrays.catalog import Catalog, Table
+from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.joins import side_by_side
 from streamsolve.sources.arrays.views import RowAsColumn
+from streamsolve.sources.design.levels import Levels
 from streamsolve.sources.finding import among_columns
 from streamsolve.sources.finding.among_arrays import (
     find_array,
@@ -15,7 +19,11 @@ from streamsolve.sources.finding.among_arrays import (
     key_of,
 )
 from streamsolve.sources.finding.among_columns import MatrixTable, Names, as_list
+from streamsolve.sources.finding.partitions import PARTITION
 from streamsolve.sources.source import MAX_COLUMNS, checked
+
+LevelsOf: TypeAlias = Callable[[int, str], Levels]
+"""The levels of a category, by its place in `Choice.categories` and its name."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +33,8 @@ class Choice:
     matrix: str | None = None
     rhs: Names | None = None
     columns: Names | None = None
+    weights: str | None = None
+    categories: Names | None = None
 
 
 @dataclass
@@ -32,76 +42,146 @@ class Chosen:
     """Checked arrays. One is None if it was to come from another file."""
 
     A: Stored | None
+    """Its columns of numbers, and then a column of codes for each category."""
     b: Stored | None
     choice: Choice
     """With nothing left to find out."""
     left_out: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    weights: Stored | None = None
+    inputs: list[str] | None = None
+    """The names of A's columns in the order chosen, where there are categories."""
 
 
-def holds(catalog: Catalog, rhs: Names) -> bool:
+def holds(catalog: Catalog, names: Names) -> bool:
     if catalog.table is not None:
-        return among_columns.has_columns(catalog.table, rhs)
-    if isinstance(rhs, str) and key_of(catalog, rhs):
+        return among_columns.has_columns(catalog.table, names)
+    if isinstance(names, str) and key_of(catalog, names):
         return True
-    return all(key_of(catalog, name) for name in as_list(rhs))
+    return all(key_of(catalog, name) for name in as_list(names))
 
 
-def choose(catalog: Catalog, choice: Choice, *, matrix: bool = True, rhs: bool = True) -> Chosen:
+def choose(
+    catalog: Catalog,
+    choice: Choice,
+    *,
+    matrix: bool = True,
+    rhs: bool = True,
+    levels: LevelsOf = lambda _, name: Levels(name),
+) -> Chosen:
     """Find A, b or both, and make sure that they can be read."""
     if catalog.table is None:
-        return _from_arrays(catalog, choice, matrix, rhs)
-    if choice.matrix is not None:
+        return _from_arrays(catalog, choice, matrix, rhs, levels)
+    if choice.matrix is not None and choice.matrix.strip("/") != catalog.table.key:
         raise StreamsolveError(
             f"{catalog.label} is a table, so choose its columns with --columns, not --matrix. "
             f"{among_columns.contents(catalog.table)}"
         )
-    chosen = _from_table(catalog.table, choice, matrix, rhs)
+    chosen = _from_table(catalog.table, choice, matrix, rhs, levels)
     chosen.left_out |= catalog.left_out
     return chosen
 
 
-def _from_table(table: Table, choice: Choice, matrix: bool, rhs: bool) -> Chosen:
-    named = [] if choice.columns is None else among_columns.named_columns(table, choice.columns)
-    sides = among_columns.rhs_columns(table, choice.rhs, named, alone=not matrix) if rhs else []
-    columns = (named or among_columns.other_columns(table, sides)) if matrix else []
-    if matrix and not columns:
+def _from_table(table: Table, choice: Choice, matrix: bool, rhs: bool, levels: LevelsOf) -> Chosen:
+    def names(columns: list[int]) -> list[str]:
+        return [table.names[at] for at in columns]
+
+    def names_inside(columns: list[int]) -> list[str]:
+        return [name for at in columns for name in table.names_of(at)]
+
+    with explained(f"Cannot read {table.label}", "It may be truncated or damaged."):
+        columns, sides, weights, coded = _roles(table, choice, matrix, rhs)
+        numbers = [at for at in columns if at not in coded]
+        groups = [group for group in (numbers, sides, weights) if group]
+        coders = {at: levels(place, table.names[at]) for place, at in enumerate(coded)}
+        arrays = table.load_coded(groups, coders)
+    warnings = list(dict.fromkeys(text for a in arrays for text in checked(a, table.label)))
+    rest = iter(arrays)
+    measured, b, w = (next(rest) if group else None for group in (numbers, sides, weights))
+    A = side_by_side([*filter(None, [measured]), *rest]) if matrix else None
+    if A is not None:
+        A.label, A.names = "the matrix", names_inside(numbers) + names(coded)
+    for array, group in ((b, sides), (w, weights)):
+        if array is not None:
+            array.label, array.names = listing(names(group), 5), names_inside(group)
+    used = {*columns, *sides, *weights}
+    unused = {at: name for at, name in enumerate(table.names) if at not in used}
+    left_out = {name: table.left_out.get(at, "not chosen") for at, name in unused.items()}
+    # Who names the columns knows what the file holds, but may not know what its folders do.
+    missed = [
+        f"{name} ({left_out[name]})"
+        for at, name in unused.items()
+        if at not in table.padding and (choice.columns is None or left_out[name] == PARTITION)
+    ]
+    if matrix and missed:
+        warnings.append(f"Columns left out: {listing(missed)}.")
+    settled = Choice(
+        None,
+        names(sides) or None,
+        names(columns) or None,
+        next(iter(names(weights)), None),
+        names(coded) or None,
+    )
+    inputs = [n for at in columns for n in (names if at in coded else names_inside)([at])]
+    return Chosen(A, b, settled, left_out, warnings, w, inputs if coded else None)
+
+
+def _roles(table: Table, choice: Choice, matrix: bool, rhs: bool) -> tuple[list[int], ...]:
+    """The columns of A, of b and of the weights; and those of A that are categories."""
+    coded, named, weights = [], [], []
+    if choice.categories is not None:
+        coded = among_columns.named_columns(table, choice.categories, as_labels=None)
+    if choice.columns is not None:
+        named = among_columns.named_columns(table, choice.columns, as_labels=coded)
+        named += [at for at in coded if at not in named]
+    if choice.weights is not None:
+        weights = among_columns.named_columns(table, [choice.weights])
+    taken = [*named, *coded, *weights]
+    sides = among_columns.rhs_columns(table, choice.rhs, taken, alone=not matrix) if rhs else []
+    if weights and weights[0] in (*named, *coded):
+        raise StreamsolveError(f"{choice.weights} cannot be both --weights and a column of A.")
+    if not matrix or named:
+        return named, sides, weights, coded
+    table.survey({*sides, *taken})
+    columns = sorted({*among_columns.other_columns(table, [*sides, *weights]), *coded})
+    if not columns:
         raise StreamsolveError(
             f"{table.label} has no column of numbers for the matrix. "
             f"{among_columns.contents(table)}"
         )
-    groups = [group for group in (columns, sides) if group]
-    with explained(f"Cannot read {table.label}", "It may be truncated or damaged."):
-        arrays = table.load(groups)
-    for array, group in zip(arrays, groups, strict=True):
-        array.names = array.names or [table.names[at] for at in group]
-    A, b = arrays[0] if matrix else None, arrays[-1] if rhs else None
-    a_names, b_names = ([table.names[at] for at in group] for group in (columns, sides))
-    if A is not None:
-        A.label = "the matrix"
-    if b is not None:
-        b.label = listing(b_names, 5)
-    used = {*columns, *sides}
-    unused = {at: name for at, name in enumerate(table.names) if at not in used}
-    left_out = {name: table.left_out.get(at, "not chosen") for at, name in unused.items()}
-    warnings = [text for array in arrays for text in checked(array, table.label)]
-    missed = [
-        f"{name} ({left_out[name]})" for at, name in unused.items() if at not in table.padding
-    ]
-    if matrix and not named and missed:
-        warnings.append(f"Columns left out: {listing(missed)}.")
-    return Chosen(A, b, Choice(None, b_names or None, a_names or None), left_out, warnings)
+    return columns, sides, weights, coded
 
 
-def _from_arrays(catalog: Catalog, choice: Choice, matrix: bool, rhs: bool) -> Chosen:
-    vectors = as_list(choice.columns)
-    if choice.matrix is None and vectors and all(key_of(catalog, name) for name in vectors):
-        return _from_vectors(catalog, vectors, choice.rhs, rhs)
+def _from_arrays(
+    catalog: Catalog, choice: Choice, matrix: bool, rhs: bool, levels: LevelsOf
+) -> Chosen:
+    if choice.weights is not None and key_of(catalog, choice.weights):
+        weights = find_array(catalog, choice.weights)
+        others = {name: array for name, array in catalog.arrays.items() if array is not weights}
+        rest = replace(catalog, arrays=others)
+        chosen = _from_arrays_but_weights(rest, replace(choice, weights=None), matrix, rhs, levels)
+        chosen.warnings += checked(weights, catalog.label)
+        chosen.weights, chosen.choice = weights, replace(chosen.choice, weights=weights.label)
+        return chosen
+    return _from_arrays_but_weights(catalog, choice, matrix, rhs, levels)
+
+
+def _from_arrays_but_weights(
+    catalog: Catalog, choice: Choice, matrix: bool, rhs: bool, levels: LevelsOf
+) -> Chosen:
+    """Any weights are a column of the matrix."""
+    vectors = list(dict.fromkeys(as_list(choice.categories)).keys() - set(as_list(choice.columns)))
+    vectors = as_list(choice.columns) + sorted(vectors, key=as_list(choice.categories).index)
+    if choice.matrix is None and choice.columns and all(key_of(catalog, n) for n in vectors):
+        chosen = _from_vectors(catalog, vectors, choice.rhs, rhs)
+        keys = [str(key_of(catalog, name)) for name in as_list(choice.categories)]
+        within = Choice(weights=choice.weights, categories=keys or None)
+        return _narrowed(catalog, chosen, within, levels)
     sides = as_list(choice.rhs)
     if isinstance(choice.rhs, str) and key_of(catalog, choice.rhs):
         sides = [choice.rhs]
     if matrix and sides and not key_of(catalog, sides[0]):
-        return _from_one_matrix(catalog, choice, sides[0])
+        return _from_one_matrix(catalog, choice, sides[0], levels)
     A = b = None
     if matrix and rhs:
         A, b = find_system(catalog, choice.matrix, sides[0] if sides else None)
@@ -112,13 +192,22 @@ def _from_arrays(catalog: Catalog, choice: Choice, matrix: bool, rhs: bool) -> C
     parts = [] if b is None else [b, *(find_array(catalog, name) for name in sides[1:])]
     chosen = _checked(catalog, [A] if A else [], parts)
     chosen.choice = Choice(A.label if A else None, _labels(parts))
-    if A is not None and choice.columns is not None:
-        some = _from_table(_as_table(catalog, A), Choice(columns=choice.columns), True, False)
-        chosen.A, chosen.choice = some.A, Choice(A.label, _labels(parts), some.choice.columns)
-    return chosen
+    return _narrowed(catalog, chosen, replace(choice, matrix=None, rhs=None), levels)
 
 
-def _from_one_matrix(catalog: Catalog, choice: Choice, side: str) -> Chosen:
+def _narrowed(catalog: Catalog, chosen: Chosen, within: Choice, levels: LevelsOf) -> Chosen:
+    """With the columns, the categories and the weights that were named among those of A."""
+    if chosen.A is None or within == Choice():
+        return chosen
+    table = _as_table(catalog, chosen.A)
+    if within.weights is not None and not among_columns.has_columns(table, [within.weights]):
+        find_array(catalog, within.weights)
+    some = _from_table(table, within, True, False, levels)
+    settled = replace(some.choice, matrix=chosen.choice.matrix, rhs=chosen.choice.rhs)
+    return replace(chosen, A=some.A, choice=settled, weights=some.weights, inputs=some.inputs)
+
+
+def _from_one_matrix(catalog: Catalog, choice: Choice, side: str, levels: LevelsOf) -> Chosen:
     """b is a column of the matrix."""
     assert choice.rhs is not None
     try:
@@ -130,9 +219,8 @@ def _from_one_matrix(catalog: Catalog, choice: Choice, side: str) -> Chosen:
     table = _as_table(catalog, whole)
     if not among_columns.has_columns(table, choice.rhs):
         find_array(catalog, side)
-    chosen = _from_table(table, choice, True, True)
-    chosen.choice = Choice(whole.label, chosen.choice.rhs, chosen.choice.columns)
-    chosen.warnings = warnings
+    chosen = _from_table(table, choice, True, True, levels)
+    chosen.choice, chosen.warnings = replace(chosen.choice, matrix=whole.label), warnings
     return chosen
 
 

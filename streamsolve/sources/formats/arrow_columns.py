@@ -8,6 +8,7 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve._errors import listing, require
+from streamsolve.sources.design.levels import Cells
 
 
 def arrow(module: str, purpose: str) -> ModuleType:
@@ -57,6 +58,25 @@ def fill_column(target: Array, column: Any) -> None:
             at += count
 
 
+def cells_of(column: Any) -> Cells:
+    import pyarrow as pa
+
+    if isinstance(column, pa.ChunkedArray):
+        column = column.combine_chunks()
+    if pa.types.is_dictionary(column.type):
+        # Its dictionary may list values that no row has.
+        column = column.dictionary_decode()
+    if pa.types.is_nested(column.type):
+        raise ValueError(f"a category needs one label a row, not {str(column.type)[:40]}")
+    if pa.types.is_null(column.type):
+        return [], np.full(len(column), -1)
+    coded = column.dictionary_encode()
+    values = coded.dictionary
+    values = values.cast(pa.string()) if pa.types.is_float32(values.type) else values
+    places = np.nan_to_num(as_rows([coded.indices])[:, 0], nan=-1).astype(np.int64)
+    return values.to_pylist(), places
+
+
 class MissingCells:
     def __init__(self) -> None:
         self._by_column: Counter[str] = Counter()
@@ -66,14 +86,18 @@ class MissingCells:
         if np.isfinite(rows).all():
             return
         missing = ~np.isfinite(rows)
-        self._by_column.update(dict(zip(names, missing.sum(axis=0).tolist(), strict=True)))
         first = first_row + int(missing.any(axis=1).argmax())
-        self._first_row = first if self._first_row is None else min(first, self._first_row)
+        for name, count in zip(names, missing.sum(axis=0).tolist(), strict=True):
+            self.add(name, count, first)
+
+    def add(self, name: str, count: int, first_row: int) -> None:
+        self._by_column[name] += count
+        self._first_row = first_row if self._first_row is None else min(first_row, self._first_row)
 
     def in_column(self, name: str) -> int:
         return self._by_column[name]
 
-    def warnings(self, label: str) -> list[str]:
+    def warnings(self, label: str, consequence: str) -> list[str]:
         if self._first_row is None:
             return []
         total = self._by_column.total()
@@ -83,5 +107,5 @@ class MissingCells:
         cells = "1 cell is" if total == 1 else f"{total:,} cells are"
         return [
             f"{label}: {cells} missing or garbled ({where}; the first in row {self._first_row:,}). "
-            "Such rows count as corrupt."
+            f"{consequence}"
         ]

@@ -7,7 +7,8 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 
-from streamsolve.sources.arrays.contract import UNNAMED, Catalog
+from streamsolve.sources.arrays.catalog import Catalog
+from streamsolve.sources.arrays.contract import UNNAMED
 from streamsolve.sources.arrays.whole import Loaded
 from streamsolve.sources.files.inputs import Input, Reading, pieces_of
 

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from streamsolve._block import Array, Matrix
-from streamsolve.sources.arrays.contract import UNNAMED, Catalog, Span, Stored, unusable
+from streamsolve.sources.arrays.catalog import Catalog
+from streamsolve.sources.arrays.contract import UNNAMED, Span, Stored, unusable
 from streamsolve.sources.arrays.raw import RawArray
 from streamsolve.sources.arrays.records import RecordTable, is_records
 from streamsolve.sources.arrays.whole import Loaded

@@ -1,5 +1,6 @@
 """The table of file formats. A new format is one module, and one line here."""
 
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,9 +10,10 @@ from pathlib import PurePosixPath
 from typing import IO
 
 from streamsolve._errors import StreamsolveError, explained, listing
-from streamsolve.sources.arrays.contract import Catalog
+from streamsolve.sources.arrays.catalog import Catalog
 from streamsolve.sources.files.inputs import Input, NoRows, Reading
 from streamsolve.sources.files.locations import in_natural_order
+from streamsolve.sources.formats.text.lines import Encoding
 
 
 @dataclass(frozen=True)
@@ -37,21 +39,47 @@ _HDF5 = Format(
     (".h5", ".hdf5", ".hdf", ".h5ad", ".nc", ".nc4"),
     (b"\x89HDF",),
 )
+_WORKBOOK = Format(
+    "a workbook",
+    "workbook.catalog:open_workbook",
+    (".xlsx", ".xlsm", ".xlsb", ".ods"),
+    (b"\xd0\xcf\x11\xe0",),
+    ("xl/workbook.xml", "xl/workbook.bin", "content.xml"),
+)
+_JSON_LINES = Format("JSON Lines", "columnar.json_lines:open_json_lines", (".jsonl", ".ndjson"))
+_LIBSVM = Format("LIBSVM", "libsvm:open_libsvm", (".svm", ".libsvm", ".svmlight"))
+_TEXT_STARTS = {
+    _JSON_LINES: re.compile(
+        r'\x1e?\s*(\[\s*)?\{\s*"|\[\s*[-0-9].*,.*\],?$|\s*"[^"]*"\s*: |\s*[\[\]{}],?$'
+    ),
+    _LIBSVM: re.compile(r"\s*[-+.0-9eE,]+(\s+(qid|[0-9]+):[-+.0-9eE]*)+(\s+[0-9]*)?\s*(#|$)"),
+}
+"""How most lines of these begin."""
 FORMATS = (
     Format("MATLAB", "matlab.catalog:open_matlab", (".mat",), (b"MATLAB 5.0", b"MATLAB 7.3")),
     _HDF5,
     Format("netCDF", "netcdf.classic:open_classic", (), (b"CDF\x01", b"CDF\x02", b"CDF\x05")),
     Format(".npy", "numpy_files:open_npy", (".npy",), (b"\x93NUMPY",)),
-    Format("Parquet", "parquet:open_parquet", (".parquet", ".parq", ".pq"), (b"PAR1\x15",)),
+    Format(
+        "Parquet", "columnar.parquet:open_parquet", (".parquet", ".parq", ".pq"), (b"PAR1\x15",)
+    ),
     Format("Matrix Market", "matrix_market:open_matrix_market", (".mtx",), (b"%%MatrixMarket",)),
+    Format(
+        "Arrow",
+        "columnar.arrow:open_arrow",
+        (".arrow", ".arrows", ".feather", ".ipc"),
+        (b"ARROW1", b"\xff\xff\xff\xff"),
+    ),
+    _WORKBOOK,
+    _JSON_LINES,
+    _LIBSVM,
     _NPZ,
     _ZARR,
     _TEXT,
 )
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
 _FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the sheet as CSV",
-    b"ARROW1": "an Arrow (Feather) file. Save it as Parquet",
+    b"FEA1": "in the first version of Feather. Save it again with to_feather",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it, or pipe it in with zstdcat",
     b"SQLite format": "a database. Export the table as CSV",
     b"\x80\x04\x95": "a pickle, which could run code. Save the arrays with numpy.savez",
@@ -60,6 +88,7 @@ _FOREIGN = {
     b"<!DOCTYPE html": "a web page. Give the address of the data file itself",
 }
 _MOST_WRAPPINGS = 3
+_HEAD_BYTES = 4096
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MOST_UNPACKED_USER_BLOCK = 1 << 18
 
@@ -99,7 +128,7 @@ def recognise(file: Input, reading: Reading) -> tuple[Input, Format]:
         return file, _ZARR
     for _ in range(_MOST_WRAPPINGS):
         with file.open() as stream:
-            head = stream.read(520)
+            head = stream.read(_HEAD_BYTES)
         if not head:
             raise NoRows(f"{file.label} is empty.")
         if not head.startswith(b"MATLAB") and _has_user_block(file):
@@ -137,10 +166,17 @@ def _by_head(file: Input, head: bytes) -> Format:
         if head.startswith(magic):
             raise StreamsolveError(f"{file.label} is {what}.")
     found = [f for f in FORMATS if head.startswith(f.magic)]
-    # MATLAB's `save -ascii` and Octave write text under that name.
-    if b"\0" in head or not file.name.endswith(".mat"):
-        found += [f for f in FORMATS if file.name.endswith(f.suffixes)]
-    return found[0] if found else _TEXT
+    if found:
+        return found[0]
+    text = head.decode(Encoding.of(head, None).name or "utf-8", "replace").lstrip("\ufeff")
+    lines = [line for line in text.splitlines() if line.strip() and line[0] != "#"]
+    for candidate, start in _TEXT_STARTS.items():
+        if 2 * sum(bool(start.match(line)) for line in lines) > len(lines):
+            return candidate
+    # Text under the name of a binary format is still text, as MATLAB's `save -ascii` writes it.
+    is_text = b"\0" not in head and file.name.endswith((".mat", *_WORKBOOK.suffixes))
+    named = (f for f in FORMATS if file.name.endswith(f.suffixes) and not is_text)
+    return next(named, _TEXT)
 
 
 def _decompressed(file: Input, codec: str) -> Input:
@@ -161,8 +197,8 @@ def _in_archive(file: Input) -> Format | Input:
         return _ZARR
     if all(name.endswith(".npy") for name in names):
         return _NPZ
-    if "xl/workbook.xml" in names or "content.xml" in names:
-        raise StreamsolveError(f"{file.label} is a workbook. Save the sheet as CSV.")
+    if set(names) & set(_WORKBOOK.markers):
+        return _WORKBOOK
     if len(names) > 1:
         raise StreamsolveError(f"{file.label} holds several files: {listing(names)}. Unpack it.")
 

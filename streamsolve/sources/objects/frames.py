@@ -1,33 +1,34 @@
 """pandas, Polars, Arrow, xarray and Dask objects. None of these libraries is imported here."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from numbers import Number
 from typing import Any
 
 import numpy as np
 
 from streamsolve._block import Array, Matrix, working_dtype
-from streamsolve._errors import StreamsolveError, explained, listing
+from streamsolve._errors import StreamsolveError, explained
+from streamsolve.sources.arrays.catalog import Catalog, Table
 from streamsolve.sources.arrays.contract import (
     NUMERIC_KINDS,
-    Catalog,
     Span,
     Stored,
-    Table,
     coarsest,
     split,
     unusable,
 )
 from streamsolve.sources.arrays.records import RecordTable, is_records
 from streamsolve.sources.arrays.sliceable import Sliceable
-from streamsolve.sources.finding.among_columns import contents, other_columns
+from streamsolve.sources.design.levels import Cells, cells_of_array
 from streamsolve.sources.formats import arrow_columns
 from streamsolve.sources.formats.conventions import column_names
 from streamsolve.sources.objects.arrays import is_instance
 
 _PIECE_BYTES = 2_000_000
 _CELLS_SEEN = 1000
+_LABEL_ROWS = 1 << 16
+NUMBERS_AS_TEXT = "numbers held as text, which are used only when named"
 
 
 def catalog_of(value: Any) -> Catalog | None:
@@ -43,6 +44,13 @@ def catalog_of(value: Any) -> Catalog | None:
     return None if table is None else Catalog(table.label, table=table)
 
 
+def is_table(value: Any) -> bool:
+    kinds = ("pandas", "DataFrame"), ("dask.dataframe", "DataFrame"), ("xarray", "Dataset")
+    more = ("polars", "DataFrame", "LazyFrame"), ("pyarrow", "Table", "RecordBatch")
+    is_array = isinstance(value, np.ndarray) and is_records(value.shape, value.dtype)
+    return is_array or any(is_instance(value, *kind) for kind in (*kinds, *more))
+
+
 def as_stored(label: str, value: Any) -> Stored | None:
     """A frame's numeric columns, or a labelled or lazy array; None for anything else."""
     if is_instance(value, "xarray", "DataArray") or is_instance(value, "dask.array", "Array"):
@@ -51,17 +59,7 @@ def as_stored(label: str, value: Any) -> Stored | None:
         return _labelled(label, value) if hasattr(value, "dims") else _lazy(label, value)
     if any(is_instance(value, home, "Series") for home in ("pandas", "polars", "dask.dataframe")):
         value = value.to_frame(label if value.name in (None, "") else value.name)
-    if (table := _table(label, value)) is None:
-        return None
-    if not (columns := other_columns(table, [])):
-        raise StreamsolveError(f"{label} has no column of numbers. {contents(table)}")
-    with explained(f"Cannot read {label}"):
-        (array,) = table.load([columns])
-    array.label, array.names = label, [table.names[at] for at in columns]
-    if table.left_out:
-        reasons = listing([f"{table.names[at]} ({why})" for at, why in table.left_out.items()])
-        array.notices = (f"Columns of {label} left out: {reasons}.",)
-    return array
+    return None if (table := _table(label, value)) is None else table.numbers()
 
 
 def alignment_warnings(A: Any, b: Any) -> list[str]:
@@ -128,10 +126,23 @@ class _Frame(Table):
         self._frame = frame
         self._dtypes: dict[int, np.dtype[Any]] = {}
         for at, kind in enumerate(self._kinds()):
-            if (dtype := self._number_type(at, kind)) is None:
-                self.refuse(at, f"not numbers ({str(kind)[:40]})")
-            else:
-                self._dtypes[at] = dtype
+            dtype = self._number_type(at, kind)
+            self._dtypes[at] = np.dtype(float) if dtype is None else dtype
+            if dtype is None:
+                self._leave_out(at, kind)
+
+    def _leave_out(self, column: int, kind: Any) -> None:
+        if str(kind).lower() == "null":
+            self.left_out[column] = "empty"
+        else:
+            self.refuse(column, f"not numbers ({str(kind)[:40]})")
+
+    def cells(self, column: int) -> Iterator[Cells]:
+        for start in range(0, len(self._frame), _LABEL_ROWS):
+            yield self._cells(column, slice(start, start + _LABEL_ROWS))
+
+    @abstractmethod
+    def _cells(self, column: int, rows: slice) -> Cells: ...
 
     def _kinds(self) -> Sequence[Any]:
         return list(self._frame.dtypes)
@@ -147,6 +158,22 @@ class _Frame(Table):
 
 
 class _PandasFrame(_Frame):
+    def _leave_out(self, column: int, kind: Any) -> None:
+        """One garbled cell makes `read_csv` keep a whole column as text."""
+        super()._leave_out(column, kind)
+        if _is_text(kind) and isinstance(self._frame.shape[0], int):
+            cells = self._frame.iloc[:, column].dropna().iloc[:_CELLS_SEEN]
+            self.unusable.discard(column)
+            if not len(cells):
+                self.left_out[column] = "empty"
+            elif not (share := np.isfinite(_parsed(cells)).mean()):
+                self.unusable.add(column)
+            elif share > 0.5:
+                self.left_out[column] = NUMBERS_AS_TEXT
+
+    def _cells(self, column: int, rows: slice) -> Cells:
+        return _factorized(self._frame.iloc[rows, column])
+
     def _number_type(self, column: int, kind: Any) -> np.dtype[Any] | None:
         if kind == np.dtype(object) and isinstance(self._frame.shape[0], int):
             # Numbers with None among them, or a database's decimals.
@@ -173,12 +200,42 @@ class _PandasFrame(_Frame):
             if plain:
                 return rows.to_numpy(working)
             cells = (rows.iloc[:, at] for at in range(len(columns)))
-            return np.column_stack([cell.to_numpy(working, na_value=np.nan) for cell in cells])
+            return np.column_stack([_as_numbers(cell, working) for cell in cells])
 
         return _Rows((len(frame), len(columns)), dtype, convert)
 
 
+def _is_text(kind: Any) -> bool:
+    return kind == np.dtype(object) or str(kind).startswith(("str", "large_string"))
+
+
+def _as_numbers(cells: Any, dtype: np.dtype[Any]) -> Any:
+    return _parsed(cells) if _is_text(cells.dtype) else cells.to_numpy(dtype, na_value=np.nan)
+
+
+def _parsed(cells: Any) -> Array:
+    def number(cell: Any) -> float:
+        try:
+            return float(cell)
+        except (TypeError, ValueError, OverflowError):
+            return np.nan
+
+    try:
+        return np.asarray(cells.to_numpy(float, na_value=np.nan))
+    except (TypeError, ValueError, OverflowError):
+        return np.array([number(cell) for cell in cells.tolist()])
+
+
+def _factorized(series: Any) -> Cells:
+    places, values = series.factorize()
+    return list(values.to_numpy() if values.dtype.kind == "f" else values), places
+
+
 class _DaskFrame(_PandasFrame):
+    def cells(self, column: int) -> Iterator[Cells]:
+        for part in self._frame.iloc[:, [column]].partitions:
+            yield _factorized(part.compute().iloc[:, 0])
+
     def _matrix(self, columns: list[int], dtype: np.dtype[Any]) -> Stored:
         numbers = self._frame.iloc[:, columns].astype(working_dtype(dtype.kind == "c"))
         array = _lazy(self.label, numbers.to_dask_array(lengths=True))
@@ -187,6 +244,9 @@ class _DaskFrame(_PandasFrame):
 
 
 class _PolarsFrame(_Frame):
+    def _cells(self, column: int, rows: slice) -> Cells:
+        return cells_of_array(np.fromiter(self._frame[rows, column].to_list(), object))
+
     def _number_type(self, column: int, kind: Any) -> np.dtype[Any] | None:
         if not kind.is_numeric() and str(kind) != "Boolean":
             return None
@@ -200,6 +260,9 @@ class _PolarsFrame(_Frame):
 
 
 class _ArrowFrame(_Frame):
+    def _cells(self, column: int, rows: slice) -> Cells:
+        return arrow_columns.cells_of(self._frame.column(column)[rows])
+
     def _kinds(self) -> Sequence[Any]:
         return list(self._frame.schema.types)
 

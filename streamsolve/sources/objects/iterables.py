@@ -1,8 +1,8 @@
 """Rows that arrive from an iterable, once and in order."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from streamsolve.sources.arrays.contract import NUMERIC_KINDS, Stored
 from streamsolve.sources.arrays.csr import CsrRows
 from streamsolve.sources.arrays.sliceable import unmasked
 from streamsolve.sources.arrays.views import prepend_ones
+from streamsolve.sources.finding.choice import Choice
+from streamsolve.sources.objects.by_name import ByName
 from streamsolve.sources.source import Provenance, Source
 from streamsolve.sources.weights import apply_weights, checked_weights
 
@@ -25,10 +27,12 @@ class StreamSource(Source):
         self,
         items: Iterable[Any],
         provenance: Provenance,
-        replay: Callable[[], Iterable[Any]] | None = None,
+        replay: Callable[[], Iterable[Any]] | None,
+        choice: Choice,
     ) -> None:
         self.replay = replay
         """Makes the same items again, where that is possible."""
+        self._by_name = ByName(choice, provenance.warnings)
         self._intercept = False
         self.weights: Stored | None = None
         self.rows_taken = 0
@@ -46,7 +50,10 @@ class StreamSource(Source):
         is_complex = A.dtype.kind == "c", b.dtype.kind == "c"
         precision = precision_of(A.dtype, b.dtype)
         self._first = Shape(None, A.shape[1], b.shape[1], *is_complex, sparse, precision)
-        super().__init__(self._first, None, provenance)
+        # Weights that the rows bring travel as a last column of b.
+        self._has_own_weights = own = choice.weights is not None
+        shape = replace(self._first, rhs_count=b.shape[1] - own, weighted=own)
+        super().__init__(shape, self._by_name.names, provenance)
 
     def add_intercept(self) -> None:
         self._intercept = True
@@ -99,6 +106,9 @@ class StreamSource(Source):
         index = self.rows_taken + order
         self.rows_taken += len(b)
         A = prepend_ones(A) if self._intercept else A
+        if self._has_own_weights:
+            weights, b = b[:, -1].real, np.ascontiguousarray(b[:, :-1])
+            return Block(A, b, index, order, apply_weights(weights, b, index))
         return Block(A, b, index, order, self._weights_of(index, b))
 
     def _weights_of(self, index: Array, b: Array) -> Array | None:
@@ -124,7 +134,7 @@ class StreamSource(Source):
         if item is _END:
             return None
         try:
-            return as_batch(item, self._first)
+            return as_batch(self._by_name(item, row), self._first)
         except (TypeError, ValueError) as error:
             raise StreamsolveError(
                 f"The stream's item at row {row:,} is unusable: {error}."
@@ -179,11 +189,26 @@ def _stored_as(A: Matrix, sparse: bool) -> Matrix:
     return csr_array(A) if sparse else A.toarray()
 
 
-def open_stream(items: Iterable[Any] | Callable[[], Iterable[Any]]) -> StreamSource:
+@dataclass(frozen=True)
+class _Replay:
+    """Makes the same items again, to be read with the same choice of columns."""
+
+    make: Callable[[], Iterable[Any]]
+    choice: Choice
+
+    def __call__(self) -> Iterable[Any]:
+        return self.make()
+
+
+def open_stream(
+    items: Iterable[Any] | Callable[[], Iterable[Any]], choice: Choice | None = None
+) -> StreamSource:
     """A function that makes the items, or a collection of them, can be read again later."""
     provenance = Provenance("the stream")
-    if isinstance(items, Iterator):
-        return StreamSource(items, provenance)
-    replay = items if callable(items) else lambda: items
+    choice = items.choice if isinstance(items, _Replay) else choice or Choice()
+    # Arrow's reader is no iterator by its type, yet can be read only once.
+    if isinstance(items, Iterator) or hasattr(items, "read_next_batch"):
+        return StreamSource(cast(Iterable[Any], items), provenance, None, choice)
+    replay = _Replay(items if callable(items) else lambda: items, choice)
     with explained("The function that makes the rows failed"):
-        return StreamSource(replay(), provenance, replay)
+        return StreamSource(replay(), provenance, replay, choice)

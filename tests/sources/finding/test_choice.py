@@ -78,7 +78,7 @@ def test_columns_of_a_table():
     assert_holds(path, np.c_[A[:, [0, 2]], b], A[:, 1], rhs="Depth, m")
     assert_holds(path, A[:, 1:], np.c_[b, A[:, 0]], rhs=["y", "c0"])
     refused("no column named 'c9'. It holds: c0, Depth, m, c2, y", path, columns="c9")
-    refused("both --columns and --rhs", path, columns="c0,y", rhs="y")
+    refused("both --rhs and --columns", path, columns="c0,y", rhs="y")
     refused("only once", path, columns="c0,C0")
     refused("--columns, not --matrix", path, matrix="A")
 

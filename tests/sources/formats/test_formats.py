@@ -4,7 +4,6 @@ import gzip
 import json
 import os
 import pickle
-import zipfile
 
 import h5py
 import numpy as np
@@ -92,10 +91,9 @@ def test_nothing_is_unpickled(tmp_path):
 
 
 def test_other_formats_are_named(tmp_path):
-    with zipfile.ZipFile(tmp_path / "s.xlsx", "w") as archive:
-        archive.writestr("xl/workbook.xml", "<workbook/>")
-    with pytest.raises(ss.StreamsolveError, match="Save the sheet as CSV"):
-        ss.open(tmp_path / "s.xlsx")
+    (tmp_path / "s.db").write_bytes(b"SQLite format 3\0" + bytes(100))
+    with pytest.raises(ss.StreamsolveError, match="Export the table as CSV"):
+        ss.open(tmp_path / "s.db")
     A.tofile(tmp_path / "s.bin")
     with pytest.raises(ss.StreamsolveError, match="no format that streamsolve reads"):
         ss.open(tmp_path / "s.bin")
@@ -137,7 +135,7 @@ def test_parquet_with_a_column_of_vectors(tmp_path):
 
 
 def test_parquet_with_large_row_groups_is_decoded_in_panels(tmp_path, monkeypatch):
-    monkeypatch.setattr("streamsolve.sources.formats.parquet._DECODER_BYTES", 2 * 24 * 70)
+    monkeypatch.setattr("streamsolve.sources.formats.columnar.parquet._DECODER_BYTES", 3360)
     assert_holds(WRITERS["parquet"](tmp_path, A, b)["source"], A, b)
 
 

@@ -141,8 +141,8 @@ class Hdf5Array(Sliceable):
         missing = unwritten(self.array)
         self._all_written = not missing
         if not missing:
-            return []
-        return [f"{self.label}: {missing}, and read as {self.array.fillvalue}."]
+            return list(self.notices)
+        return [*self.notices, f"{self.label}: {missing}, and read as {self.array.fillvalue}."]
 
     def _check_filters(self) -> None:
         """HDF5 itself reports a missing filter only at the first read, and without its name."""

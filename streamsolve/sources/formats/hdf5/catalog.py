@@ -7,15 +7,19 @@ from typing import Any, TypeAlias
 
 import h5py
 
-from streamsolve._errors import StreamsolveError
-from streamsolve.sources.arrays.contract import Catalog, Stored, unusable
+from streamsolve._errors import StreamsolveError, cause_of, explained
+from streamsolve.sources.arrays.catalog import Catalog
+from streamsolve.sources.arrays.contract import Stored, unusable
 from streamsolve.sources.arrays.records import RecordTable, is_records
-from streamsolve.sources.files.inputs import Input, Reading
+from streamsolve.sources.files.inputs import Input, Reading, place_of_sheet
 from streamsolve.sources.formats import conventions
 from streamsolve.sources.formats.hdf5.array import Hdf5Array
+from streamsolve.sources.formats.hdf5.pandas_store import PandasTable
 from streamsolve.sources.formats.hdf5.text_guard import Attributes, Guard, TextGuard
 from streamsolve.sources.formats.netcdf.packing import unpacked
 from streamsolve.sources.formats.netcdf.version4 import is_variable, pad_unlimited
+
+_PANDAS = "a frame"
 
 Describe: TypeAlias = Callable[[str, Any, Reading], Stored | str | None]
 """An array, the reason why the item is none, or None for a group that should be listed."""
@@ -30,6 +34,8 @@ def list_contents(file: Input, reading: Reading, guard: Guard) -> Catalog:
     root = open_for_reading(file, reading)
     catalog = list_arrays(file.label, root, reading, partial(describe, guard=guard))
     pad_unlimited(catalog, root)
+    if keys := [name for name, why in catalog.left_out.items() if why == _PANDAS]:
+        return _with_frames(catalog, {key: root[key] for key in keys}, reading, guard)
     if not catalog.arrays:
         items = (root.get(name) for name in catalog.left_out)
         tables = [
@@ -39,6 +45,37 @@ def list_contents(file: Input, reading: Reading, guard: Guard) -> Catalog:
             return Catalog(
                 file.label, table=RecordTable(file.label, _array("", tables[0], reading))
             )
+    return catalog
+
+
+def _with_frames(
+    catalog: Catalog, groups: dict[str, Any], reading: Reading, guard: Guard
+) -> Catalog:
+    """One frame is the file's table. Several are matrices, such as X beside a series y."""
+    label, keys = catalog.label, list(groups)
+    named = [key for key in keys if key in [name.strip("/") for name in reading.wanted]]
+    if reading.sheet is not None:
+        reading.has_sheets, named = True, [keys[place_of_sheet(reading.sheet, keys, label)]]
+    elif len(keys) == 1 and not catalog.arrays:
+        named = keys
+    elif len(named) > 1 or not reading.categories:
+        named = []
+    if named:
+        others = {key: "not chosen" for key in keys if key != named[0]}
+        with explained(f"Cannot read the frame {named[0]} in {label}", "It may be damaged."):
+            table = PandasTable(label, groups[named[0]], reading, guard)
+        return Catalog(label, left_out=others, table=table)
+    has_others = bool(catalog.arrays)
+    for key, group in groups.items():
+        try:
+            matrix = PandasTable(key, group, reading, guard).numbers()
+        except Exception as error:
+            catalog.left_out[key] = f"a frame that cannot be read ({cause_of(error)})"
+            continue
+        matrix.is_axis = has_others
+        catalog.arrays[key] = matrix
+        del catalog.left_out[key]
+    catalog.hint = "To take one frame as the table, name it with --sheet (sheet= in Python)."
     return catalog
 
 
@@ -99,7 +136,7 @@ def describe(
     if not isinstance(item, h5py.Group):
         return "not an array"
     if "pandas_type" in item.attrs:
-        return "a frame in pandas' own layout; save it with to_parquet"
+        return _PANDAS
     if conventions.is_categorical(item):
         return "categories"
     parts = {f"{name}/{key}": item.get(key) for key in conventions.SPARSE_PARTS}

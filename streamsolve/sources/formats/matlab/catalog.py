@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from streamsolve._block import Array, Matrix
-from streamsolve.sources.arrays.contract import Catalog, Span, Stored, split, unusable
+from streamsolve.sources.arrays.catalog import Catalog
+from streamsolve.sources.arrays.contract import Span, Stored, split, unusable
 from streamsolve.sources.arrays.whole import by_columns
 from streamsolve.sources.files.inputs import Input, Reading
 from streamsolve.sources.formats.conventions import as_text

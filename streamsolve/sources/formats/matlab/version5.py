@@ -17,7 +17,8 @@ from typing import IO, Any
 import numpy as np
 import scipy.io
 
-from streamsolve.sources.arrays.contract import Catalog, Stored, unusable
+from streamsolve.sources.arrays.catalog import Catalog
+from streamsolve.sources.arrays.contract import Stored, unusable
 from streamsolve.sources.arrays.whole import Loaded
 from streamsolve.sources.files.inputs import Input, Reading
 from streamsolve.sources.files.spool import Region

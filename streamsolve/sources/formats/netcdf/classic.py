@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from streamsolve._block import Matrix
-from streamsolve.sources.arrays.contract import Catalog, Stored, unusable
+from streamsolve.sources.arrays.catalog import Catalog
+from streamsolve.sources.arrays.contract import Stored, unusable
 from streamsolve.sources.arrays.raw import RawArray
 from streamsolve.sources.files.inputs import Input, Reading
 from streamsolve.sources.files.spool import Region

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from streamsolve._block import Matrix, working_dtype
-from streamsolve.sources.arrays.contract import Catalog, Stored
+from streamsolve.sources.arrays.catalog import Catalog
+from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.views import View
 from streamsolve.sources.formats.netcdf.packing import DEFAULT_FILLS
 

@@ -6,13 +6,14 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from streamsolve._errors import StreamsolveError
-from streamsolve.sources.files.inputs import NoRows, folded
+from streamsolve.sources.files.inputs import NoRows, Reading, folded
 from streamsolve.sources.formats.text.lines import SPACES, cells_of
 from streamsolve.sources.formats.text.numbers import Kind, is_whole, kind_of, trimmed
-from streamsolve.sources.formats.text.separators import find_separator
+from streamsolve.sources.formats.text.separators import SEPARATORS, find_separator
 
 _COMMENT_SIGN = re.compile(r"\s*(#+|%+|//)\s*")
 _UNIT = re.compile(r"[(\[].*[)\]]")
+_NOTES = re.compile(r" *(comment|note|remark)s? *", re.IGNORECASE)
 _SOLID_RUN = 5
 _MOST_UNIT_LINES = 3
 
@@ -33,15 +34,28 @@ class Layout:
     warnings: list[str] = field(default_factory=list)
 
 
-def find_layout(lines: list[str], label: str, wanted: list[str], decimal: str | None) -> Layout:
-    separator = find_separator(lines, label, decimal)
-    top = _Top(lines, separator, label, {"b", "y", *map(folded, wanted)})
-    return top.layout()
+def find_layout(lines: list[str], label: str, reading: Reading, separator: str | None) -> Layout:
+    if layout := _labels_alone(lines, {*map(folded, reading.categories)}, reading.wanted):
+        return layout
+    separator = separator or find_separator(lines, label, reading.decimal)
+    return _Top(lines, separator, label, {"b", "y", *map(folded, reading.wanted)}).layout()
+
+
+def _labels_alone(lines: list[str], categories: set[str], wanted: list[str]) -> Layout | None:
+    """Rows to predict from categories alone need not hold any number to find the header by."""
+    if lines and categories and categories >= {*map(folded, wanted)}:
+        for separator in SEPARATORS:
+            names = [trimmed(cell) for cell in cells_of(lines[0], separator)]
+            rest = (cells_of(line, separator) for line in lines[1:_SOLID_RUN])
+            no_numbers = all(kind_of(cell) is not Kind.NUMBER for cells in rest for cell in cells)
+            if no_numbers and categories <= {*map(folded, names)}:
+                return Layout(separator, len(names), names, lines[0], first_line=1)
+    return None
 
 
 def is_blank(line: str, separator: str) -> bool:
     """Two bare quotes are how a table of one column writes a missing value."""
-    return line != '""' and not line.strip(f'{separator} \t"\xa0\ufeff\x1a')
+    return line != '""' and not line.strip(f'{separator} \t"\xa0\ufeff\x1a\0')
 
 
 def is_comment(line: str, cells: int, width: int) -> bool:
@@ -95,7 +109,7 @@ class _Top:
             layout.first_line = above = first
         else:
             layout.header, layout.header_line = self._names(at), self._lines[at]
-            if self._has_optional_notes(named := len(self._cells[at])) and named > self._width:
+            if (named := len(self._cells[at])) > self._width and self._has_optional_notes(at):
                 layout.notes = named - self._width
             layout.first_line, above = self._after_units(at), at
             if layout.first_line > at + 1:
@@ -197,7 +211,7 @@ class _Top:
         if self._separator == SPACES and len(names) == width + 1 and names[0].endswith(":"):
             names = names[1:]
         if len(names) > width:
-            fits = not any(names[width:]) or self._has_optional_notes(len(names))
+            fits = not any(names[width:]) or self._has_optional_notes(at)
             return names[:width] if fits else None
         if len(names) >= self._filled_width:
             return names + [""] * (width - len(names))
@@ -205,10 +219,12 @@ class _Top:
             return ["", *names]
         return None
 
-    def _has_optional_notes(self, width: int) -> bool:
-        """Whether the few rows that are this wide have only text in their further cells."""
+    def _has_optional_notes(self, header: int) -> bool:
+        """Whether the few rows that are as wide as it have only text in their further cells."""
+        width = len(self._cells[header])
         full = [self._kinds[at] for at in self._with_numbers if len(self._kinds[at]) == width]
-        return bool(full) and all(
+        says_so = all(map(_NOTES.fullmatch, self._cells[header][self._width :]))
+        return (bool(full) or says_so) and all(
             Kind.NUMBER not in kinds[self._width :]
             and all(kinds[j] is not Kind.TEXT for j in self._numeric)
             for kinds in full

@@ -24,6 +24,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_NULS = re.compile(rb"\0{2,}")
+"""A power cut leaves them where lines were never written. One stays, to spoil a line cut in two."""
 _OPEN_CELL = re.compile(rb'(?:^|([,;\t|]) *| )"(?:[^"]|"")*+$')
 _CLOSED_CELL = re.compile(rb'(?:[^"]|"")*+"(?: *([,;\t|])| |$)')
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*+)"(?![^ \t])|([^ \t]+)')
@@ -38,6 +40,7 @@ class Encoding:
     def of(cls, head: bytes, given: str | None) -> "Encoding":
         if marked := next((name for mark, name in _MARKS if head.startswith(mark)), None):
             return cls(marked)
+        head = head.replace(bytes(4), b"")
         # Without a mark, UTF-16 shows by the zero half of each ASCII character.
         for name, half in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
             if half.count(0) > 0.7 * len(half) and head.count(0) < 0.6 * len(head):
@@ -57,10 +60,8 @@ def decoded(line: bytes) -> str:
         return line.decode("cp1252", "replace")
 
 
-def chunks(
-    stream: IO[bytes], encoding: Encoding, size: int, label: str, separator: str | None = None
-) -> Iterator[bytes]:
-    """About `size` bytes each. A line break inside a quoted cell becomes a space."""
+def whole_lines(stream: IO[bytes], encoding: Encoding, size: int, label: str) -> Iterator[bytes]:
+    """About `size` bytes each, and each with a line end at its end."""
     decoder = codecs.getincrementaldecoder(encoding.name or "utf-8")("replace")
     held, first = b"", True
     while piece := stream.read(size):
@@ -68,23 +69,39 @@ def chunks(
             piece = decoder.decode(piece).encode(errors="replace")
         if first:
             piece, first = piece.removeprefix(codecs.BOM_UTF8), False
+        if b"\0" in piece:
+            piece = _NULS.sub(b"\0", piece)
         # A carriage return at the very end may be half of a line end.
         cut = (piece.rfind(b"\n") + 1) or (piece.rfind(b"\r", 0, -1) + 1)
-        whole, held = (
-            (b"".join([held, memoryview(piece)[:cut]]), piece[cut:]) if cut else (b"", held + piece)
-        )
-        if b'"' in whole:
-            whole, unfinished = _join_cells(whole, separator, final=False)
-            held = unfinished + held
-        if len(held) > MAX_LINE_BYTES:
-            raise StreamsolveError(
-                f"{label} has a line longer than the limit of {format_size(MAX_LINE_BYTES)}. "
-                "Store so wide a table as .npy or HDF5."
-            )
+        if cut:
+            yield b"".join([held, memoryview(piece)[:cut]])
+        held = piece[cut:] if cut else held + piece
+        _check_length(held, label)
+    if held:
+        yield held + b"\n"
+
+
+def chunks(
+    stream: IO[bytes], encoding: Encoding, size: int, label: str, separator: str | None = None
+) -> Iterator[bytes]:
+    """Whole lines, in which a line break inside a quoted cell has become a space."""
+    held = b""
+    for whole in whole_lines(stream, encoding, size, label):
+        if held or b'"' in whole:
+            whole, held = _join_cells(held + whole, separator, final=False)
+            _check_length(held, label)
         if whole:
             yield whole
     if held:
-        yield _join_cells(held + b"\n", separator, final=True)[0]
+        yield _join_cells(held, separator, final=True)[0]
+
+
+def _check_length(line: bytes, label: str) -> None:
+    if len(line) > MAX_LINE_BYTES:
+        raise StreamsolveError(
+            f"{label} has a line longer than the limit of {format_size(MAX_LINE_BYTES)}. "
+            "Store so wide a table as .npy or HDF5."
+        )
 
 
 def _join_cells(chunk: bytes, separator: str | None, final: bool) -> tuple[bytes, bytes]:

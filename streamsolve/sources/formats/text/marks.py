@@ -44,6 +44,14 @@ class MarkJudge:
         shared = min(proven) if len(proven) == 1 else None
         return [seen[at][0] or shared for at in columns]
 
+    def from_text_cells(self, cells: dict[int, list[str]], columns: list[int]) -> list[str | None]:
+        """For a workbook, where only the numbers that are stored as text can be in doubt."""
+        sample = [cells.get(at, []) for at in range(len(self.names))]
+        marks = self.from_sample(sample, columns, list(cells.keys() & range(len(sample))))
+        return [
+            mark if at in cells and mark else "." for at, mark in zip(columns, marks, strict=True)
+        ]
+
     def _is_settled(self, doubtful: str, cells: Sequence[str], proven: set[str]) -> bool:
         if len(proven) > 1:
             return False

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamsolve._block import Array
+from streamsolve.sources.design.levels import Levels
 from streamsolve.sources.formats import arrow_columns
 from streamsolve.sources.formats.text import numbers
 from streamsolve.sources.formats.text.layout import Layout, is_blank, is_comment
@@ -30,31 +31,34 @@ class Parser:
         marks: list[str | None],
         last_filled: int,
         settle: Callable[[int, list[str]], str],
+        coded: dict[int, Levels],
     ) -> None:
         """`marks` has each column's decimal mark. Where none is known, `settle` is asked.
 
-        A row may stop after the cell `last_filled`.
+        A row may stop after the cell `last_filled`. The codes of the `coded` columns come last.
         """
         self._layout, self._columns, self._marks = layout, columns, marks
-        self._last_filled, self._settle = max(last_filled, *columns), settle
+        self._last_filled, self._settle = max([last_filled, *columns, *coded]), settle
+        self._coded = coded
         self._arrow, self._csv = (arrow_columns.arrow(name, "Reading CSV") for name in ("", "csv"))
         self._names = [str(at) for at in range(layout.width)]
         self._chosen = [str(at) for at in columns]
         usual = usual_mark(layout.separator)
-        self._one_mark = {mark or usual for mark in marks}
+        self._one_mark = {mark or usual for mark in marks} or {usual}
         self._as_numbers = self._conversion("float64", min(self._one_mark))
         self._as_text = self._conversion("string", ".")
 
     def _conversion(self, kind: str, mark: str) -> Any:
+        labels = {str(at): self._arrow.string() for at in self._coded}
         return self._csv.ConvertOptions(
-            column_types=dict.fromkeys(self._chosen, self._arrow.type_for_alias(kind)),
-            include_columns=self._chosen,
+            column_types=dict.fromkeys(self._chosen, self._arrow.type_for_alias(kind)) | labels,
+            include_columns=[*self._chosen, *labels],
             null_values=[*_MISSING, "NaN", "#N/A"],
             decimal_point=mark,
         )
 
     def __call__(self, chunk: bytes) -> Array:
-        if len(self._one_mark) > 1:
+        if len(self._one_mark) > 1 or not self._columns:
             return self._parse_mended(chunk)
         if (rows := self._parse_clean(chunk)) is not None:
             return rows
@@ -98,9 +102,19 @@ class Parser:
         # A stray quote may have run two lines together.
         if b'"' in chunk and table.num_rows != (chunk.count(b"\n") or chunk.count(b"\r")):
             return None
-        rows = arrow_columns.as_rows(table.columns)
+        rows = arrow_columns.as_rows(table.columns[: len(self._columns)])
         may_be_blank = table.column(0).null_count and np.isnan(rows).all(axis=1).any()
-        return None if may_be_blank or self._repeats_header(chunk) else rows
+        return (
+            None if may_be_blank or self._repeats_header(chunk) else self._with_codes(rows, table)
+        )
+
+    def _with_codes(self, rows: Array, table: Any) -> Array:
+        codes = []
+        for at, levels in self._coded.items():
+            labels, places = arrow_columns.cells_of(table[str(at)])
+            # pyarrow takes quotes that follow a space for text.
+            codes.append(levels.encode(([_unquoted(label) for label in labels], places)))
+        return np.column_stack([rows, *codes]) if codes else rows
 
     def _repeats_header(self, chunk: bytes) -> bool:
         """Files that were joined end to end. Only names that are numbers get this far."""
@@ -113,13 +127,13 @@ class Parser:
         # The space keeps an empty cell of a one-column table from being an empty line.
         text = "".join(f"{line} \n" for line in lines if line is not None)
         if not text:
-            return np.empty((0, len(self._columns)))
+            return np.empty((0, len(self._columns) + len(self._coded)))
         options = {"delimiter": _UNIT_SEPARATOR, "quote_char": False}
         table = self._read(text.encode(errors="replace"), self._as_text, **options)
         out = np.empty((len(self._columns), table.num_rows))
-        for at, column in enumerate(table.columns):
+        for at, column in enumerate(table.columns[: len(out)]):
             self._convert(column.combine_chunks(), at, out[at])
-        return np.ascontiguousarray(out.T)
+        return self._with_codes(np.ascontiguousarray(out.T), table)
 
     def _mended(self, line: str) -> str | None:
         """With the right number of cells, all empty if it is garbled. None if it is no row."""
@@ -164,6 +178,11 @@ class Parser:
         target[is_plain] = values
         others = cells.filter(pc.invert(plain)).to_pylist()
         target[~is_plain] = [numbers.value_of(cell, mark) for cell in others]
+
+
+def _unquoted(cell: str) -> str:
+    text = cell.strip()
+    return text[1:-1] if len(text) > 1 and text[0] == text[-1] == '"' else text
 
 
 def _has_comment(chunk: bytes) -> bool:

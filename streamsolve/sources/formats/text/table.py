@@ -4,16 +4,20 @@ import itertools
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from streamsolve._errors import StreamsolveError, listing
-from streamsolve.sources.arrays.contract import Catalog, Stored, Table
+from streamsolve.sources.arrays.catalog import Catalog, Table
+from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.raw import RawArray
 from streamsolve.sources.arrays.threads import decoding_threads, map_in_order
+from streamsolve.sources.design.levels import Levels
 from streamsolve.sources.files.inputs import Input, Reading, folded
+from streamsolve.sources.files.progress import share_read
 from streamsolve.sources.formats.arrow_columns import MissingCells
-from streamsolve.sources.formats.text import numbers
+from streamsolve.sources.formats.text import labview, numbers
 from streamsolve.sources.formats.text.layout import find_layout, is_blank, is_comment
 from streamsolve.sources.formats.text.lines import Encoding, cells_of, chunks, decoded
 from streamsolve.sources.formats.text.marks import MarkJudge
@@ -29,22 +33,34 @@ _CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19]")
 _DATE = re.compile(r"\d{1,4}[-./:]\d{1,2}[-./:]\d{1,4}|\d\d?:\d\d|\d\d? [A-Za-z]{3,9} \d{4}")
 _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 _DAY_NUMBER = re.compile(r" *([2-5][0-9]{4}([.,][0-9]+)?)? *")
-_INDEX_NAME = re.compile(r"|Unnamed: 0")
+_INDEX_NAME = re.compile(r"|Unnamed: [0-9]+(\.[0-9]+)?")
+_MOST_FAILURE_WORDS = 3
+_SETTINGS_BYTES = 1 << 14
 
 
 def open_text(file: Input, reading: Reading) -> Catalog:
-    table = _TextTable(file, reading)
+    table = TextTable(file, reading)
     return Catalog(file.label, left_out=table.skipped, table=table)
 
 
-class _TextTable(Table):
-    def __init__(self, file: Input, reading: Reading) -> None:
-        self._file, self._reading = file, reading
+class TextTable(Table):
+    def __init__(
+        self, file: Input, reading: Reading, typed: dict[int, list[str]] | None = None
+    ) -> None:
+        """A workbook's sheet is `typed`: only the cells given, by column, were numbers as text."""
+        self._file, self._reading, self._typed = file, reading, typed
         with file.open() as stream:
-            self._encoding = Encoding.of(stream.read(4096), reading.encoding)
+            head = stream.read(_SETTINGS_BYTES)
+        self._encoding = Encoding.of(head[:4096], reading.encoding if typed is None else None)
+        self._has_settings = labview.END_OF_SETTINGS in head
+        self._decimal = reading.decimal or (
+            labview.decimal_mark(head) if self._has_settings else None
+        )
         raw, self._is_all_seen = self._head()
         lines = [decoded(line) for line in raw]
-        self._layout = layout = find_layout(lines, file.label, reading.wanted, reading.decimal)
+        self._layout = layout = find_layout(
+            lines, file.label, reading, None if typed is None else ","
+        )
         header = layout.header or [""] * layout.width
         super().__init__(file.label, (name or at for at, name in enumerate(header)))
         self.skipped = (
@@ -59,38 +75,48 @@ class _TextTable(Table):
                 "(encoding= in Python)."
             )
             reading.warnings.append(f"{file.label} is not in UTF-8. {self.hint}")
+        self._header = header
         rows = self._rows(lines[layout.first_line :] + self._probes())
+        self.rows_sampled = len(rows)
         self.is_row_vector = layout.header is None and len(rows) == 1 and self._is_all_seen
         self._sample = list(zip(*rows, strict=True))
         if not rows:
             raise StreamsolveError(f"{file.label} has a header but no rows of numbers.")
-        for at, cells in enumerate(self._sample):
-            self._classify(at, cells, header[at])
+        for at in range(layout.width):
+            self._classify(at)
+        self._leave_out_row_labels()
+
+    def _chunks(self, size: int, separator: str | None = None) -> Iterator[bytes]:
+        with self._file.open() as stream:
+            found = chunks(stream, self._encoding, size, self._file.label, separator)
+            for chunk in labview.without_settings(found) if self._has_settings else found:
+                self._reading.report(self._file.label, share_read(stream))
+                yield chunk
 
     def _head(self) -> tuple[list[bytes], bool]:
         """Enough lines to get past any preamble, and whether they are all that there is."""
         lines: list[bytes] = []
         size = rows = 0
-        with self._file.open() as stream:
-            for chunk in chunks(stream, self._encoding, _HEAD_BYTES, self._file.label):
-                if not size and len(_CONTROLS.findall(chunk[:4096])) > 0.05 * len(chunk[:4096]) + 2:
-                    from streamsolve.sources.formats.table import FORMATS
+        for chunk in self._chunks(_HEAD_BYTES):
+            if not size and len(_CONTROLS.findall(chunk[:4096])) > 0.05 * len(chunk[:4096]) + 2:
+                from streamsolve.sources.formats.table import FORMATS
 
-                    known = listing([found.name for found in FORMATS])
-                    raise StreamsolveError(
-                        f"{self._file.label} is in no format that streamsolve reads: {known}."
-                    )
-                enough = size > _HEAD_BYTES // 2 and rows >= _HEAD_ROWS
-                if enough or (size > _MOST_HEAD_BYTES and len(lines) > 4):
-                    return lines, False
-                new = chunk.splitlines()
-                lines, size = lines + new, size + len(chunk)
-                rows += sum(bool(re.match(rb"\s*[^#%\s].*?[0-9]|\s*[0-9]", line)) for line in new)
+                known = listing([found.name for found in FORMATS], 20)
+                raise StreamsolveError(
+                    f"{self._file.label} is in no format that streamsolve reads: {known}."
+                )
+            enough = size > _HEAD_BYTES // 2 and rows >= _HEAD_ROWS
+            if enough or (size > _MOST_HEAD_BYTES and len(lines) > 4):
+                return lines, False
+            new = chunk.splitlines()
+            lines, size = lines + new, size + len(chunk)
+            rows += sum(bool(re.match(rb"\s*[^#%\s].*?[0-9]|\s*[0-9]", line)) for line in new)
         return lines, True
 
     def _probes(self) -> list[str]:
         """Lines from all over the file, since a sensor may be silent or failing at the start."""
-        if self._is_all_seen or not self._file.seekable or self._encoding.is_recoded:
+        as_stored = self._file.seekable and not (self._encoding.is_recoded or self._has_settings)
+        if self._is_all_seen or not as_stored:
             return []
         found = []
         with self._file.open() as stream:
@@ -112,20 +138,14 @@ class _TextTable(Table):
             and line != self._layout.header_line
         ]
 
-    def _classify(self, at: int, cells: tuple[str, ...], name: str) -> None:
-        kinds = [numbers.kind_of(cell) for cell in cells]
+    def _classify(self, at: int) -> None:
+        cells, name, codes = self._sample[at], self._header[at], self._reading.missing
+        kinds = [Kind.MISSING if cell.strip() in codes else numbers.kind_of(cell) for cell in cells]
         count = kinds.count(Kind.NUMBER)
         texts = [cell.strip() for cell, kind in zip(cells, kinds, strict=True) if kind is Kind.TEXT]
         # A few words among many different numbers are a logger's codes for failure.
         if count and (count >= len(texts) or count > 10 * len(set(texts))):
-            if (
-                at == 0
-                and self._layout.header
-                and _INDEX_NAME.fullmatch(name)
-                and len(self.names) > 1
-            ):
-                self.left_out[at] = "row labels"
-            elif folded(name) == "date" and all(map(_DAY_NUMBER.fullmatch, cells)):
+            if folded(name) == "date" and all(map(_DAY_NUMBER.fullmatch, cells)):
                 self.left_out[at] = "dates as a spreadsheet's day numbers"
             return
         if texts:
@@ -140,13 +160,48 @@ class _TextTable(Table):
         if self._is_all_seen and not count and not self._reading.several:
             self.unusable.add(at)
 
+    def _leave_out_row_labels(self) -> None:
+        """pandas writes a column with no name for each level of an index that has none."""
+        for at, name in enumerate(self._header[:-1] if self._layout.header else ()):
+            if _INDEX_NAME.fullmatch(name):
+                self.left_out.setdefault(at, "row labels")
+            elif at not in self.left_out:
+                return
+
+    def survey(self, skipped: set[int]) -> None:
+        """Looks all through the file for the numbers of a sensor that began late."""
+        doubtful = [
+            at
+            for at, why in self.left_out.items()
+            if why.startswith(("empty", "text"))
+            and len(set(self._sample[at])) <= _MOST_FAILURE_WORDS
+            if at not in skipped and not (at in self.padding and self._layout.header)
+        ]
+        if self._is_all_seen or not doubtful:
+            return
+        for chunk in self._chunks(_HEAD_BYTES, self._layout.separator):
+            last = self._rows([decoded(line) for line in chunk[-_PROBE_BYTES:].splitlines()[-1:]])
+            found = [at for at in doubtful if last and numbers.kind_of(last[0][at]) is Kind.NUMBER]
+            if rows := found and self._rows([decoded(line) for line in chunk.splitlines()]):
+                for at in found:
+                    self._sample[at] += tuple(row[at] for row in rows)
+                    doubtful.remove(at)
+                    del self.left_out[at]
+                    self.padding.discard(at)
+                    self._classify(at)
+            if not doubtful:
+                return
+
+    def row_groups(self) -> list[int]:
+        return []
+
     def load(self, groups: list[list[int]]) -> list[Stored]:
-        columns = [at for group in groups for at in group]
-        names = [self.names[at] for at in columns]
-        filled = [at for at in range(len(self.names)) if at not in self.left_out]
-        judge = MarkJudge(self.label, self.names, self._layout.separator, self._reading)
-        marks = judge.from_sample(self._sample, columns, filled)
-        parse = Parser(self._layout, columns, marks, max(filled, default=0), judge.from_cells)
+        return self.load_coded(groups, {})
+
+    def load_coded(self, groups: list[list[int]], coded: dict[int, Levels]) -> list[Stored]:
+        parse = self._parser([at for group in groups for at in group], coded)
+        groups = [*groups, *([at] for at in coded)]
+        names = [self.names[at] for group in groups for at in group]
         spools = [self._reading.spool(lane) for lane in range(1, len(groups) + 1)]
         starts = [spool.size for spool in spools]
         edges = list(itertools.accumulate(map(len, groups)))[:-1]
@@ -160,28 +215,43 @@ class _TextTable(Table):
         empty = [name for name in names if missing.in_column(name) == rows]
         if empty and not self._reading.several:
             raise StreamsolveError(
-                f"{self.label} has no number under {listing(empty)}. Choose other columns."
+                f"{self.label} has no number under {listing(empty)}. Choose other columns, or name "
+                "a column of labels with --categories (categories= in Python)."
             )
-        self._reading.warnings += missing.warnings(self.label)
+        self._reading.warnings += missing.warnings(self.label, self._reading.consequence)
         return [
             RawArray(self.label, spool.since(start), (rows, len(group)), np.dtype(float))
             for spool, start, group in zip(spools, starts, groups, strict=True)
         ]
 
+    def _parser(self, columns: list[int], coded: dict[int, Levels]) -> Parser:
+        filled = sorted(set(range(len(self.names))) - {*self.left_out, *coded})
+        reading = replace(self._reading, decimal=self._decimal)
+        judge = MarkJudge(self.label, self.names, self._layout.separator, reading)
+        if self._typed is None:
+            marks = judge.from_sample(self._sample, columns, filled)
+        else:
+            marks = judge.from_text_cells(self._typed, columns)
+        return Parser(self._layout, columns, marks, max(filled, default=0), judge.from_cells, coded)
+
     def _body(self, size: int) -> Iterator[bytes]:
         """From the first row to the last."""
-        to_skip, held = self._layout.first_line, b""
-        with self._file.open() as stream:
-            for chunk in chunks(stream, self._encoding, size, self.label, self._layout.separator):
-                if to_skip:
-                    lines = chunk.splitlines(keepends=True)
-                    chunk, to_skip = b"".join(lines[to_skip:]), max(0, to_skip - len(lines))
-                if len(chunk) < _PROBE_BYTES and len(held) < 2 * size:
-                    held += chunk
-                    continue
-                if held:
-                    yield held
-                held = chunk
+        to_skip, held, is_intact = self._layout.first_line, b"", True
+        for chunk in self._chunks(size, self._layout.separator):
+            if is_intact and b"\0" in chunk:
+                is_intact = False
+                self._reading.warnings.append(
+                    f"{self.label} holds NUL bytes, as a power cut leaves them. Rows may be lost."
+                )
+            if to_skip:
+                lines = chunk.splitlines(keepends=True)
+                chunk, to_skip = b"".join(lines[to_skip:]), max(0, to_skip - len(lines))
+            if len(chunk) < _PROBE_BYTES and len(held) < 2 * size:
+                held += chunk
+                continue
+            if held:
+                yield held
+            held = chunk
         if last := self._without_footer(held):
             yield last
 

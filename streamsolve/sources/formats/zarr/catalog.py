@@ -11,7 +11,8 @@ import zarr
 from zarr.core.sync import sync
 
 from streamsolve._errors import StreamsolveError
-from streamsolve.sources.arrays.contract import UNNAMED, Catalog, Stored, unusable
+from streamsolve.sources.arrays.catalog import Catalog
+from streamsolve.sources.arrays.contract import UNNAMED, Stored, unusable
 from streamsolve.sources.files.inputs import Input, Reading
 from streamsolve.sources.formats import conventions
 from streamsolve.sources.formats.netcdf.packing import unpacked

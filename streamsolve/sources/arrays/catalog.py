@@ -1,0 +1,118 @@
+"""What one file or frame holds: arrays, or a table of named columns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamsolve._errors import StreamsolveError, explained, listing
+from streamsolve.sources.arrays.contract import Stored, distinct_names
+from streamsolve.sources.arrays.raw import RawArray
+from streamsolve.sources.design.levels import Cells, Levels, cells_of_array
+from streamsolve.sources.files.spool import Spool
+
+_LABEL_ROWS = 1 << 16
+
+
+class Table(ABC):
+    """Named columns, which are read only once the system's have been chosen."""
+
+    is_row_vector = False
+    """One line of numbers and no header."""
+    hint = ""
+    """For a user who names a column that is not there."""
+    key: str | None = None
+    """Its name in a file that may hold several."""
+
+    def __init__(self, label: str, names: Iterable[object]) -> None:
+        self.label = label
+        self.names = distinct_names(names)
+        self.numbered = len(self.names)
+        """How many of the columns may be given by number."""
+        self.left_out: dict[int, str] = {}
+        """Columns that are not used unless named, each with the reason."""
+        self.unusable: set[int] = set()
+        """Those of them that cannot be used even then, except as categories."""
+        self.padding: set[int] = set()
+        """Those with neither a name nor values, which nobody misses."""
+
+    def refuse(self, column: int, reason: str) -> None:
+        self.left_out[column] = reason
+        self.unusable.add(column)
+
+    @abstractmethod
+    def load(self, groups: list[list[int]]) -> list[Stored]:
+        """A matrix for each group of columns."""
+
+    def load_coded(self, groups: list[list[int]], coded: dict[int, Levels]) -> list[Stored]:
+        """Those matrices, and then a vector of codes for each category."""
+        arrays = self.load(groups) if groups else []
+        for column, levels in coded.items():
+            codes = self.spool().extend(map(levels.encode, self.cells(column)))
+            arrays.append(RawArray(self.label, codes, (codes.size // 8, 1), np.dtype(float)))
+        return arrays
+
+    def spool(self) -> Spool:
+        """For codes. Tables that may come by the thousand share one."""
+        return Spool()
+
+    def cells(self, column: int) -> Iterator[Cells]:
+        """A column of labels, from its first row to its last."""
+        (array,) = self.load([[column]])
+        step = array.chunk_rows * max(1, _LABEL_ROWS // array.chunk_rows)
+        for start in range(0, array.rows, step):
+            values = np.empty((min(step, array.rows - start), 1))
+            array.read_into([(start, start + len(values))], values)
+            yield cells_of_array(values[:, 0])
+
+    def numbers(self) -> Stored:
+        """Every column of numbers, as a matrix that tells of the others when it is checked."""
+        columns = [at for at in range(len(self.names)) if at not in self.left_out]
+        reasons = listing([f"{self.names[at]} ({why})" for at, why in self.left_out.items()])
+        if not columns:
+            raise StreamsolveError(f"{self.label} has no column of numbers. It holds: {reasons}.")
+        with explained(f"Cannot read {self.label}"):
+            (array,) = self.load([columns])
+        array.label, array.names = self.label, [self.names[at] for at in columns]
+        if self.left_out:
+            array.notices = (f"Columns of {self.label} left out: {reasons}.",)
+        return array
+
+    def survey(self, skipped: set[int]) -> None:  # noqa: B027
+        """Make sure of `left_out`, but for the `skipped` columns, if a sample may have misled."""
+
+    def names_of(self, column: int) -> list[str]:
+        """Of the columns that it gives a matrix."""
+        return [self.names[column]]
+
+    def row_groups(self) -> list[int] | None:
+        """The rows of each part that can be decoded alone; none if it has only one.
+
+        None for a table that is read in place.
+        """
+        return None
+
+
+@dataclass
+class Catalog:
+    """What one file holds: arrays, or a table."""
+
+    label: str
+    arrays: dict[str, Stored] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
+    """Entries that cannot be part of a system, each with the reason."""
+    table: Table | None = None
+    hint: str = ""
+    """For a user whose choice is not clear."""
+    location: str = ""
+    """Its absolute path or its URL."""
+    scalars: dict[str, float] = field(default_factory=dict)
+    """Single numbers: arrays with no axis, and attributes of the whole file."""
+
+    def add(self, name: str, entry: Stored | str) -> None:
+        """Record an array, or the reason why it is left out."""
+        if isinstance(entry, str):
+            self.left_out[name] = entry
+        else:
+            self.arrays[name] = entry

@@ -1,0 +1,55 @@
+"""How a system was made from its files, so that other rows can be made in the same way."""
+
+from dataclasses import dataclass, field
+
+from streamsolve.sources.source import Provenance, Source
+
+
+@dataclass(frozen=True)
+class Design:
+    """Plain values only, since a result's JSON holds them."""
+
+    inputs: list[str] | None = None
+    """The columns of A, where they have names; a category counts as one."""
+    columns: list[str] | None = None
+    """What was chosen to get them. A column of lists gives several."""
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    """Each category's, in order, and with the one that is left out."""
+    missing: list[float | str] = field(default_factory=list)
+    matrix: str | None = None
+    rhs: list[str] | None = None
+    first_index: int | None = None
+    """Of a LIBSVM file's features."""
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Rows that can be decoded without the others: a file, or some row groups of one."""
+
+    location: str
+    rows: int
+    row_groups: tuple[int, int] | None = None
+
+
+@dataclass
+class Found(Provenance):
+    """The provenance of a system that was found in files or frames."""
+
+    design: Design = field(default_factory=Design)
+    pieces: list[Piece] = field(default_factory=list)
+    """All the rows in order, if they have to be decoded; otherwise none."""
+
+
+def design_of(source: Source, intercept: bool) -> Design:
+    """With an `intercept`, the source has been given one."""
+    if isinstance(source.provenance, Found):
+        return source.provenance.design
+    names = source.names[intercept:] if source.names else None
+    if intercept and names == placeholders(len(names or ())):
+        names = None
+    return Design(names, names)
+
+
+def placeholders(count: int) -> list[str]:
+    """The names that columns with none have beside an intercept."""
+    return [f"x{j}" for j in range(count)]

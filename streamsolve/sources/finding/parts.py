@@ -1,0 +1,192 @@
+"""The same choice in each of several files or frames, and their rows one after another."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from streamsolve._errors import StreamsolveError, listing
+from streamsolve.sources.arrays.catalog import Catalog
+from streamsolve.sources.arrays.contract import UNNAMED, Stored
+from streamsolve.sources.arrays.joins import stacked
+from streamsolve.sources.arrays.open_ended import OpenEnded, closed_alike
+from streamsolve.sources.arrays.views import FirstRows
+from streamsolve.sources.design.design import Design
+from streamsolve.sources.design.indicators import Category, Indicators
+from streamsolve.sources.design.levels import Levels
+from streamsolve.sources.design.missing import without_codes
+from streamsolve.sources.files.inputs import Reading
+from streamsolve.sources.finding.among_columns import as_list
+from streamsolve.sources.finding.choice import Choice, Chosen, choose
+from streamsolve.sources.source import fitted_rhs
+
+
+class LateColumns(Exception):
+    """Columns that are empty in the first file hold numbers in a later one."""
+
+    def __init__(self, names: set[str]) -> None:
+        self.names = names
+
+
+@dataclass
+class Part:
+    label: str
+    location: str
+    chosen: Chosen
+    row_groups: list[int] | None
+
+    @property
+    def rows(self) -> int:
+        return next(array.rows for array in (self.chosen.A, self.chosen.b) if array)
+
+
+class Parts:
+    """The first settles the names. The others must hold the same, in any order."""
+
+    def __init__(
+        self,
+        catalogs: Iterable[Catalog],
+        choice: Choice | Callable[[Catalog], Choice],
+        reading: Reading,
+        matrix: bool = True,
+        rhs: bool = True,
+    ) -> None:
+        self._reading = reading
+        self._levels: list[Levels] = []
+        self.parts: list[Part] = []
+        for catalog in catalogs:
+            if self.parts:
+                wanted = self.settled
+            else:
+                self._given = wanted = choice if isinstance(choice, Choice) else choice(catalog)
+                self._take_late_columns(catalog)
+            chosen = choose(catalog, wanted, matrix=matrix, rhs=rhs, levels=self._levels_of)
+            if self.parts and catalog.table is not None:
+                chosen.warnings = self._compare(catalog, chosen, matrix)
+            reading.warnings += [
+                f"{catalog.label}: " * bool(self.parts) + w for w in chosen.warnings
+            ]
+            for array in (chosen.A, chosen.b):
+                if array is not None and array.label == UNNAMED:
+                    array.label = catalog.label
+            self._pair(catalog.label, chosen)
+            groups = catalog.table.row_groups() if catalog.table else None
+            self.parts.append(Part(catalog.label, catalog.location, chosen, groups))
+
+    @property
+    def settled(self) -> Choice:
+        return self.parts[0].chosen.choice
+
+    def _levels_of(self, place: int, name: str) -> Levels:
+        if place == len(self._levels):
+            self._levels.append(Levels(name, self._reading.missing))
+        return self._levels[place]
+
+    def _take_late_columns(self, catalog: Catalog) -> None:
+        if (table := catalog.table) is not None:
+            for at in [at for at in table.left_out if table.names[at] in self._reading.late]:
+                del table.left_out[at]
+
+    def _compare(self, catalog: Catalog, chosen: Chosen, matrix: bool) -> list[str]:
+        """A later table's warnings, without those that the first has given."""
+        warnings = [text for text in chosen.warnings if not text.startswith("Columns left out")]
+        first, table = self.parts[0], catalog.table
+        if self._given.columns is not None or not matrix or table is None:
+            return warnings
+        known = first.chosen.left_out
+        usable = {name for name, why in chosen.left_out.items() if why == "not chosen"}
+        late = {name for name in usable if known.get(name, "").startswith("empty")}
+        if late - self._reading.late and catalog.location:
+            raise LateColumns(late)
+        if extra := sorted(usable - known.keys()):
+            raise StreamsolveError(
+                f"{catalog.label} has columns that {first.label} lacks: {listing(extra)}. "
+                "Choose with --columns."
+            )
+        others = [
+            f"{name} ({chosen.left_out[name]})"
+            for at, name in enumerate(table.names)
+            if name in chosen.left_out and name not in known and at not in table.padding
+        ]
+        return warnings + [f"Columns left out: {listing(others)}."] * bool(others)
+
+    def _pair(self, label: str, chosen: Chosen) -> None:
+        A, b, reading = chosen.A, chosen.b, self._reading
+        if A is None or b is None:
+            return
+        arrays = [A, b, *filter(None, [chosen.weights])]
+        rows = min(array.rows for array in arrays)
+        longest = max(arrays, key=lambda array: array.rows)
+        if rows < longest.rows and (reading.growing or all(array.growing for array in arrays)):
+            lengths = " and ".join(f"{array.label} has {array.rows:,} rows" for array in arrays)
+            reading.warnings.append(
+                f"{label} is being written: {lengths}, so the first {rows:,} were used."
+            )
+            arrays = [FirstRows(array, rows) for array in arrays]
+        try:
+            chosen.A, chosen.b = arrays[0], fitted_rhs(arrays[0], arrays[1])
+            chosen.weights = chosen.weights and fitted_rhs(arrays[0], arrays[2])
+        except StreamsolveError as error:
+            raise StreamsolveError(
+                f"In {label}, {error}" if reading.several else str(error)
+            ) from None
+
+    def beside(self, role: str) -> Stored | None:
+        """All the parts' `b`, or their `weights`."""
+        arrays = [(part.label, getattr(part.chosen, role)) for part in self.parts]
+        return None if arrays[0][1] is None else stack(arrays)
+
+    def matrix(
+        self, known: Design | None = None, width: int | None = None
+    ) -> tuple[Stored, Design]:
+        """A, and how it was made. A `known` design's levels stand, and others make a row NaN."""
+        reading, first = self._reading, self.parts[0].chosen
+        arrays = [part.chosen.A for part in self.parts if part.chosen.A]
+        first_index = None
+        if all(isinstance(array, OpenEnded) for array in arrays):
+            first_index, arrays = closed_alike(arrays, known.first_index if known else None, width)
+            reading.warnings += {notice for array in arrays for notice in array.notices}
+        A = stack([(part.label, array) for part, array in zip(self.parts, arrays, strict=True)])
+        A = without_codes(A, reading.missing, A.columns - len(self._levels))
+        names, categories = as_list(self.settled.categories), {}
+        for place, (name, levels) in enumerate(zip(names, self._levels, strict=True)):
+            ordered = list(known.levels.values())[place] if known else self._ordered(name, levels)
+            categories[name] = Category.of(name, ordered, levels, reading.warnings)
+        design = Design(
+            first.inputs or A.names,
+            as_list(self.settled.columns) or None,
+            {name: category.levels for name, category in categories.items()},
+            reading.missing,
+            self.settled.matrix,
+            first.b.names if first.b else None,
+            first_index,
+        )
+        return Indicators(A, first.inputs, categories) if first.inputs else A, design
+
+    def _ordered(self, name: str, levels: Levels) -> list[str]:
+        if not (ordered := levels.in_order()):
+            raise StreamsolveError(f"The category {name} has no value in any row. Leave it out.")
+        if "NA" in ordered:
+            self._reading.warnings.append(
+                f"NA in {name} was taken as a level. If it means none, give NA to --missing "
+                "(missing= in Python)."
+            )
+        return ordered
+
+
+def stack(parts: list[tuple[str, Stored]]) -> Stored:
+    first_label, first = parts[0]
+    for label, part in parts:
+        if part.columns != first.columns:
+            raise StreamsolveError(
+                f"{part.label} has {part.columns:,} columns in {label} but {first.columns:,} in "
+                f"{first_label}, so they are not one system."
+            )
+        if part.names and first.names and part.names != first.names and _reordered(part, first):
+            raise StreamsolveError(
+                f"{label} has its columns in another order than {first_label}. "
+                "Name them with --columns."
+            )
+    return stacked([part for _, part in parts])
+
+
+def _reordered(part: Stored, first: Stored) -> bool:
+    return sorted(part.names or []) == sorted(first.names or [])

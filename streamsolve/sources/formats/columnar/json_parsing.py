@@ -1,0 +1,211 @@
+"""Some lines of JSON as columns. pyarrow parses them; where it refuses, Python does."""
+
+import json
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from streamsolve._block import Array
+from streamsolve._errors import StreamsolveError
+from streamsolve.sources.design.levels import Cells, cells_of_array
+from streamsolve.sources.formats import arrow_columns
+from streamsolve.sources.formats.columnar.batches import expanded, list_sizes
+from streamsolve.sources.formats.text import numbers
+from streamsolve.sources.formats.text.lines import decoded
+
+MAX_FIELDS = 10_000
+MAX_DEPTH = 20
+_PIECE_BYTES = 1 << 15
+_MOST_BRACKETS = 500
+"""In a line that pyarrow is given, whose stack would overflow on deep nesting."""
+_PLAIN = r"^-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?$"
+_MAYBE_NUMBER = r"^[^a-zA-Z:/]*[0-9][^a-zA-Z:/]*$"
+
+
+@dataclass
+class Parsed:
+    rows: int
+    numbers: dict[str, Array | None] = field(default_factory=dict)
+    """Every field, in order; None for one with no number in these rows."""
+    texts: Counter[str] = field(default_factory=Counter)
+    """How many values are words, and none that stands for a missing value."""
+    labels: dict[str, Cells] = field(default_factory=dict)
+
+
+class JsonParser:
+    """Holds nothing of a chunk, so threads may share it."""
+
+    def __init__(self, label: str, first: Any, decimal: str | None) -> None:
+        self._label, self._decimal = label, decimal
+        self._arrow, self._json = (
+            arrow_columns.arrow(m, "Reading JSON Lines") for m in ("", "json")
+        )
+        # Known types spare pyarrow a guess, and keep text that looks like a date as it is.
+        kinds = {
+            str: self._arrow.string(),
+            float: self._arrow.float64(),
+            int: self._arrow.float64(),
+        }
+        known = first.items() if isinstance(first, dict) else ()
+        self._first = [name for name, _ in _flat(first, "", 0, label)]
+        self._options = self._json.ParseOptions(
+            explicit_schema=self._arrow.schema(
+                [(key, kinds[type(value)]) for key, value in known if type(value) in kinds]
+            )
+        )
+
+    def __call__(self, chunk: bytes, labels: str | None = None) -> list[Parsed]:
+        """The numbers of every field; or only the `labels` of one."""
+        if (table := self._read(chunk)) is not None:
+            return [self._from_table(table, labels)]
+        middle = chunk.find(b"\n", len(chunk) // 2) + 1
+        if len(chunk) < _PIECE_BYTES or middle in (0, len(chunk)):
+            return [self._from_lines(chunk, labels)]
+        return [*self(chunk[:middle], labels), *self(chunk[middle:], labels)]
+
+    def _read(self, chunk: bytes) -> Any:
+        """None unless each line is one object."""
+        data = np.frombuffer(chunk, np.uint8)
+        ends = np.flatnonzero(data == ord("\n"))
+        starts = np.append(0, ends[:-1] + 1)
+        if not len(ends) or (data[starts] != ord("{")).any():
+            return None
+        for line in np.flatnonzero(ends - starts > 2 * _MOST_BRACKETS).tolist():
+            if sum(chunk.count(sign, starts[line], ends[line]) for sign in b"[{") > _MOST_BRACKETS:
+                return None
+        try:
+            table = self._json.read_json(
+                self._arrow.BufferReader(chunk),
+                self._json.ReadOptions(use_threads=False, block_size=len(chunk) + 1),
+                self._options,
+                # Arrow's own allocator keeps tens of megabytes a thread.
+                memory_pool=self._arrow.system_memory_pool(),
+            )
+            table.validate(full=True)
+            _ = table.column_names
+        except (self._arrow.ArrowException, UnicodeError):
+            return None
+        return table if table.num_rows == len(ends) else None
+
+    def _from_table(self, table: Any, labels: str | None) -> Parsed:
+        parsed, types = Parsed(table.num_rows), self._arrow.types
+        for name, column in self._leaves(
+            zip(table.column_names, table.columns, strict=True), "", 0
+        ):
+            if labels is not None:
+                if name == labels:
+                    parsed.labels[name] = arrow_columns.cells_of(column)
+            elif types.is_list(column.type) and arrow_columns.is_number_type(
+                column.type.value_type
+            ):
+                sizes = np.bincount(list_sizes(column), minlength=2)
+                check_count(length := int(sizes[1:].argmax()) + 1, self._label)
+                vectors = np.ascontiguousarray(expanded(column, length).T)
+                parsed.numbers |= {f"{name}[{j}]": values for j, values in enumerate(vectors)}
+            elif arrow_columns.is_number_type(column.type):
+                parsed.numbers[name] = arrow_columns.as_rows([column])[:, 0]
+            elif types.is_string(column.type):
+                parsed.numbers[name], parsed.texts[name] = self._from_text(column)
+            else:
+                parsed.numbers[name], parsed.texts[name] = None, len(column) - column.null_count
+        # pyarrow puts the fields whose types it was given first.
+        order = [name for name in self._first if name in parsed.numbers]
+        parsed.numbers = dict.fromkeys(order) | parsed.numbers
+        return parsed
+
+    def _leaves(self, columns: Any, above: str, depth: int) -> Iterator[tuple[str, Any]]:
+        for name, column in columns:
+            column = column.combine_chunks() if hasattr(column, "chunks") else column
+            if self._arrow.types.is_struct(column.type) and depth + 1 < MAX_DEPTH:
+                inner = zip((f.name for f in column.type), column.flatten(), strict=True)
+                yield from self._leaves(inner, f"{above}{name}.", depth + 1)
+            else:
+                yield f"{above}{name}", column
+
+    def _from_text(self, column: Any) -> tuple[Array | None, int]:
+        import pyarrow.compute as pc
+
+        def mask(flags: Any) -> Array:
+            return np.asarray(arrow_columns.as_rows([flags])[:, 0] == 1)
+
+        values = np.full(len(column), np.nan)
+        plain = pc.match_substring_regex(column, _PLAIN if self._decimal != "," else "^-?[0-9]+$")
+        values[mask(plain)] = arrow_columns.as_rows([column.filter(plain)])[:, 0]
+        others = pc.and_(pc.invert(plain), pc.match_substring_regex(column, _MAYBE_NUMBER))
+        if others.true_count:
+            distinct, places = arrow_columns.cells_of(column.filter(others))
+            values[mask(others)] = np.array([self._number(text) for text in distinct])[places]
+        words = self._arrow.array(sorted(numbers.MISSING))
+        gaps = pc.is_in(pc.ascii_lower(column), words).true_count + column.null_count
+        count = int(np.isfinite(values).sum())
+        return values if count else None, len(column) - gaps - count
+
+    def _number(self, value: Any) -> float:
+        """Text such as "1,234" has two readings, so it is none unless the mark was given."""
+        if isinstance(value, str):
+            if (
+                not self._decimal
+                and "," in value
+                and len(set(numbers.readings(value)) - {None}) > 1
+            ):
+                raise StreamsolveError(
+                    f"In {self._label}, {value!r} has two readings. Say whether the decimal mark "
+                    "is '.' or ',' with --decimal (decimal= in Python)."
+                )
+            return numbers.value_of(value, self._decimal or ".")
+        try:
+            return float(value)
+        except (TypeError, OverflowError):
+            return math.nan
+
+    def _from_lines(self, chunk: bytes, labels: str | None) -> Parsed:
+        lines = [line for line in chunk.splitlines() if line.strip(b" \t\0\x1a\x1e")]
+        parsed, cells = Parsed(len(lines)), dict[str, Array]()
+        for row, line in enumerate(lines):
+            for name, value in _flat(loaded(line), "", 0, self._label):
+                if name not in cells:
+                    check_count(len(cells) + 1, self._label)
+                    cells[name] = np.full(len(lines), None)
+                cells[name][row] = value
+        if labels is not None:
+            parsed.labels = {labels: cells_of_array(cells[labels])} if labels in cells else {}
+            return parsed
+        for name, column in cells.items():
+            values = np.array([self._number(value) for value in column.tolist()])
+            parsed.numbers[name] = None if np.isnan(values).all() else values
+            rest = column[np.isnan(values)].tolist()
+            parsed.texts[name] = sum(numbers.kind_of(str(v)) is numbers.Kind.TEXT for v in rest)
+        return parsed
+
+
+def loaded(line: bytes) -> Any:
+    """None for a line that is garbled or cut short."""
+    try:
+        return json.loads(decoded(line).strip("\0\x1e\ufeff, \t"))
+    except (ValueError, RecursionError):
+        return None
+
+
+def _flat(value: Any, above: str, depth: int, label: str) -> Iterator[tuple[str, Any]]:
+    """Nested fields as `a.b`, a vector's entries as `v[0]`, and a bare list's by number."""
+    if isinstance(value, dict) and depth < MAX_DEPTH:
+        for key, inner in value.items():
+            yield from _flat(inner, f"{above}.{key}" if depth else key, depth + 1, label)
+    elif isinstance(value, list) and not depth:
+        yield from ((str(j), entry) for j, entry in enumerate(value))
+    elif isinstance(value, list) and all(isinstance(v, int | float | None) for v in value):
+        yield from ((f"{above}[{j}]", entry) for j, entry in enumerate(value))
+    elif depth:
+        yield above, "nested" if isinstance(value, dict | list) else value
+
+
+def check_count(fields: int, label: str) -> None:
+    if fields > MAX_FIELDS:
+        raise StreamsolveError(
+            f"{label} has more than {MAX_FIELDS:,} fields, which is the limit for JSON Lines. "
+            "Store so wide a table as Parquet, .npy or HDF5."
+        )
