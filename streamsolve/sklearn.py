@@ -11,8 +11,9 @@ from streamsolve._errors import StreamsolveError, require
 from streamsolve.engine.solve import DEFAULT_MEMORY, solve
 from streamsolve.live.online import Online
 from streamsolve.results.findings import Status
+from streamsolve.sources.arrays.sliceable import unmasked
 from streamsolve.sources.arrays.views import prepend_ones
-from streamsolve.sources.objects.arrays import as_stored
+from streamsolve.sources.objects.arrays import as_stored, is_instance
 from streamsolve.sources.source import Provenance, StoredSource
 from streamsolve.steppers.base import Method
 from streamsolve.steppers.table import DEFAULT_METHOD
@@ -22,7 +23,7 @@ require("sklearn", "sklearn", "streamsolve.sklearn")
 from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
 from sklearn.exceptions import ConvergenceWarning  # noqa: E402
 from sklearn.utils import assert_all_finite, check_consistent_length, check_random_state  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["RobustRegressor"]
 
@@ -33,6 +34,23 @@ _Y_RULES = {"ensure_2d": False, "dtype": _FLOATS, "ensure_all_finite": False}
 
 class _BadInput(StreamsolveError, ValueError):
     """scikit-learn's tools expect a `ValueError`."""
+
+
+def _unmasked(values: Any) -> Any:
+    """scikit-learn's checks would drop a mask, and keep whatever lies under it."""
+    if is_instance(values, "netCDF4", "Variable"):
+        values = values[:]
+    return unmasked(values) if np.ma.isMaskedArray(values) or isinstance(values, list) else values
+
+
+def _checked_weights(given: Any, rows: int) -> Array:
+    given = np.full(rows, given) if isinstance(given, numbers.Real) else _unmasked(given)
+    weights = check_array(given, input_name="sample_weight", **_Y_RULES)
+    if weights.shape != (rows,):
+        raise _BadInput(f"sample_weight has shape {weights.shape}, but X has {rows:,} rows.")
+    if not weights.any():
+        raise _BadInput("Every sample weight is zero, which drops every row.")
+    return np.asarray(weights)
 
 
 class RobustRegressor(RegressorMixin, BaseEstimator):
@@ -73,8 +91,10 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
         self.half_life = half_life
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """`sample_weight` is each row's 1 / variance, up to a constant. 0 drops a row."""
         X, y = self._checked(X, y, reset=True)
+        weights = None if sample_weight is None else _checked_weights(sample_weight, len(y))
         if not np.isfinite(y).any():
             assert_all_finite(y, input_name="y")
         try:
@@ -83,6 +103,7 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
                 source.names = list(self.feature_names_in_)
             result = solve(
                 source,
+                weights=weights,
                 method=self.method,
                 memory=self.memory,
                 seed=self._seed(),
@@ -131,10 +152,11 @@ class RobustRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Array:
         """NaN for a row that holds NaN."""
         check_is_fitted(self, "coef_")
-        X = validate_data(self, X, reset=False, **_X_RULES)
+        X = validate_data(self, _unmasked(X), reset=False, **_X_RULES)
         return np.asarray(X @ self.coef_.T + self.intercept_)
 
     def _checked(self, X: Any, y: Any, reset: bool) -> tuple[Any, Array]:
+        X, y = _unmasked(X), _unmasked(y)
         X, y = validate_data(self, X, y, reset=reset, validate_separately=(_X_RULES, _Y_RULES))
         check_consistent_length(X, y)
         return X, y
