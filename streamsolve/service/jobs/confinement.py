@@ -41,8 +41,9 @@ class Confinement:
         with explained("Cannot look at the source"):
             files = [path for pattern in patterns for path in self._matches(pattern)]
             self.check_files(files)
-            if isinstance(request.rhs, str):
-                self._check_if_file(request.rhs)
+            for name in (request.rhs, request.weights):
+                if isinstance(name, str):
+                    self._check_if_file(name)
         # Absolute, so that no name is taken for standard input, a URL or a home folder.
         return {"source": files, **request.model_dump(include=set(Selection.model_fields))}
 

@@ -21,6 +21,9 @@ def read(path: Path) -> Links:
     raw: set[str] = set()
     try:
         file = h5py.File(path, "r")
+    except BlockingIOError:
+        # `open` will say that it is locked. Its links must be known even so.
+        file = h5py.File(path, "r", locking=False)
     except OSError:
         file = h5py.File(path, "r", swmr=True)
     with file:

@@ -215,7 +215,14 @@ class Jobs:
 
 
 def _check_settings(request: JobRequest) -> None:
-    method = request.make_method()
+    try:
+        method = request.make_method()
+    except StreamsolveError as error:
+        # They may be settings of the method for diffraction frames, which only the file can tell.
+        try:
+            method = request.method_for("phase")
+        except StreamsolveError:
+            raise error from None
     settings = Settings.checked(
         method, request.memory, request.seed, request.tol, request.intercept
     )

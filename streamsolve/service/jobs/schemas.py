@@ -6,8 +6,12 @@ from typing import Annotated, Any, TypeAlias
 from pydantic import BaseModel, Field
 
 from streamsolve.service.schemas import MethodRequest
+from streamsolve.sources.design.missing import MAX_CODES
+from streamsolve.steppers.base import Method
+from streamsolve.steppers.table import DEFAULT_METHOD, method_named
 
 _Name: TypeAlias = Annotated[str, Field(max_length=4096)]
+_Code: TypeAlias = float | _Name
 
 
 class Selection(BaseModel):
@@ -16,6 +20,10 @@ class Selection(BaseModel):
     matrix: _Name | None = None
     rhs: _Name | list[_Name] | None = None
     columns: _Name | list[_Name] | None = None
+    weights: _Name | None = None
+    missing: _Code | Annotated[list[_Code], Field(max_length=MAX_CODES)] | None = None
+    categories: _Name | list[_Name] | None = None
+    sheet: _Name | int | None = None
     decimal: str | None = None
     encoding: str | None = None
 
@@ -28,6 +36,11 @@ class JobRequest(MethodRequest, Selection):
     max_rows: int | None = None
     max_time: str | float | None = None
     checkpoint_every: str | float = "10s"
+
+    def method_for(self, default: str | None) -> Method:
+        """`auto` stands for the source's own method, where its rows allow no other."""
+        name = default if default and self.method == DEFAULT_METHOD else self.method
+        return method_named(name)(**self.settings)
 
 
 class JobState(StrEnum):

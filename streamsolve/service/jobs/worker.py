@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from streamsolve._errors import StreamsolveError, cause_of
+from streamsolve.service.jobs.wording import for_a_client
 
 _SECONDS_PER_REPORT = 0.1
 
@@ -27,15 +28,19 @@ def main() -> None:
     def send(**news: object) -> None:
         print(json.dumps(news, default=lambda number: number.item()), file=channel, flush=True)
 
+    def reworded(text: str) -> str:
+        return for_a_client(text, Path.cwd(), Path(task["checkpoint"]))
+
     def work() -> None:
         try:
             result = _solve(task, send, stop)
             if not stop.is_set():
-                send(result=result)
+                result["message"] = reworded(result["message"])
+                send(result=result | {"warnings": list(map(reworded, result["warnings"]))})
         except StreamsolveError as error:
-            send(error=str(error).encode(errors="backslashreplace").decode())
+            send(error=reworded(str(error)).encode(errors="backslashreplace").decode())
         except Exception as error:
-            send(error=f"The job failed ({ascii(cause_of(error))[1:-1]}).")
+            send(error=reworded(f"The job failed ({ascii(cause_of(error))[1:-1]})."))
         finally:
             os._exit(0)
 
@@ -64,13 +69,20 @@ def _solve(task: dict[str, Any], send: Callable[..., None], stop: threading.Even
             )
         return stop.is_set()
 
+    def report_parsing(label: str, share: float | None) -> None:
+        nonlocal reported_at
+        if time.monotonic() - reported_at >= _SECONDS_PER_REPORT:
+            reported_at = time.monotonic()
+            done = "" if share is None else f": {share:.0%}"
+            send(progress={"stage": ascii(f"reading {os.path.relpath(label)}{done}")[1:-1]})
+
     # Files may have changed while the job waited, and may change again while it runs.
     arguments = Confinement(Path.cwd()).check_request(request)
-    with streamsolve.open(**arguments) as source:
+    with streamsolve.open(**arguments, memory=request.memory, progress=report_parsing) as source:
         Confinement(Path.cwd()).check_files(source.provenance.files)
         result = streamsolve.solve(
             source,
-            method=request.make_method(),
+            method=request.method_for(source.default_method),
             checkpoint=task["checkpoint"],
             callback=report,
             **request.model_dump(exclude={"method", "settings", *arguments}),
