@@ -9,6 +9,7 @@ from streamsolve._errors import StreamsolveError
 from streamsolve.cli.demo import demo
 from streamsolve.cli.generate import generate
 from streamsolve.cli.inspection import inspect
+from streamsolve.cli.predicting import predict
 from streamsolve.cli.serve import serve
 from streamsolve.cli.solving import resume, solve
 from streamsolve.cli.text import printable
@@ -23,7 +24,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (solve, resume, inspect, generate, demo, serve):
+for command in (solve, resume, predict, inspect, generate, demo, serve):
     app.command()(command)
 
 

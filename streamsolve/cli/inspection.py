@@ -25,6 +25,10 @@ def inspect(
     matrix: options.Matrix = None,
     rhs: options.Rhs = None,
     columns: options.Columns = None,
+    weights: options.Weights = None,
+    missing: options.Missing = None,
+    categories: options.Categories = None,
+    sheet: options.Sheet = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
     memory: options.Memory = "256MB",
@@ -38,7 +42,18 @@ def inspect(
         print_facts(_checkpoint_facts(Path(source[0])))
         return
     with streamsolve.open(
-        source, matrix=matrix, rhs=rhs, columns=columns, decimal=decimal, encoding=encoding
+        source,
+        matrix=matrix,
+        rhs=rhs,
+        columns=columns,
+        weights=weights,
+        missing=options.joined(missing),
+        categories=options.joined(categories),
+        sheet=sheet,
+        decimal=decimal,
+        encoding=encoding,
+        memory=budget,
+        progress=True,
     ) as rows:
         print_facts(_source_facts(rows, budget))
 
@@ -51,6 +66,7 @@ def _source_facts(source: "Source", memory: int) -> Facts:
     facts: Facts = [("source", provenance.label), ("system", _describe_shape(source.shape))]
     if isinstance(source, StoredSource):
         facts += [("A", _describe_array(source.A)), ("b", _describe_array(source.b))]
+        facts += [("weights", _describe_array(source.weights))] if source.weights else []
     if source.names:
         facts.append(("columns", listing(source.names, 50)))
     left_out = [f"{name}: {why}" for name, why in provenance.left_out.items()]
@@ -97,7 +113,10 @@ def _describe_recipe(source: str | list[str]) -> str:
 
 def _describe_shape(shape: "Shape") -> str:
     rows = "a stream of" if shape.rows is None else f"{shape.rows:,}"
-    kind = f"{'sparse' if shape.sparse else 'dense'}, {'complex' if shape.complex_a else 'real'}"
+    storage = "applied, not stored" if shape.implicit else "sparse" if shape.sparse else "dense"
+    kind = f"{storage}, {'complex' if shape.complex_a else 'real'}"
+    if shape.picture:
+        kind += f", a picture of {' x '.join(map(str, shape.picture))}"
     sides = f", {shape.rhs_count:,} right-hand sides" if shape.rhs_count > 1 else ""
     return f"{rows} rows x {shape.columns:,} columns, {kind}{sides}"
 

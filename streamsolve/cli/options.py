@@ -18,6 +18,21 @@ Columns = Annotated[
     str | None,
     Option(metavar="A,B,C", help="The columns of A, by name or by number from 0."),
 ]
+Weights = Annotated[
+    str | None,
+    Option(metavar="NAME", help="The column, array or file that holds each row's 1 / variance."),
+]
+Missing = Annotated[
+    list[str] | None,
+    Option(metavar="CODES", help="Values that stand for none, such as -200,9999. Repeatable."),
+]
+Categories = Annotated[
+    list[str] | None,
+    Option(metavar="A,B", help="Columns of labels; each level becomes a column. Repeatable."),
+]
+Sheet = Annotated[
+    str | None, Option(metavar="NAME", help="A workbook's sheet, or a frame in a pandas store.")
+]
 Decimal = Annotated[
     str | None, Option(metavar="MARK", help="A text table's decimal mark, if that is in doubt.")
 ]
@@ -44,3 +59,8 @@ Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="Share the work among a Dask scheduler's workers.")
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
+
+
+def joined(repeats: list[str] | None) -> str | None:
+    """A repeated flag, as the one list that it stands for."""
+    return ", ".join(repeats) if repeats else None

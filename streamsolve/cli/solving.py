@@ -10,16 +10,24 @@ from streamsolve._errors import StreamsolveError
 from streamsolve.cli import options
 from streamsolve.steppers.table import DEFAULT_METHOD, METHODS, method_named
 
+_METHOD_HELP = (
+    f"{', '.join(METHODS)}. By default {DEFAULT_METHOD}, or phase for diffraction frames."
+)
+
 
 def solve(
     source: options.Sources,
     matrix: options.Matrix = None,
     rhs: options.Rhs = None,
     columns: options.Columns = None,
+    weights: options.Weights = None,
+    missing: options.Missing = None,
+    categories: options.Categories = None,
+    sheet: options.Sheet = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
     intercept: Annotated[bool, Option("--intercept", help="Add a first column of ones.")] = False,
-    method: Annotated[str, Option(metavar="NAME", help=", ".join(METHODS))] = DEFAULT_METHOD,
+    method: Annotated[str | None, Option(metavar="NAME", help=_METHOD_HELP)] = None,
     settings: Annotated[
         list[str] | None,
         Option("--set", metavar="KEY=VALUE", help="A setting of the method, or tol. Repeatable."),
@@ -48,19 +56,34 @@ def solve(
     chosen = _parse_settings(settings or [])
     outputs = Outputs(out, outliers, plot, as_json)
     picks: dict[str, Any] = {"matrix": matrix, "rhs": rhs, "columns": columns}
-    picks |= {"decimal": decimal, "encoding": encoding}
+    picks |= {"decimal": decimal, "encoding": encoding, "sheet": sheet, "weights": weights}
+    picks |= {"missing": options.joined(missing), "categories": options.joined(categories)}
     run: dict[str, Any] = {"memory": memory, "seed": seed, "intercept": intercept}
     run |= {"checkpoint": checkpoint, **_limits(max_rows, max_time, checkpoint_every)}
     run["tol"] = _parse_number(chosen.pop("tol", None), "tol")
     if follow:
         from streamsolve.cli.follow import follow as follow_file
 
-        follow_file(source, outputs, chosen, method=method, scheduler=scheduler, **picks, **run)
+        follow_file(
+            source,
+            outputs,
+            chosen,
+            method=method or DEFAULT_METHOD,
+            scheduler=scheduler,
+            **picks,
+            **run,
+        )
         return
-    run["method"] = method_named(method)(**chosen)
+    if method is not None:
+        run["method"] = method_named(method)(**chosen)
     # Opening a table parses it, which may take long, so the outputs are checked before and after.
     outputs.check([], checkpoint)
-    with _client(scheduler) as client, streamsolve.open(source, **picks) as rows:
+    with (
+        _client(scheduler) as client,
+        streamsolve.open(source, memory=memory, progress=True, **picks) as rows,
+    ):
+        if method is None:
+            run["method"] = method_named(rows.default_method or DEFAULT_METHOD)(**chosen)
         outputs.check(rows.provenance.files, checkpoint)
         outputs.deliver(streamsolve.solve(rows, progress=True, client=client, **run))
 

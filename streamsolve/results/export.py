@@ -18,12 +18,14 @@ from streamsolve.results.findings import Findings
 from streamsolve.results.summary import column_names
 
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
-_NPY_HEADER_BYTES = 128
+NPY_HEADER_BYTES = 128
 
 
 def as_json(result: Findings) -> dict[str, Any]:
     names = (field.name for field in fields(result) if not field.name.startswith("_"))
-    return {name: jsonable(getattr(result, name)) for name in names}
+    facts = {name: jsonable(getattr(result, name)) for name in names}
+    predictor = getattr(result, "_predictor", None)
+    return facts if predictor is None else facts | {"model": predictor.described()}
 
 
 def jsonable(value: Any) -> Any:
@@ -55,10 +57,13 @@ def write_solution(result: Findings, path: Path) -> None:
 
 
 def _write_coefficients(result: Findings, file: BinaryIO) -> None:
-    columns = _plain_columns("x", result.x)
+    # A picture is listed row by row.
+    columns = _plain_columns("x", result.x.ravel() if result._shape.picture else result.x)
     if result.stderr is not None:
-        columns |= _plain_columns("stderr", result.stderr)
-    names = [_as_plain_text(name) for name in column_names(result)]
+        columns |= _plain_columns(
+            "stderr", result.stderr.ravel() if result._shape.picture else result.stderr
+        )
+    names = [as_plain_text(name) for name in column_names(result)]
     # Excel takes a file for UTF-8 only if it has the mark, which an ASCII file can do without.
     encoding = "utf-8" if all(map(str.isascii, names)) else "utf-8-sig"
     text = io.TextIOWrapper(file, encoding, newline="")
@@ -79,7 +84,7 @@ def _plain_columns(name: str, values: Array) -> dict[str, Array]:
     return {key: v for part in parts.items() for key, v in _plain_columns(*part).items()}
 
 
-def _as_plain_text(name: str) -> str:
+def as_plain_text(name: str) -> str:
     """A spreadsheet runs a cell that begins like a formula, unless an apostrophe comes first."""
     name = printable(name)
     # One that splits at semicolons ignores the quotes of a file that is split at commas.
@@ -124,7 +129,7 @@ def _outliers_as_json(result: Findings, file: BinaryIO) -> None:
 def _outliers_as_npy(result: Findings, file: BinaryIO) -> None:
     """Row numbers, or (row, rhs) pairs. The header is written last, when the count is known."""
     several, count = result._shape.rhs_count > 1, 0
-    file.seek(_NPY_HEADER_BYTES)
+    file.seek(NPY_HEADER_BYTES)
     for columns in _corrupt_rows(result):
         numbers = np.column_stack([columns["row"], columns["rhs"]]) if several else columns["row"]
         file.write(numbers.astype("<i8").tobytes())
@@ -133,4 +138,4 @@ def _outliers_as_npy(result: Findings, file: BinaryIO) -> None:
     shape = (count, 2) if several else (count,)
     header = {"descr": "<i8", "fortran_order": False, "shape": shape}
     np.lib.format.write_array_header_1_0(file, header)
-    assert file.tell() == _NPY_HEADER_BYTES
+    assert file.tell() == NPY_HEADER_BYTES

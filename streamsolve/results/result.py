@@ -2,13 +2,22 @@
 
 import os
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from streamsolve._block import Array
+from streamsolve._errors import StreamsolveError
 from streamsolve.results import plotting, summary
 from streamsolve.results.findings import Findings
+
+
+class Predicts(Protocol):
+    """The engine's predictor, which reads sources and so cannot be imported here."""
+
+    def __call__(self, data: Any, **options: Any) -> Array: ...
+
+    def described(self) -> dict[str, Any]: ...
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -17,6 +26,23 @@ class Result(Findings):
 
     With k right-hand sides, `x` and `stderr` are (n, k), and `scale` and `outlier_fraction` (k,).
     """
+
+    _predictor: Predicts | None = None
+
+    def predict(self, rows: Any, **options: Any) -> Array:
+        """b for each of the rows: (m,), or (m, k) for k right-hand sides.
+
+        Columns are matched by name, where both the fit and the rows have names. A row with a
+        missing value, or with a level that the fit never saw, gives NaN.
+
+        Args:
+            rows: An array, a frame, a dict, a path, a source, or an iterable of frames or arrays.
+            options: For a path: `matrix`, `sheet`, `decimal`, `encoding`, `memory` and
+                `progress`, as in `open`.
+        """
+        if self._predictor is None:
+            raise StreamsolveError("This result cannot predict. Use its x.")
+        return self._predictor(rows, **options)
 
     def outliers(self) -> Any:
         """The corrupt rows' indices, ascending from 0, found by one more pass over the source.
