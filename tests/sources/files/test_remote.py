@@ -1,6 +1,9 @@
 """Files on a real web server, on loopback, that drops connections when told to."""
 
+import base64
+import stat
 import threading
+import traceback
 from collections import Counter
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -12,6 +15,7 @@ import zarr
 
 import streamsolve as ss
 from streamsolve.engine.state import RunState
+from tests.cli.in_process import run
 from tests.helpers import assert_refused, planted, run_cli, save_zarr
 from tests.sources.writers import WRITERS, assert_holds
 
@@ -29,8 +33,15 @@ class Handler(SimpleHTTPRequestHandler):
         fault = server.fault(self.path, server.asked[self.path])
         if fault == "drop":
             return
+        if isinstance(fault, str) and fault.startswith("/"):
+            self.send_response(302)
+            self.send_header("Location", fault)
+            self.end_headers()
+            return
+        if server.login and self.headers.get("Authorization") != server.login:
+            fault = 401
         if isinstance(fault, int) or not file.is_file():
-            self.send_error(fault or 404)
+            self.send_error(fault or server.not_found)
             return
         body, wanted = file.read_bytes(), server.ranges and self.headers.get("Range")
         if wanted:
@@ -51,6 +62,7 @@ def server(tmp_path, monkeypatch):
     monkeypatch.setattr(ThreadingHTTPServer, "request_queue_size", 128)
     with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=tmp_path)) as server:
         server.asked, server.ranges, server.fault = Counter(), True, lambda path, attempt: None
+        server.not_found, server.login = 404, None
         server.url = f"http://127.0.0.1:{server.server_port}"
         threading.Thread(target=server.serve_forever, args=[0.01]).start()
         yield server
@@ -140,3 +152,72 @@ def test_the_command_ends_with_one_line(server, tmp_path):
     process = run_cli("solve", f"{server.url}/s.zarr")
     assert_refused(process, "403")
     assert len(process.stderr.splitlines()) == 1
+
+
+SIGNED = "?sig=a%2Fb%2bc%3D%7E&se=2030-01-01T00%3A00Z&tilde=~"
+
+
+@pytest.mark.parametrize("name", ["s.zarr", "store", "store/", "s.csv", "table", "a%3Ab%20c.csv"])
+@pytest.mark.parametrize("not_found", [403, 404])
+def test_a_signature_reaches_the_server_as_written(name, not_found, server, tmp_path):
+    for store in ("s.zarr", "store"):
+        save_zarr(tmp_path / store, A, b, chunks=(1000, 4), shards=(2000, 4))
+    for copy in ("table", "a:b c.csv"):
+        (tmp_path / copy).write_bytes(WRITERS["csv"](tmp_path, A, b)["source"].read_bytes())
+    server.not_found = not_found
+    server.fault = lambda path, attempt: (
+        None if path.startswith(f"/{name}") and path.endswith(SIGNED) else 403
+    )
+    assert_holds(f"{server.url}/{name}{SIGNED}", A, b)
+
+
+def test_a_redirect_keeps_its_signature_and_a_bare_space_is_encoded(server, tmp_path):
+    WRITERS["csv"](tmp_path, A, b)
+    answers = {"/my%20100%25.csv": f"/s.csv{SIGNED}", f"/s.csv{SIGNED}": None}
+    server.fault = lambda path, attempt: answers.get(path, 403)
+    assert_holds(f"{server.url}/my 100%.csv", A, b)
+
+
+def test_403_is_an_absent_chunk_until_the_token_expires(server, tmp_path):
+    store = save_zarr(tmp_path / "s.zarr", A, b, chunks=(250, 4))
+    (store / "A" / "c" / "3" / "0").unlink()
+    server.not_found, url = 403, f"{server.url}/s.zarr{SIGNED}"
+    assert "1 chunks, such as A/c/3/0" in " ".join(ss.solve(url).warnings)
+    with ss.open(url) as source:
+        server.fault = lambda path, attempt: 403
+        with pytest.raises(ss.StreamsolveError, match="HTTP status 403"):
+            ss.solve(source)
+    with pytest.raises(ss.StreamsolveError, match=r"its token or password.*403"):
+        ss.open(url)
+
+
+@pytest.mark.parametrize("name", ["s.zarr", "s.csv"])
+def test_a_checkpoint_with_a_password_is_its_owners_alone(name, server, tmp_path):
+    save_zarr(tmp_path / "s.zarr", A, b, chunks=(250, 4))
+    WRITERS["csv"](tmp_path, A, b)
+    server.login = "Basic " + base64.b64encode(b"ada:sesame@1").decode()
+    url, checkpoint = server.url.replace("//", "//ada:sesame%401@"), tmp_path / "run.ckpt"
+    runs = [
+        run("solve", f"{url}/{name}", "--checkpoint", checkpoint, "--max-rows", 100, "--json"),
+        run("inspect", checkpoint),
+        run("inspect", f"{url}/{name}"),
+        run("resume", checkpoint, "--max-rows", "none", "--json"),
+    ]
+    assert stat.S_IMODE(checkpoint.stat().st_mode) == 0o600
+    server.login = "another"
+    runs.append(run("resume", checkpoint))
+    assert [it.returncode for it in runs] == [3, 0, 0, 0, 2]
+    assert "sesame" not in "".join(it.stdout + it.stderr for it in runs)
+
+
+@pytest.mark.parametrize("fault", ["drop", "cut", 403, 500])
+@pytest.mark.parametrize("name", ["s.zarr", "s.csv"])
+@pytest.mark.parametrize("password", ["sesame", "ses/sesame"])
+def test_no_traceback_shows_credentials(fault, name, password, server, tmp_path):
+    save_zarr(tmp_path / "s.zarr", A, b)
+    WRITERS["csv"](tmp_path, A, b)
+    server.fault = lambda path, attempt: fault
+    url = f"{server.url.replace('//', f'//ada:{password}@')}/{name}?token=sesame"
+    with pytest.raises(ss.StreamsolveError) as raised:
+        ss.open(url)
+    assert "sesame" not in "".join(traceback.format_exception(raised.value))

@@ -40,6 +40,8 @@ def open_zarr(file: Input, reading: Reading) -> Catalog:
                 root = zarr.open_array(store, path=inside, mode="r")
             except zarr.errors.ArrayNotFoundError:
                 what = "URL" if file.url else "path"
+                if getattr(store, "has_refused", False):
+                    what += ", and its token or password: the server gave HTTP status 403"
                 raise StreamsolveError(
                     f"{file.label} holds no Zarr store. Check the {what}."
                 ) from None
