@@ -8,13 +8,15 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from scipy import sparse
 
 import streamsolve as ss
-from streamsolve.engine.cluster import feed
+from streamsolve.engine.cluster import feed, worker
 from tests.helpers import assert_refused, planted, run_cli, save_hdf5, save_zarr
+from tests.sources.files.test_remote import server  # noqa: F401
 
 pytestmark = pytest.mark.process
 
@@ -144,3 +146,70 @@ def test_a_full_gradient_phase_method(client, tmp_path):
     assert result.status == "converged"
     assert min(system.error(result.x), system.error(-result.x)) < 1e-8
     assert np.array_equal(result.outliers(), np.flatnonzero(system.bad))
+
+
+def table_in_parts(kind, folder):
+    """Its last level and its vectors are only in some parts. Gives `open`'s arguments."""
+    rows = slice(24_000)
+    frame = pd.DataFrame(SYSTEM.A[rows], columns=list("cdefghijkl"))
+    site = np.where(frame.index > 21_000, "west", np.array(["east", "north"])[frame.index % 2])
+    frame = frame.assign(site=site, w=1.0 + frame.index % 3, y=SYSTEM.b[rows] + (site == "west"))
+    frame.loc[::50, "c"] = -200
+    options = {"categories": "site", "weights": "w", "missing": [-200]}
+    if kind == "row groups":
+        frame["l"] = [None if 4000 <= at < 6000 else [v] for at, v in enumerate(frame["l"])]
+        frame.to_parquet(folder / "t.parquet", row_group_size=2000)
+        return options | {"source": folder / "t.parquet"}
+    if kind == "partitions":
+        frame.to_parquet(folder / "t", partition_cols=["site"], row_group_size=3000)
+        return options | {"source": folder / "t"}
+    for at in range(8):
+        part = frame[3000 * at : 3000 * (at + 1)]
+        part[frame.columns[:: 1 if at % 2 == 0 else -1]].to_csv(folder / f"{at}.csv", index=False)
+    return options | {"source": str(folder / "*.csv")}
+
+
+def rows_decoded():
+    run = next(reversed(worker._runs.values()), {})
+    return sum(opened.source.rows for opened in run.values())
+
+
+@pytest.mark.parametrize("kind", ["row groups", "partitions", "csv"])
+def test_each_worker_decodes_only_its_share(kind, client, tmp_path):
+    decoded = {}
+    with ss.open(**table_in_parts(kind, tmp_path)) as source:
+        options = {"memory": MEMORY, "intercept": True}
+        alone = ss.solve(source, **options)
+        shared = ss.solve(
+            source,
+            client=client,
+            callback=lambda _: decoded.update(client.run(rows_decoded)),
+            **options,
+        )
+        assert shared.status == "converged" and shared.names[-1] == "site=west"
+        assert (np.abs(shared.x - alone.x) < 0.01 * alone.stderr).all()
+        assert np.array_equal(shared.outliers(), alone.outliers())
+    assert sum(decoded.values()) == 24_000 and max(decoded.values()) < 16_000
+
+
+def test_a_dead_workers_share_goes_to_another_with_the_same_bits(client, tmp_path):
+    victims = [next(iter(client.run(os.getpid).values()))]
+
+    def kill_one(_):
+        if victims:
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    with ss.open(**table_in_parts("row groups", tmp_path)) as source:
+        options = {"memory": MEMORY, "client": client}
+        expected = ss.solve(source, **options).x
+        assert np.array_equal(ss.solve(source, callback=kill_one, **options).x, expected)
+        client.wait_for_workers(2, timeout=60)
+        ss.solve(source, checkpoint=tmp_path / "c", callback=lambda _: True, **options)
+    assert np.array_equal(ss.resume(tmp_path / "c", client=client).x, expected)
+
+
+def test_chunks_that_only_workers_find_absent_are_told(client, server, tmp_path):  # noqa: F811
+    store = save_zarr(tmp_path / "s.zarr", SYSTEM.A[:8000], SYSTEM.b[:8000], chunks=(500, 10))
+    (store / "A" / "c" / "7" / "0").unlink()
+    result = ss.solve(f"{server.url}/s.zarr", client=client)
+    assert sum("such as A/c/7/0" in warning for warning in result.warnings) == 1

@@ -1,28 +1,35 @@
 """The client's side: hand out blocks, and take their sums back in a fixed order."""
 
+import itertools
 import pickle
-import time
+import re
 import uuid
-from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from streamsolve._block import Array
 from streamsolve._errors import StreamsolveError, cause_of, require
 from streamsolve.engine.cluster import worker
+from streamsolve.engine.cluster.tasks import Dispatcher, Task
 from streamsolve.engine.feed import Summed
 from streamsolve.engine.settings import Settings
 from streamsolve.engine.state import RunState
 from streamsolve.results.findings import Judged
-from streamsolve.sources.fingerprint import probe
+from streamsolve.sources.design.design import design_of
+from streamsolve.sources.design.shares import shares_of
+from streamsolve.sources.fingerprint import Probe, probe
 from streamsolve.sources.schedule.order import BlockReader, Cycle, Delivery
 from streamsolve.sources.source import Source, StoredSource
 from streamsolve.steppers.base import Judge, Stepper, Survey
 
 _MOST_BLOCKS_PER_TASK = 8
 _MOST_BYTES_IN_A_TASK = 1_000_000
-_TASKS_PER_THREAD = 3
-_POLL_SECONDS = 0.5
+_BLOCKS_PER_SHARE = 4
+_NUMBERS = re.compile(r"[0-9][0-9,]*")
 _CONNECT_SECONDS = 10
 
 
@@ -61,16 +68,30 @@ class Cluster:
                 "the one before. Run it on one machine, or use auto or a full-gradient method."
             )
         self._client, self.source = client, source
-        probes = [probe(source, (row, row + 1)) for row in (0, source.rows - 1)]
         self._assignment = worker.Assignment(
             uuid.uuid4().hex,
             recipe,
             settings.intercept,
             source.shape,
-            probes,
+            _probes(source, 0, source.rows),
             state.plan,
             settings.seed,
         )
+        shares = shares_of(source, state.plan.block_rows)
+        in_pieces = settings.make_method()._reads_in_pieces()
+        self.shares = shares if in_pieces and len(shares) > 1 else []
+        """Empty if every worker may read every row."""
+        self._of_shares = [
+            replace(
+                self._assignment,
+                recipe=recipe | {"source": None},
+                probes=_probes(source, share.start, share.stop),
+                share=share,
+                design=design_of(source, settings.intercept),
+            )
+            for share in self.shares
+        ]
+        self._dispatcher = Dispatcher(client, len(self.shares))
 
     @property
     def is_open(self) -> bool:
@@ -83,32 +104,29 @@ class Cluster:
         parts: Iterator[tuple[Any, ...]],
         deadline: float | None = None,
     ) -> Iterator[Any]:
-        """`work(assignment, pickled question, *part)` for each part, a few a thread at once."""
-        pending: deque[Any] = deque()
+        """`work(assignment, pickled question, *rest)` for each part `(share or None, *rest)`."""
         try:
-            shared = self._to_send(question)
-            most, counted_at = 0, -float("inf")
-            while True:
-                if time.monotonic() - counted_at > 2:
-                    threads = sum(self._client.nthreads().values())
-                    most, counted_at = _TASKS_PER_THREAD * max(threads, 1), time.monotonic()
-                while len(pending) < most and (part := next(parts, None)):
-                    pending.append(
-                        self._client.submit(work, self._assignment, shared, *part, pure=False)
-                    )
-                if not pending:
-                    return
-                yield _result(pending[0], deadline)
-                pending.popleft()
+            sent = self._to_send(question)
+            tasks = (
+                Task((self._assignment if at is None else self._of_shares[at], sent, *rest), at)
+                for at, *rest in parts
+            )
+            for answer in self._dispatcher.answers(work, tasks, deadline):
+                self._pass_on(answer.warnings)
+                yield answer.value
         except (StreamsolveError, TimeoutError):
             raise
         except Exception as error:
             raise StreamsolveError(
                 f"The cluster failed ({cause_of(error)}). Check its workers' logs, and resume."
             ) from error
-        finally:
-            # A task that nobody refers to is dropped by the scheduler.
-            pending.clear()
+
+    def _pass_on(self, warnings: list[str]) -> None:
+        """Each worker counts for itself, so of those that differ only in numbers one is kept."""
+        told = self.source.provenance.warnings
+        for warning in warnings:
+            gist = _NUMBERS.sub("", warning)
+            told[:] = [*(text for text in told if _NUMBERS.sub("", text) != gist), warning]
 
     def _to_send(self, question: Any) -> Any:
         """Dask crowds tasks onto the worker that holds their input, so a small one rides along."""
@@ -120,7 +138,13 @@ class Cluster:
 
     def judged(self, judge: Judge) -> Iterator[Judged]:
         rows, size = self.source.rows, self._assignment.plan.block_rows
-        spans = (((start, min(start + size, rows)),) for start in range(0, rows, size))
+        stretches: list[tuple[int | None, int, int]]
+        stretches = [(at, share.start, share.stop) for at, share in enumerate(self.shares)]
+        spans = (
+            (at, (start, min(start + size, stop)))
+            for at, first, stop in stretches or [(None, 0, rows)]
+            for start in range(first, stop, size)
+        )
         try:
             yield from self.in_order(worker.judge_rows, judge, spans)
         finally:
@@ -143,28 +167,49 @@ class ClusterFeed:
 
     def fetch(self, stepper: Stepper) -> Delivery | Summed:
         if (answer := next(self._answers, None)) is None and (asked := stepper.survey()):
-            self._answers = self._ask(*asked)
+            self._answers = (self._ask_shares if self._cluster.shares else self._ask)(*asked)
             answer = next(self._answers, None)
         return answer or self._read_here()
 
     def _ask(self, survey: Survey, rows: int) -> Iterator[Summed]:
-        tasks = list(self._tasks(rows))
-        parts = ((first, len(sizes)) for first, sizes in tasks)
+        tasks = list(self._tasks(rows, _MOST_BLOCKS_PER_TASK, 6))
+        parts = ((None, first, len(sizes)) for first, sizes in tasks)
         tallies = self._cluster.in_order(worker.tally_blocks, survey, parts, self._deadline)
         for (_, sizes), tally in zip(tasks, tallies, strict=False):
             yield Summed(tally, len(sizes), sum(sizes))
 
-    def _tasks(self, rows: int) -> Iterator[tuple[int, list[int]]]:
+    def _ask_shares(self, survey: Survey, rows: int) -> Iterator[Summed]:
+        """A block has slabs in many shares, so each round of blocks is a task for each share."""
+        rounds = list(self._tasks(rows, _BLOCKS_PER_SHARE * len(self._cluster.shares), 1))
+        planned, counted = itertools.tee(self._by_share(*blocks) for blocks in rounds)
+        parts = itertools.chain.from_iterable(planned)
+        tallies = self._cluster.in_order(worker.tally_spans, survey, parts, self._deadline)
+        for (_, sizes), tasks in zip(rounds, counted, strict=True):
+            total = next(tallies)
+            for tally in itertools.islice(tallies, len(tasks) - 1):
+                total.merge(tally)
+            yield Summed(total, len(sizes), sum(sizes))
+
+    def _by_share(self, first: int, sizes: list[int]) -> list[tuple[int, Array]]:
+        """The blocks' slabs, cut where shares end."""
+        blocks = range(first, first + len(sizes))
+        spans = np.array(sorted(span for at in blocks for span in self._cycle.spans(at)))
+        cut = (spans.clip(share.start, share.stop) for share in self._cluster.shares)
+        inside = (own[own[:, 0] < own[:, 1]] for own in cut)
+        return [(at, own) for at, own in enumerate(inside) if len(own)]
+
+    def _tasks(self, rows: int, most: int, tapering: int) -> Iterator[tuple[int, list[int]]]:
         """Each task's first block and its blocks' sizes.
 
-        Tasks shrink towards the end, so that no worker waits long for another. They depend only on
-        the rows left, so the sums are the same with any number of workers, and after a resume.
+        A task takes one part in `tapering` of the rows left, so that no worker waits long for
+        another at the end. Nothing else decides it, so the sums are the same with any number of
+        workers, and after a resume.
         """
         state, max_rows = self._state, self._state.limits.max_rows
         position = state.position
         allowed = float("inf") if max_rows is None else max_rows - state.rows_read
         while rows > 0:
-            count = min(max(rows // (6 * state.plan.block_rows), 1), _MOST_BLOCKS_PER_TASK)
+            count = min(max(rows // (tapering * state.plan.block_rows), 1), most)
             sizes = [self._cycle.rows_at(at) for at in range(position, position + count)]
             while sum(sizes) > allowed:
                 sizes.pop()
@@ -183,11 +228,7 @@ class ClusterFeed:
         self._cluster.release()
 
 
-def _result(future: Any, deadline: float | None) -> Any:
-    """Waits in short spells, so that a time limit and Ctrl-C are heard."""
-    while deadline is None or time.monotonic() < deadline:
-        with suppress(TimeoutError):
-            return future.result(timeout=_POLL_SECONDS)
-        if future.status == "error":
-            raise StreamsolveError("A worker timed out while reading. Check its log, and resume.")
-    raise TimeoutError
+def _probes(source: StoredSource, start: int, stop: int) -> list[Probe]:
+    """Of the first and the last of these rows, counted from the first."""
+    rows = (start, stop - 1)
+    return [Probe(at - start, at - start + 1, probe(source, (at, at + 1)).checksum) for at in rows]

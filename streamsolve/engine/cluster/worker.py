@@ -4,68 +4,139 @@ import pickle
 import socket
 import threading
 from collections import OrderedDict
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
-from streamsolve._block import Array, Shape
+from streamsolve._block import Array, Block, Shape
 from streamsolve._errors import StreamsolveError
 from streamsolve.engine.blas import single_threaded_blas
 from streamsolve.results.findings import Judged
 from streamsolve.sources import opening
 from streamsolve.sources.arrays.contract import Span
+from streamsolve.sources.design.design import Design
+from streamsolve.sources.design.shares import Share, open_share
 from streamsolve.sources.fingerprint import Probe, first_difference
 from streamsolve.sources.schedule.order import BlockReader
 from streamsolve.sources.schedule.plan import Plan
 from streamsolve.sources.source import StoredSource
 from streamsolve.steppers.base import Judge, Survey
 
-_MOST_OPEN_SOURCES = 4
+_MOST_OPEN_RUNS = 4
 """A client that was killed never says that its run is over."""
 
 
 @dataclass(frozen=True)
 class Assignment:
-    """All that a worker needs to read the same blocks as the client would."""
+    """All that a worker needs to read the same rows as the client would."""
 
     token: str
-    recipe: dict[str, Any]
+    recipe: dict[str, Any] = field(repr=False)
+    """Dask logs a failed task's arguments, and a URL may hold a password."""
     intercept: bool
     shape: Shape
     probes: list[Probe]
     plan: Plan
     seed: int
+    share: Share | None = None
+    """The only rows to decode; the probes then count from its start."""
+    design: Design = field(default_factory=Design, repr=False)
 
 
-@dataclass
+@dataclass(frozen=True)
+class Answer:
+    value: Any
+    warnings: list[str]
+    """Of what only reading shows, such as chunks that a server lacks."""
+
+
 class _Opened:
-    source: StoredSource
-    reader: BlockReader
-    spare_buffers: list[Array | None] = field(default_factory=list)
+    def __init__(self, assignment: Assignment) -> None:
+        self._assignment = assignment
+        self._lock = threading.Lock()
+        self._source: StoredSource | None = None
+        self._warnings_at_first: set[str] = set()
+        self.spare_buffers: list[Array | None] = []
+
+    @property
+    def source(self) -> StoredSource:
+        """Under its own lock, so that other threads decode other shares meanwhile."""
+        with self._lock:
+            if self._source is None:
+                self._source = _same_source(self._assignment)
+                self._warnings_at_first = set(self._source.provenance.warnings)
+            return self._source
+
+    @cached_property
+    def reader(self) -> BlockReader:
+        return BlockReader(self.source, self._assignment.plan, self._assignment.seed)
+
+    def read(self, spans: list[Span]) -> Block:
+        """The rows are numbered as in the whole source."""
+        first = self._assignment.share.start if self._assignment.share else 0
+        block = self.source.read([(start - first, stop - first) for start, stop in spans])
+        return replace(block, index=block.index + first)
+
+    def answer(self, value: Any) -> Answer:
+        met = self.source.provenance.warnings
+        return Answer(value, [text for text in met if text not in self._warnings_at_first])
+
+    def close(self) -> None:
+        if self._source is not None:
+            self._source.close()
 
 
-_opened: OrderedDict[str, _Opened] = OrderedDict()
+_runs: OrderedDict[str, dict[int | None, _Opened]] = OrderedDict()
 _lock = threading.Lock()
 
 
-def tally_blocks(assignment: Assignment, question: bytes, first: int, count: int) -> Any:
-    """The blocks' tallies, merged in order."""
-    survey: Survey = pickle.loads(question)
+def tally_blocks(assignment: Assignment, question: bytes, first: int, count: int) -> Answer:
+    """The tally of blocks of the run's cycle."""
     opened = _open(assignment)
+    reader = opened.reader
     with _lock:
-        buffer = opened.spare_buffers.pop() if opened.spare_buffers else opened.reader.new_buffer()
-    with single_threaded_blas():
-        total = survey.tally(opened.reader.read(first, buffer))
-        for position in range(first + 1, first + count):
-            total.merge(survey.tally(opened.reader.read(position, buffer)))
+        buffer = opened.spare_buffers.pop() if opened.spare_buffers else reader.new_buffer()
+    total = _tally(question, (reader.read(at, buffer) for at in range(first, first + count)))
     opened.spare_buffers.append(buffer)
+    return opened.answer(total)
+
+
+def tally_spans(assignment: Assignment, question: bytes, spans: Array) -> Answer:
+    """The tally of the slabs that some blocks have in one share."""
+    opened = _open(assignment)
+    groups = _grouped(spans.tolist(), assignment.plan.block_rows)
+    return opened.answer(_tally(question, map(opened.read, groups)))
+
+
+def _grouped(spans: list[Span], most_rows: int) -> Iterator[list[Span]]:
+    group: list[Span] = []
+    rows = 0
+    for start, stop in spans:
+        if rows + stop - start > most_rows:
+            yield group
+            group, rows = [], 0
+        group.append((start, stop))
+        rows += stop - start
+    yield group
+
+
+def _tally(question: bytes, blocks: Iterable[Block]) -> Any:
+    survey: Survey = pickle.loads(question)
+    with single_threaded_blas():
+        tallies = map(survey.tally, blocks)
+        total = next(tallies)
+        for tally in tallies:
+            total.merge(tally)
     return total
 
 
-def judge_rows(assignment: Assignment, question: bytes, span: Span) -> Judged:
+def judge_rows(assignment: Assignment, question: bytes, span: Span) -> Answer:
     judge: Judge = pickle.loads(question)
-    block = _open(assignment).source.read([span])
+    opened = _open(assignment)
+    block = opened.read([span])
     with single_threaded_blas():
-        return Judged(block.index, *judge(block))
+        return opened.answer(Judged(block.index, *judge(block)))
 
 
 def identity(value: Any) -> Any:
@@ -75,33 +146,38 @@ def identity(value: Any) -> Any:
 
 def release(token: str) -> None:
     with _lock:
-        if opened := _opened.pop(token, None):
-            opened.source.close()
+        for opened in _runs.pop(token, {}).values():
+            opened.close()
 
 
 def _open(assignment: Assignment) -> _Opened:
     with _lock:
-        if assignment.token not in _opened:
-            source = _same_source(assignment)
-            reader = BlockReader(source, assignment.plan, assignment.seed)
-            _opened[assignment.token] = _Opened(source, reader)
-            while len(_opened) > _MOST_OPEN_SOURCES:
-                # Not closed here, since a task may still be reading it.
-                _opened.popitem(last=False)
-        _opened.move_to_end(assignment.token)
-        return _opened[assignment.token]
+        run = _runs.setdefault(assignment.token, {})
+        _runs.move_to_end(assignment.token)
+        while len(_runs) > _MOST_OPEN_RUNS:
+            # Not closed here, since a task may still be reading it.
+            _runs.popitem(last=False)
+        key = None if assignment.share is None else assignment.share.start
+        return run.setdefault(key, _Opened(assignment))
 
 
 def _same_source(assignment: Assignment) -> StoredSource:
-    worker = f"A worker on {socket.gethostname()}"
+    worker, share = f"A worker on {socket.gethostname()}", assignment.share
     way_out = "Every worker must see the same data at the same path or URL."
     try:
-        source = opening.open(**assignment.recipe)
+        if share is None:
+            source = opening.open(**assignment.recipe)
+        else:
+            source = open_share(share, assignment.recipe, assignment.design)
     except StreamsolveError as error:
         raise StreamsolveError(f"{worker} cannot open the source. {error} {way_out}") from None
     source = opening.with_intercept(source) if assignment.intercept else source
     assert isinstance(source, StoredSource)
-    if source.shape != assignment.shape or first_difference(source, assignment.probes):
+    shape = assignment.shape
+    if share is not None:
+        # One file may be stored more finely than the others.
+        shape = replace(shape, rows=share.stop - share.start, precision=source.shape.precision)
+    if source.shape != shape or first_difference(source, assignment.probes):
         source.close()
         raise StreamsolveError(f"{worker} finds other data in {source.provenance.label}. {way_out}")
     return source

@@ -1,8 +1,12 @@
 """How a system was made from its files, so that other rows can be made in the same way."""
 
+import re
+from collections import Counter
 from dataclasses import dataclass, field
 
 from streamsolve.sources.source import Provenance, Source
+
+_ENTRY = re.compile(r"(.*)\[[0-9]+\]")
 
 
 @dataclass(frozen=True)
@@ -21,14 +25,19 @@ class Design:
     first_index: int | None = None
     """Of a LIBSVM file's features."""
 
+    def list_lengths(self) -> dict[str, int]:
+        """Of each column that holds a vector, whose entries are named `v[0]`, `v[1]` and so on."""
+        names = [*(self.inputs or ()), *(self.rhs or ())]
+        return dict(Counter(entry[1] for name in names if (entry := _ENTRY.fullmatch(name))))
+
 
 @dataclass(frozen=True)
 class Piece:
-    """Rows that can be decoded without the others: a file, or some row groups of one."""
+    """Rows that can be decoded without the others: a file, or one of its row groups."""
 
-    location: str
+    location: str = field(repr=False)
     rows: int
-    row_groups: tuple[int, int] | None = None
+    row_group: int | None = None
 
 
 @dataclass

@@ -117,6 +117,7 @@ class NewRows:
         )
         with opening.new_reading(wanted, design.missing, **options) as reading:
             reading.consequence, reading.is_part = "Such rows are NaN.", True
+            reading.list_lengths = design.list_lengths()
             parts = Parts(
                 self._catalogs(data, reading), partial(self._choice, matrix), reading, rhs=False
             )

@@ -125,7 +125,7 @@ def _pieces(parts: list[Part]) -> list[Piece]:
             return []
         if len(part.row_groups) > 1:
             groups = enumerate(part.row_groups)
-            pieces += [Piece(part.location, rows, (at, at + 1)) for at, rows in groups]
+            pieces += [Piece(part.location, rows, at) for at, rows in groups]
         else:
             pieces.append(Piece(part.location, part.rows))
     return [piece for piece in pieces if piece.rows]

@@ -28,7 +28,6 @@ class BatchTable(Table):
     def __init__(self, file: Input, reading: Reading, schema: Any) -> None:
         super().__init__(file.label, schema.names)
         self._file, self._reading, self._schema = file, reading, schema
-        self._lengths: dict[int, int] = {}
         self._missing = arrow_columns.MissingCells()
         self._columns_done = self._columns_wanted = 0
         index, uses = [], Counter(schema.names)
@@ -104,16 +103,16 @@ class BatchTable(Table):
         kind = self._schema[column].type
         if element_type(kind) == kind:
             return None
-        if column not in self._lengths:
-            seen, name = Counter[int](), self.names[column]
+        name = self.names[column]
+        # The files before it, or the fit, may have settled that.
+        if name not in self._reading.list_lengths:
+            seen = Counter[int]()
             for (lists,), _ in self._batches([column], 4 * _LISTS_SEEN):
                 seen.update(size for size in list_sizes(lists).tolist() if size)
                 if seen.total() >= _LISTS_SEEN:
                     break
-            # A file that has none follows the files before it.
-            usual = max(seen, key=seen.__getitem__, default=self._reading.list_lengths.get(name, 1))
-            self._lengths[column] = self._reading.list_lengths[name] = usual
-        return self._lengths[column]
+            self._reading.list_lengths[name] = max(seen, key=seen.__getitem__, default=1)
+        return self._reading.list_lengths[name]
 
 
 def list_sizes(column: Any) -> Array:
