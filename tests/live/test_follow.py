@@ -134,11 +134,12 @@ def test_the_flags_of_solve_are_honoured(tmp_path):
     with h5py.File(path := tmp_path / "system.h5", "w") as file:
         file.update({"rows": SYSTEM.A, "other": SYSTEM.A, "target": SYSTEM.b + 5})
     flags = {"matrix": "rows", "rhs": "target", "intercept": True, "memory": "50kB", "seed": 3}
+    # This comes first, since compiling the kernels would outlast max_time.
+    online = ss.Online(5, half_life=400, seed=3)
+    online.update(np.c_[np.ones(3000), SYSTEM.A], SYSTEM.b + 5)
     process = call(path, set="half_life=400", max_time="0.5s", **flags)
     assert process.returncode == 3
     result = json.loads(process.stdout)
-    online = ss.Online(5, half_life=400, seed=3)
-    online.update(np.c_[np.ones(3000), SYSTEM.A], SYSTEM.b + 5)
     assert (result["x"], result["names"][0]) == (online.x.tolist(), "intercept")
     assert "time limit" in result["message"]
 

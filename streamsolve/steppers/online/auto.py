@@ -2,53 +2,27 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
 from streamsolve._block import Array
 from streamsolve._state import Tree, from_tree, to_tree
 from streamsolve.steppers.base import Problem
-from streamsolve.steppers.linear import warnings
-from streamsolve.steppers.online import fitting, hearing
-from streamsolve.steppers.online.base import Condition, Diagnosis, waiting
-from streamsolve.steppers.online.factor import residuals, undetermined_columns
-from streamsolve.steppers.online.fitting import Fit
+from streamsolve.steppers.noise.model import CUT, WIDTH, Noise, bisquare
+from streamsolve.steppers.noise.scale import few_rows_cut, spread
+from streamsolve.steppers.online import fitting, hearing, levels, reporting
+from streamsolve.steppers.online.base import NORMAL_REACH, Diagnosis, Forecast, waiting
+from streamsolve.steppers.online.factor import residuals
 from streamsolve.steppers.online.review import STRONG_SIGNAL, Verdict, fits_as_well, review
-from streamsolve.steppers.online.sweep import BATCH_ROWS, GAUGES, WEIGHTED_VARIANCE, flush, sweep
+from streamsolve.steppers.online.state import GAUGES, AutoState, Fit
+from streamsolve.steppers.online.sweep import BATCH_ROWS, sweep
 
 MAX_COLUMNS = 2000
 _MOST_CHANGES = 100
 _LONGEST_CALM = 256
-
-
-@dataclass
-class AutoState:
-    """Rows are held with b as their last entry."""
-
-    x: Array
-    R: Array
-    faded: Array
-    """For each row of R, how much of it was forgotten since a row last added to it."""
-    batch: Array
-    """Weighted rows that R has yet to absorb."""
-    recent: Array
-    """A ring of the latest usable rows."""
-    doubtful: Array
-    """Rows that wait for a hearing."""
-    dissent: Array
-    """For each column, the share of its latest rows that were rejected."""
-    x_at_look: Array
-    """x as it was at the last look."""
-    seen_at_look: int = 0
-    signal: float = 0.0
-    rival: bool = False
-    earlier: Fit | None = None
-    """From before the last change, in case the stream comes back to it."""
-    changes: list[int] = field(default_factory=list)
-    calm_until: int = 0
-    """Before this `seen`, a suspicion is not looked into."""
-    calm_rows: int = 0
+_NEAR_MISSES = (4, 2048)
+"""The least and the most that call for the noise model to be fitted again."""
 
 
 class AutoTracker:
@@ -66,10 +40,14 @@ class AutoTracker:
         longest = max(512, 12 * n + 48)
         self._span = int(np.clip(2 * self._half_life, 12 * n + 48, longest))
         """How many recent rows a review weighs."""
+        self._no_forecast = np.empty(0, dtype), np.empty(0)
         self._gauges = np.zeros(1, GAUGES)
         g = self._g = self._gauges[0]
         g["half_life"], g["scale"] = self._half_life, np.nan
-        g["weighted_variance"] = WEIGHTED_VARIANCE[dtype.kind == "c"]
+        g["weighted_variance"] = fitting.WEIGHTED_VARIANCE[dtype.kind == "c"]
+        g["cut"], g["reach"], g["inflation"] = CUT, NORMAL_REACH[dtype.kind == "c"], 1
+        g["resting_value"] = np.inf
+        g["near_miss_limit"], g["refit_at"], g["usual_repeats"] = _NEAR_MISSES[0], self._mature, 1
         g["review_at"], g["hearing_at"], g["slot"] = self._first_fit, 2, longest - 1
         g["hold_review_after"] = int(max(self._mature, min(self._half_life, 256)))
         self._set_state(
@@ -88,17 +66,23 @@ class AutoTracker:
     def _set_state(self, s: AutoState) -> None:
         """Its arrays are only ever changed in place."""
         self._state = s
-        self._arrays = s.x, s.R, s.faded, s.batch, s.recent, s.doubtful, s.dissent
+        rows, model = (s.batch, s.recent, s.doubtful), levels.packed(s.noise)
+        self._arrays: tuple[Array, ...] = s.x, s.R, s.faded, *rows, s.dissent, model, self._gauges
 
-    def take(self, A: Array, b: Array) -> Array:
+    def take(self, A: Array, b: Array, forecast: Forecast | None) -> Array:
         flags, at = np.empty(len(b), np.bool_), 0
-        while (at := sweep(A, b, at, flags, *self._arrays, self._gauges)) >= 0:
+        out: tuple[Array, ...] = (
+            self._no_forecast if forecast is None else (forecast.predicted, forecast.reach)
+        )
+        while (at := sweep(A, b, at, flags, *out + self._arrays)) >= 0:
             g = self._g
             with np.errstate(all="ignore"):
                 if g["doubtful"] >= g["hearing_at"]:
                     self._hear_doubtful()
                 if g["seen"] >= g["review_at"]:
                     self._look()
+                if g["seen"] >= g["refit_at"] or g["near_misses"] >= g["near_miss_limit"]:
+                    self._refit_noise()
         return flags
 
     def _look(self) -> None:
@@ -135,6 +119,41 @@ class AutoTracker:
         else:
             self._accept_as_usual(rows)
 
+    def _refit_noise(self) -> None:
+        """Ever more rarely while it stays the same, since it costs as much as thousands of rows."""
+        state, g, before = self._state, self._g, self._noise()
+        age = int(g["seen"]) - state.settled_at
+        if g["usual_agreement"]:
+            rows = self._latest(min(age, len(state.recent)))
+            with self._steady_blas():
+                noise, g["stride"] = levels.refitted(before, rows, state.x, age <= len(rows), g)
+            self._set_noise(noise)
+            g["excursion"] *= g["stride"] > 0
+            if not g["held_since"]:
+                g["signal"] = fitting.signal_of(rows, state.x, self._scale())
+            if g["near_misses"] >= g["near_miss_limit"]:
+                helped = g["cut"] * self._scale() > 1.1 * before.cut * max(
+                    before.scale, before.floor
+                )
+                limit = g["near_miss_limit"] * (0.5 if helped else 2)
+                g["near_miss_limit"] = np.clip(limit, *_NEAR_MISSES)
+        is_plain = state.noise.is_even and g["cut"] == CUT and not g["stride"]
+        wait = (
+            min(age, 128 * len(state.recent)) if is_plain else min(age / 8, 16 * len(state.recent))
+        )
+        g["near_misses"], g["refit_at"] = 0, g["seen"] + max(wait, self._mature)
+
+    def _noise(self) -> Noise:
+        g = self._g
+        return replace(
+            self._state.noise, scale=float(g["scale"]), floor=float(g["floor"]), cut=float(g["cut"])
+        )
+
+    def _set_noise(self, noise: Noise) -> None:
+        self._state.noise = noise
+        self._set_state(self._state)
+        self._g["scale"], self._g["floor"], self._g["cut"] = noise.scale, noise.floor, noise.cut
+
     def _suspicious(self) -> bool:
         state, g = self._state, self._g
         return bool(
@@ -150,13 +169,14 @@ class AutoTracker:
 
     def _explains_little(self) -> bool:
         """Such a fit may be to garbage. It is doubted only while it is young."""
-        return self._state.signal < STRONG_SIGNAL and self._g["seen"] < 10 * self._span
+        return bool(self._g["signal"] < STRONG_SIGNAL and self._g["seen"] < 10 * self._span)
 
     def _review(self, held_for: int) -> None:
         state, current = self._state, self._fit()
         rows = self._latest(min(held_for or self._span, self._span))
         with self._steady_blas():
-            ruling = review(rows, current, held_for, self._problem.seed)
+            held_after = int(self._g["seen"]) - held_for - state.settled_at
+            ruling = review(rows, current, held_for, held_after, self._problem.seed)
         state.rival = ruling.rival
         if ruling.verdict is Verdict.STAY:
             return
@@ -167,12 +187,14 @@ class AutoTracker:
                 earlier if earlier and fits_as_well(rows, earlier, fresh) else fresh, unchecked
             )
             self._note_change()
+            state.settled_at = int(self._g["seen"]) - len(rows)
         elif ruling.verdict is Verdict.MORE_NOISE:
             # The rows so far were better than those to come, and keep that much more weight.
             scale = fitting.noise_of(rows, current.x)
             boost = min(scale / current.scale, 100)
             signal = fitting.signal_of(rows, current.x, scale)
             self._adopt(replace(current, R=current.R * boost, scale=scale, signal=signal), rows[:0])
+            state.settled_at = int(self._g["seen"]) - len(rows)
         self._accept_as_usual(rows[-len(rows) // 3 :])
 
     def _hear_doubtful(self) -> None:
@@ -201,17 +223,21 @@ class AutoTracker:
 
     def _adopt(self, fit: Fit, unchecked: Array) -> None:
         state, g = self._state, self._g
-        state.x[:], state.R[:], state.signal = fit.x, fit.R, fit.signal
+        state.x[:], state.R[:], g["signal"] = fit.x, fit.R, fit.signal
         state.faded[:], state.dissent[:], state.calm_until, state.calm_rows = 1, 0, 0, 0
-        g["scale"], g["weight"] = fit.scale, fit.weight
-        g["floor"] = fitting.rounding_floor(self._latest(self._first_fit), fit.x)
+        floor = fitting.floor_of(self._latest(int(min(g["seen"], self._mature))), fit.x)
+        cut = max(few_rows_cut(int(fit.weight) - len(fit.x)), CUT)
+        self._set_noise(Noise(fit.scale, floor=floor, cut=cut))
+        g["weight"], g["spent"], g["excursion"], g["refit_at"] = fit.weight, 0, 0, g["seen"]
         g["scale_rows"] = max(fit.weight - len(fit.x), 8) / 2
         self._keep_doubtful(unchecked)
 
     def _accept_as_usual(self, rows: Array) -> None:
         """From now on, a fault is when rows agree with x far less than these do."""
-        g = self._g
-        g["agreement"] = g["usual_agreement"] = max(float(self._weights(rows).mean()), 0.05)
+        g, weights = self._g, self._weights(rows)
+        g["agreement"] = g["usual_agreement"] = max(float(weights.mean()), 0.05)
+        if len(values := rows[weights > 0, -1]):
+            g["mean_b"], g["spread_b"] = values.real.mean(), max(spread(values), g["spread_b"])
         g["held_since"], g["review_at"] = 0, g["seen"] + self._span
 
     def _note_change(self) -> None:
@@ -219,7 +245,7 @@ class AutoTracker:
         changes[:] = [*changes, int(self._g["rows"])][-_MOST_CHANGES:]
 
     def _weights(self, rows: Array) -> Array:
-        return fitting.bisquare(np.abs(residuals(rows, self._state.x)), self._scale())
+        return bisquare(np.abs(residuals(rows, self._state.x)), WIDTH * self._scale())
 
     def _scale(self) -> float:
         return float(max(self._g["scale"], self._g["floor"]))
@@ -227,7 +253,11 @@ class AutoTracker:
     def _fit(self) -> Fit:
         state = self._state
         return Fit(
-            state.x.copy(), state.R.copy(), self._scale(), float(self._g["weight"]), state.signal
+            state.x.copy(),
+            state.R.copy(),
+            self._scale(),
+            float(self._g["weight"]),
+            float(self._g["signal"]),
         )
 
     def _latest(self, count: int) -> Array:
@@ -236,35 +266,23 @@ class AutoTracker:
 
     @property
     def x(self) -> Array:
-        state, x = self._state, self._state.x.copy()
-        if not self._g["scale"] >= 0:
-            return np.full_like(x, np.nan)
-        # On copies: asking for x must not change what later rows do.
-        flush(x, state.R.copy(), state.faded.copy(), state.batch.copy(), self._gauges.copy())
-        return x
+        return reporting.up_to_date(self._state, self._gauges)[0]
 
-    def diagnose(self) -> Diagnosis:
-        state, g = self._state, self._g
-        if not g["scale"] >= 0:
-            return waiting(self._first_fit - int(g["seen"]))
-        share = float(g["outlier_fraction"])
-        notes = warnings.undetermined(self._problem, undetermined_columns(state.R))
-        if g["held_since"]:
-            condition = Condition.HOLDING
-            message = (
-                f"The last {int(g['seen'] - g['held_since']):,} rows disagree with x and agree on "
-                "no other solution, so x is held. Check the sensors."
-            )
-        elif state.rival:
-            condition = Condition.UNRELIABLE
-            message = "The recent rows support two solutions about equally. Split the stream."
-        else:
-            condition, message = Condition.TRACKING, "x fits the recent rows."
-            if state.changes:
-                message += f" It moved to a new solution at row {state.changes[-1]:,}."
-            if not g["usual_agreement"]:
-                notes.append("x rests on few rows so far.")
-        return Diagnosis(condition, message, float(g["scale"]), share, notes, list(state.changes))
+    @property
+    def stderr(self) -> Array:
+        return reporting.standard_errors(self._state, self._gauges)
+
+    def predict(self, A: Array, forecast: Forecast, with_band: bool) -> None:
+        x, R = reporting.up_to_date(self._state, self._gauges)
+        forecast.predicted[:] = np.einsum("ij,j->i", A, x)
+        if with_band and self._g["scale"] >= 0:
+            forecast.reach[:] = reporting.reach(A, forecast.predicted, R, self._noise(), self._g)
+
+    def diagnose(self, names: list[str] | None, rhs_name: str) -> Diagnosis:
+        if not self._g["scale"] >= 0:
+            return waiting(self._first_fit - int(self._g["seen"]))
+        problem = replace(self._problem, names=names)
+        return reporting.diagnose(self._state, self._g, problem, rhs_name)
 
     def dump(self) -> Tree:
         gauges = {name: float(self._g[name]) for name in GAUGES.names or ()}
@@ -272,9 +290,9 @@ class AutoTracker:
 
     def load(self, tree: Tree) -> None:
         state = from_tree(AutoState, tree["state"])
-        expected = [(array.shape, array.dtype) for array in self._arrays]
+        expected = [(array.shape, array.dtype) for array in self._arrays[:7]]
         self._set_state(state)
-        if [(array.shape, array.dtype) for array in self._arrays] != expected:
+        if [(array.shape, array.dtype) for array in self._arrays[:7]] != expected:
             raise ValueError("its arrays do not fit its settings")
         for name, value in tree["gauges"].items():
             self._g[name] = value

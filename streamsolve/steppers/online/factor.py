@@ -10,6 +10,8 @@ from streamsolve._block import Array
 from streamsolve.steppers.jit import kernel
 from streamsolve.steppers.rows import abs2
 
+ROUNDING = 8 * float(np.finfo(float).eps)
+
 _DEPENDENT = 1e-24
 """A column with less than this share of its squared norm to itself depends on the others."""
 _EXCITED = 1e-14
@@ -18,10 +20,11 @@ _FAINTEST = 1e-3
 
 
 @kernel
-def absorb(R: Array, batch: Array, count: int, x: Array, faded: Array) -> None:
+def absorb(R: Array, batch: Array, count: int, x: Array, faded: Array, scale: float) -> float:
     """Fold `count` weighted rows into R, and move x to the new least-squares solution.
 
     `batch` (n + 1, ≥ count) has a row in each column, with its residual at x last. It is used up.
+    Returns ‖R Δx / scale‖².
     """
     n = len(x)
     step = np.zeros_like(x)
@@ -50,13 +53,16 @@ def absorb(R: Array, batch: Array, count: int, x: Array, faded: Array) -> None:
                 R[j, k] = along * head - top
             else:
                 step[j] = along * head
+    moved = 0.0
     for j in range(n - 1, -1, -1):
+        moved += abs2(step[j] / scale)
         if R[j, j].real > 0:
             rest = step[j]
             for k in range(j + 1, n):
                 rest -= R[j, k] * step[k]
             step[j] = rest / R[j, j].real
             x[j] += step[j]
+    return moved
 
 
 @kernel
@@ -88,7 +94,7 @@ def extended(R: Array, x: Array, rows: Array, weights: Array) -> tuple[Array, Ar
     """New copies of R and x that have also seen `rows` (m, n + 1) with these weights."""
     R, x, used = R.copy(), x.copy(), weights > 0
     batch = np.vstack([rows[used, :-1].T, residuals(rows[used], x)]) * np.sqrt(weights[used])
-    absorb(R, np.ascontiguousarray(batch), batch.shape[1], x, np.ones(len(x)))
+    absorb(R, np.ascontiguousarray(batch), batch.shape[1], x, np.ones(len(x)), 1.0)
     return R, x
 
 

@@ -1,52 +1,76 @@
 """Fits to the rows that the tracker still holds. Rows have b as their last entry."""
 
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.fit import fit_sample
-from streamsolve.steppers.online.factor import extended, residuals
+from streamsolve.steppers.noise.model import CUT, WIDTH, Noise, bisquare
+from streamsolve.steppers.noise.scale import clean_scale, core_scale, has_gap
+from streamsolve.steppers.noise.ties import ROUNDED_LEVEL, repeated_value, resolution
+from streamsolve.steppers.online.factor import ROUNDING, extended, residuals
 from streamsolve.steppers.online.measuring import leverages
-from streamsolve.steppers.online.sweep import CUT, ROUNDING, WEIGHTED_VARIANCE
-from streamsolve.steppers.scale import core_scale
+from streamsolve.steppers.online.state import Fit
 
+WEIGHTED_VARIANCE = {False: 0.828, True: 0.909}
+"""Of unit Gaussian noise, real and complex, under bisquare weights."""
+
+_HIT = 0.02
+"""In steps of b. Rounding leaves so small a residual in one row of 25."""
 _POLISHES = 4
 _PRECISION = float(np.finfo(float).eps)
 
 
-@dataclass
-class Fit:
-    x: Array
-    R: Array
-    scale: float
-    weight: float
-    """How many rows it rests on."""
-    signal: float
-    """How many scales b varies by, on the rows that fit. Near 1, x explains nothing."""
-
-
-def bisquare(sizes: Array, scale: float | Array) -> Array:
-    with np.errstate(all="ignore"):
-        return np.asarray(np.fmax(1 - (sizes / (CUT * scale)) ** 2, 0) ** 2)
-
-
 def rounding_floor(rows: Array, x: Array) -> float:
-    """The residual that rounding alone gives a typical row."""
+    """The residual that the rounding of arithmetic alone gives a typical row."""
     magnitudes = np.einsum("ij,j->i", np.abs(rows[:, :-1]), np.abs(x))
     return max(ROUNDING * float(np.median(magnitudes)), 1e-300)
 
 
-def noise_of(rows: Array, x: Array, start: float | None = None) -> float:
-    """The scale of the rows that fit x best."""
-    scale = core_scale(np.abs(residuals(rows, x)), rows.dtype.kind == "c", start)
-    return float(np.fmax(scale, rounding_floor(rows, x)))
+def floor_of(rows: Array, x: Array) -> float:
+    """The least level: that of b's own rounding, if it is rounded.
+
+    Its values may also be a plant's few states. Then x tells them apart, and misses none by a step.
+    """
+    b, exact = rows[:, -1], rounding_floor(rows, x)
+    if not (step := resolution(b)):
+        return exact
+    misses, rounded = residuals(rows, x).real, ROUNDED_LEVEL * step
+    hits = np.abs(misses) <= _HIT * step
+    near = np.sign(misses[~hits & (np.abs(misses) <= CUT * rounded)])
+    is_blurred = len(near) > max(0.5 * np.sum(~hits), 2) and abs(near.mean()) < 0.6
+    are_states = hits.mean() > 0.4 and len(np.unique(b[hits])) > 1 and not is_blurred
+    return exact if are_states else max(exact, rounded)
+
+
+def without_rest(rows: Array) -> Array:
+    """The rows of a plant at rest share one residual, which says nothing of the others' noise."""
+    if (value := repeated_value(rows[:, -1])) is None:
+        return rows
+    return rows[rows[:, -1] != value]
+
+
+def noise_of(rows: Array, x: Array, fitted: int = 0) -> float:
+    """The scale of most rows, or of fewer that stand clear of the rest."""
+    sizes, is_complex = np.sort(np.abs(residuals(without_rest(rows), x))), rows.dtype.kind == "c"
+    sizes, floor = sizes[min(fitted, len(sizes) // 2) :], floor_of(rows, x)
+    core = float(np.fmax(core_scale(sizes, is_complex), floor))
+    return core if has_gap(sizes, core) else float(np.fmax(clean_scale(sizes, is_complex), floor))
+
+
+def weighted_scale(sizes: Array, noise: Noise, dtype: np.dtype[Any]) -> float:
+    """The scale that the kernel would settle on. Under heavy tails it is above the core's."""
+    scale = max(noise.scale, noise.floor)
+    weights = bisquare(sizes, WIDTH * noise.cut / CUT * scale)
+    variance = np.sum(weights * np.minimum(sizes / scale, noise.cut) ** 2) / max(weights.sum(), 1)
+    return scale * float(np.sqrt(variance / WEIGHTED_VARIANCE[dtype.kind == "c"]))
 
 
 def signal_of(rows: Array, x: Array, scale: float) -> float:
     """0 if the rows that fit all have one b, as those of a stuck sensor do."""
     misses = residuals(rows, x)
-    fitting = np.abs(misses) <= CUT * scale
+    fitting = np.abs(misses) <= WIDTH * scale
     values = rows[fitting, -1]
     if _is_stuck(values):
         return 0.0
@@ -77,9 +101,9 @@ def polish(rows: Array, x: Array, half_life: float) -> tuple[Fit, Array]:
     empty = np.zeros((len(x), len(x)), rows.dtype)
     ages = 0.5 ** (np.arange(len(rows))[::-1] / half_life)
     # A search leaves up to n residuals at zero, which say nothing of the noise.
-    sizes = np.sort(np.abs(residuals(rows, x)))[len(x) :]
-    scale = max(core_scale(sizes, rows.dtype.kind == "c"), rounding_floor(rows, x))
-    weights = bisquare(np.abs(residuals(rows, x)), scale)
+    scale, floor = noise_of(rows, x, fitted=len(x)), floor_of(rows, x)
+    weights = bisquare(np.abs(residuals(rows, x)), WIDTH * scale)
+    telling = np.isin(rows[:, -1], without_rest(rows)[:, -1])
     for _ in range(_POLISHES):
         R, x = extended(empty, x, rows, weights * ages)
         leverage = np.minimum(leverages(R, rows), 1e30)
@@ -87,12 +111,12 @@ def polish(rows: Array, x: Array, half_life: float) -> tuple[Fit, Array]:
         # The variance of a residual: less for a row that was fitted, more for one that was not.
         spread = np.sqrt(np.maximum(1 + leverage - 2 * own, 1e-6))
         sizes = np.abs(residuals(rows, x)) / spread
-        weights = bisquare(sizes, scale)
-        if counted := np.sum(weights, where=own < 0.99):
-            squares = weights * np.minimum(sizes / scale, CUT) ** 2
-            variance = np.sum(squares, where=own < 0.99) / counted
+        weights = bisquare(sizes, WIDTH * scale)
+        if counted := np.sum(weights, where=telling & (own < 0.99)):
+            squares = weights * np.minimum(sizes / scale, WIDTH) ** 2
+            variance = np.sum(squares, where=telling & (own < 0.99)) / counted
             scale *= float(np.sqrt(variance / WEIGHTED_VARIANCE[rows.dtype.kind == "c"]))
-        scale = max(scale, rounding_floor(rows, x))
+        scale = max(scale, floor, rounding_floor(rows, x))
     limit = np.clip(3 * len(x) / max(np.sum(weights * ages), 1), 0.6, 0.95)
     unchecked = (leverage > limit) & (weights > 0) & ((own > limit) | (leverage > 10))
     weights[unchecked] = 0

@@ -10,9 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsolve._block import Array
+from streamsolve.steppers.noise.model import WIDTH, bisquare
 from streamsolve.steppers.online.factor import extended, residuals, without_columns
-from streamsolve.steppers.online.fitting import Fit, bisquare, signal_of
+from streamsolve.steppers.online.fitting import signal_of
 from streamsolve.steppers.online.measuring import leverages
+from streamsolve.steppers.online.state import Fit
 
 _ROUNDS = 40
 _CHECKED = 0.6
@@ -42,7 +44,7 @@ def admit(rows: Array, fit: Fit) -> Hearing:
     for _ in range(3):
         x = extended(fit.R, fit.x, rows, fit.scale / np.maximum(sizes, fit.scale))[1]
         sizes = np.abs(residuals(rows, x))
-    weights = bisquare(sizes, fit.scale)
+    weights = bisquare(sizes, WIDTH * fit.scale)
     while weights.any():
         R, x = extended(fit.R, fit.x, rows, weights)
         alone = (weights > 0) & ~(leverages(R, rows) < _CHECKED)

@@ -5,7 +5,7 @@ import numpy as np
 from streamsolve._block import Array, Block
 from streamsolve._state import Tree
 from streamsolve.steppers.base import Method, Outcome, Problem, Report
-from streamsolve.steppers.online.base import Condition, Diagnosis
+from streamsolve.steppers.online.base import NORMAL_REACH, Condition, Diagnosis, Forecast
 
 _BLOCK_ROWS = 128
 _BLOCK_ENTRIES = 2**20
@@ -20,9 +20,15 @@ class Regrouped:
         self._b = np.zeros((size, 1), shape.b_dtype)
         self._order = np.arange(size)
         self._rows = 0
+        self._power = 0.0
+        """Phase retrieval measures this power of the size of a·x."""
+        if method.name == "single-index":
+            self._power = np.nan  # It never learns how b depends on a·x.
+        elif method._needs().real_rhs:
+            self._power = 1 if getattr(method, "amplitudes", False) else 2
         self._report: Report | None = None
 
-    def take(self, A: Array, b: Array) -> Array:
+    def take(self, A: Array, b: Array, forecast: Forecast | None) -> Array:
         size, done = len(self._order), 0
         flags = ~(np.isfinite(b) & np.isfinite(A).all(axis=1))
         while done < len(b):
@@ -34,11 +40,26 @@ class Regrouped:
             if self._has_estimate:
                 # The whole block is judged, since a product's last bits depend on its size.
                 flags[given] |= self._latest_report().judge(block)[1][slots, 0]
+                if forecast:
+                    self.predict(A[given], forecast.part(given), with_band=True)
             self._rows, done = self._rows + count, done + count
             if slots.stop == size and self._stepper.claim is None:
                 self._stepper.step(block)
                 self._report = None
         return flags
+
+    def predict(self, A: Array, forecast: Forecast, with_band: bool) -> None:
+        with np.errstate(all="ignore"):
+            products = np.einsum("ij,j->i", A, self.x)
+            forecast.predicted[:] = np.abs(products) ** self._power if self._power else products
+        if with_band and self._has_estimate:
+            forecast.reach[:] = (
+                NORMAL_REACH[self._b.dtype.kind == "c"] * self._latest_report().scale[0]
+            )
+
+    @property
+    def stderr(self) -> Array:
+        return np.full(self._A.shape[1], np.nan)
 
     @property
     def _has_estimate(self) -> bool:
@@ -57,7 +78,7 @@ class Regrouped:
         x = self._stepper.x[:, 0]
         return x if self._has_estimate else np.full_like(x, np.nan)
 
-    def diagnose(self) -> Diagnosis:
+    def diagnose(self, names: list[str] | None, rhs_name: str) -> Diagnosis:
         claim = self._stepper.claim
         if claim is None and not self._has_estimate:
             return Diagnosis(Condition.WAITING, "Not enough rows yet for a first step.")

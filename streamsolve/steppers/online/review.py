@@ -10,19 +10,23 @@ from enum import Enum, auto
 import numpy as np
 
 from streamsolve._block import Array
+from streamsolve.steppers.noise.model import WIDTH
 from streamsolve.steppers.online.factor import residuals
 from streamsolve.steppers.online.fitting import (
-    Fit,
     noise_of,
     polish,
     rounding_floor,
     search,
     signal_of,
 )
-from streamsolve.steppers.online.sweep import CUT
+from streamsolve.steppers.online.repeats import WEAK_SIGNAL
+from streamsolve.steppers.online.state import Fit
 
 STRONG_SIGNAL = 5.0
-_WEAK_SIGNAL = 1.5
+_CLEAR_SIGNAL = 2.5
+_LATEST = 32
+"""A challenger that fits so many of the last rows worse than x belongs to a fault that is over."""
+_LOUDER = 1.25
 _PATIENCE = 10_000
 """Rows for which a much noisier stream is taken for a fault."""
 
@@ -42,28 +46,39 @@ class Ruling:
     rival: bool = False
 
 
-def review(rows: Array, current: Fit, held_for: float, seed: int) -> Ruling:
-    """`held_for` is how many rows have disagreed with `current`; 0 if it is merely suspected."""
+def review(rows: Array, current: Fit, held_for: int, held_after: int, seed: int) -> Ruling:
+    """`held_for` rows have disagreed with `current`, after `held_after` that it fitted.
+
+    `held_for` is 0 if it is merely suspected.
+    """
     older, newer = np.split(rows, [2 * len(rows) // 3])
     if held_for and _still_fits(newer, current):
         return Ruling(Verdict.MORE_OUTLIERS, current.x)
-    informative = current.signal > _WEAK_SIGNAL
+    informative = current.signal > WEAK_SIGNAL
     if informative and (newer[:, -1] == newer[0, -1]).all():
         return Ruling(Verdict.STAY, current.x)
     x, rival = search(older, seed)
     x = polish(older, x, np.inf)[0].x
     scale, luck = noise_of(newer, x), 1 / np.sqrt(len(newer))
     signal, gain = signal_of(newer, x, scale), _misfit(newer, current.x) / _misfit(newer, x)
-    patient = held_for < _PATIENCE
+    louder = scale / current.scale
     # Garbage agrees on an x too: the one that explains nothing. That is believed only of a stream
     # that was always so, such as a level measured again and again, or after a long time.
-    alike = 1 / 3 < scale / current.scale < 3
+    patient, alike = held_for < _PATIENCE, 1 / 3 < louder < 3
     credible = signal > 1.1 + 3 * luck or (alike and not (informative and patient))
+    # A burst of noise with a mean of its own passes for a solution, but for a worse one. It must
+    # outlast the rows that showed a better, or last the longer the louder it is.
+    is_burst = (
+        signal < np.clip(current.signal / 2, 2, STRONG_SIGNAL) and louder > _LOUDER + 3 * luck
+    )
+    if is_burst and 0 < held_for < min(2 * held_after, _PATIENCE * min(louder / 3, 1) ** 2):
+        is_noise = gain <= 1.3 and signal > _CLEAR_SIGNAL
+        return Ruling(Verdict.MORE_NOISE if is_noise else Verdict.STAY, x)
+    if gain > 1.3 and _misfit(newer[-_LATEST:], current.x) < _misfit(newer[-_LATEST:], x):
+        return Ruling(Verdict.STAY, x, rival and credible)
     if credible and gain > 1.3 + 8 * luck:
         return Ruling(Verdict.MOVE, x, rival)
-    if held_for and (
-        signal > STRONG_SIGNAL or (not patient and (credible or (signal > 0 and not informative)))
-    ):
+    if held_for and (credible or (not patient and signal > 0 and not informative)):
         return Ruling(Verdict.MOVE if gain > 1.3 else Verdict.MORE_NOISE, x, rival)
     return Ruling(Verdict.STAY, x, rival and credible)
 
@@ -77,7 +92,7 @@ def fits_as_well(rows: Array, earlier: Fit, fresh: Fit) -> bool:
 def _still_fits(rows: Array, fit: Fit) -> bool:
     """A sharp peak of residuals at the old scale, however low: garbage is flat near zero."""
     ratios = np.abs(residuals(rows, fit.x)) / fit.scale
-    inside, beside = np.sum(ratios < 2), np.sum((ratios > CUT - 2) & (ratios < CUT))
+    inside, beside = np.sum(ratios < 2), np.sum((ratios > WIDTH - 2) & (ratios < WIDTH))
     return bool(inside >= 12 and inside > 6 * beside and signal_of(rows, fit.x, fit.scale) > 0)
 
 

@@ -10,7 +10,14 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve.steppers.jit import kernel
-from streamsolve.steppers.online.factor import absorb, forget
+from streamsolve.steppers.online.factor import ROUNDING, absorb, forget
+from streamsolve.steppers.online.levels import (
+    follow_excursion,
+    judge,
+    learn_level,
+    news,
+    shape_of,
+)
 from streamsolve.steppers.online.measuring import (
     LANES,
     LEVERAGE,
@@ -20,53 +27,23 @@ from streamsolve.steppers.online.measuring import (
     clear,
     measure,
 )
+from streamsolve.steppers.online.repeats import NOTHING_NEW, watch_repeats
+from streamsolve.steppers.online.state import LONG_MEMORY
 from streamsolve.steppers.rows import abs2
 
-CUT = 4.685
-"""Residuals beyond this many scales are corrupt."""
-ROUNDING = 8 * float(np.finfo(float).eps)
 BATCH_ROWS = 128
-WEIGHTED_VARIANCE = {False: 0.828, True: 0.909}
-"""Of unit Gaussian noise, real and complex, under bisquare weights."""
 DISSENT = 0.5
 """Rows with a column whose rows are rejected more often than this get a second hearing."""
 
 _ROWS_PER_STALE_ROW = 8
 """The x that judges rows is brought up to date before it lacks one row in this many."""
-_SINGLE_ROUNDING = 2 * float(np.finfo(np.float32).eps)
+_SINGLE = 2 * float(np.finfo(np.float32).eps) / ROUNDING
+"""The rounding of single precision, over that of double."""
 _LARGEST = 1e290
-_MOST_REPEATS = 16
 _SHORT_MEMORY = 24
-_LONG_MEMORY = 1000
-
-GAUGES = np.dtype(
-    [
-        (name, np.float64)
-        for name in (
-            "half_life",
-            "weighted_variance",
-            "rows",  # all that came
-            "seen",  # those that were finite and not zero
-            "slot",  # of the latest of them in `recent`
-            "review_at",  # the `seen` at which to stop for a review
-            "hold_review_after",
-            "scale",  # NaN until there is a fit
-            "floor",  # of the scale: rounding level
-            "scale_rows",  # how many rows the scale rests on
-            "weight",  # how many rows x rests on
-            "age",  # rows since the batch was last absorbed
-            "batched",
-            "agreement",  # the mean weight of the last few rows
-            "usual_agreement",  # 0 while the fit is still made afresh from all rows
-            "held_since",  # the `seen` at which rows began to disagree, or 0
-            "outlier_fraction",
-            "zeros",  # how many entries of A were zero
-            "repeats",  # of one value of b, in a row
-            "doubtful",  # how many rows wait for a hearing
-            "hearing_at",  # the `doubtful` at which to stop for one
-        )
-    ]
-)
+_BATCHES_REMEMBERED = 32
+_PULL = 0.66
+"""The mean of ψ² over the mean weight, for unit Gaussian noise under bisquare weights."""
 
 
 @kernel
@@ -75,6 +52,8 @@ def sweep(
     b: Array,
     start: int,
     flags: Array,
+    predicted: Array,
+    reach: Array,
     x: Array,
     R: Array,
     faded: Array,
@@ -82,11 +61,13 @@ def sweep(
     recent: Array,
     doubtful: Array,
     dissent: Array,
+    model: Array,
     gauges: Array,
 ) -> int:
     """Take rows from `start` on. If Python is needed, stop and return the next row; else -1.
 
-    `AutoState` describes the arrays.
+    `predicted` and `reach` are those of a `Forecast`, or empty. `model` is the packed noise
+    model, and `AutoState` describes the rest.
     """
     g, n = gauges[0], len(x)
     lanes = LANES if len(b) - start > 4 else 1
@@ -98,54 +79,68 @@ def sweep(
             measure(A, b, tile_start, tile_stop, x, R, tile, measures)
         lane = i - tile_start
         size, residual, leverage = measures[SIZE, lane], tile[n, lane], measures[LEVERAGE, lane]
+        finite, expected = size + abs2(b[i]) < _LARGEST, b[i] - residual
+        shape = shape_of(model, A, i, expected) if len(model) and finite else 1.0
+        rounding = ROUNDING * measures[MAGNITUDE, lane]
+        level = max(g["scale"] * shape, g["floor"], rounding)
+        # A row is judged by what x can promise for it, which is less far from the usual rows.
+        variance = 1 + leverage / (shape * shape)
+        if len(reach) and g["scale"] >= 0 and size < _LARGEST:
+            predicted[i], reach[i] = expected, band(g) * level * np.sqrt(variance)
+            if not (finite and abs(residual) * ROUNDING <= 1000 * rounding):
+                predicted[i], reach[i] = _forecast(A, i, x, leverage, model, g)
         g["rows"] += 1
-        finite = size + abs2(b[i]) < _LARGEST
         if not finite or size == 0:
-            flags[i] = not finite or abs(b[i]) > CUT * g["scale"]
+            flags[i] = not finite or (g["scale"] >= 0 and abs(b[i]) > g["cut"] * level)
             _count_outlier(g, flags[i])
             continue
-        last = int(g["slot"])
-        slot = last + 1 if last + 1 < len(recent) else 0
-        g["repeats"] = g["repeats"] + 1 if b[i] == recent[last, n] else 0
-        g["seen"], g["slot"] = g["seen"] + 1, slot
-        for j in range(n):
-            recent[slot, j] = A[i, j]
-        recent[slot, n], flags[i] = b[i], False
+        flags[i] = False
         if g["scale"] >= 0:
-            magnitude = measures[MAGNITUDE, lane]
-            scale = max(g["scale"], g["floor"], ROUNDING * magnitude)
-            # A row is judged by what x can promise for it, which is less far from the usual rows.
-            ratio2 = abs2(residual / scale) / (1 + leverage) if leverage < np.inf else 0.0
-            rejected = not ratio2 < CUT * CUT
-            weight = 0.0 if rejected else (1 - ratio2 / (CUT * CUT)) ** 2
-            novel = not (leverage < 1 or leverage * g["weight"] < 10 * n)
-            flags[i] = rejected and not (
-                abs(residual) < _SINGLE_ROUNDING * magnitude and _is_single(recent, slot)
+            jitter = max(news(g) * level, g["floor"], rounding)
+            watch_repeats(g, recent[int(g["slot"]), n], b[i], expected.real, jitter)
+            error = level * np.sqrt(variance)
+            rejected, root = judge(g, residual, error, level, rounding)
+            novel = not (variance < 2 or (variance - 1) * g["weight"] < 10 * n)
+            flags[i] = g["stuck"] > 0 or (
+                rejected and not (abs(residual) < _SINGLE * rounding and _is_single(A, b, i))
             )
             _count_outlier(g, flags[i])
-            if g["usual_agreement"] > 0 and (rejected or not novel):
-                _watch_agreement(g, weight)
-            # A sensor that repeats itself is stuck, or has nothing to add.
-            if g["held_since"] == 0 and g["repeats"] < _MOST_REPEATS:
+            if g["usual_agreement"] > 0 and (rejected or not novel) and not g["stuck"]:
+                _watch_agreement(g, root * root)
+            if g["stuck"] > 0 or (g["repeats"] >= NOTHING_NEW and not rejected):
+                continue
+            if g["stride"] > 0 and not novel:
+                follow_excursion(g, residual.real, level, root > 0)
+            if g["held_since"] == 0 and g["repeats"] < NOTHING_NEW:
                 g["zeros"] += measures[ZEROS, lane]
                 disputed = g["zeros"] > 0 and _note_dissent(A, i, rejected, dissent)
                 if disputed if rejected else novel:
-                    for j in range(n + 1):
-                        doubtful[int(g["doubtful"]), j] = recent[slot, j]
+                    _copy_row(A, b, i, doubtful, int(g["doubtful"]))
                     g["doubtful"] += 1
-                elif not rejected:
-                    at, root = int(g["batched"]), 1 - ratio2 / (CUT * CUT)
+                elif root > 0:
+                    factor = root * max(g["scale"], g["floor"]) / level if len(model) else root
+                    at = int(g["batched"])
                     for j in range(n):
-                        batch[j, at] = root * A[i, j]
-                    batch[n, at] = root * residual
+                        batch[j, at] = factor * A[i, j]
+                    batch[n, at] = factor * residual
                     g["batched"] += 1
-                    g["weight"] += weight
-                    _learn_scale(g, scale, weight, ratio2)
+                    g["batch_leverage"] += factor * factor * leverage
+                    g["weight"] += root * root
+                    if g["repeats"] < 2:
+                        miss2 = abs2(residual / error)
+                        learn_level(g, b[i].real, miss2, root * root, level / shape)
                 g["age"] += 1
                 if g["batched"] == BATCH_ROWS or _ROWS_PER_STALE_ROW * g["age"] >= g["weight"]:
                     flush(x, R, faded, batch, gauges)
                     tile_stop = i + 1
-        if g["seen"] >= g["review_at"] or g["doubtful"] >= g["hearing_at"]:
+        g["seen"], g["slot"] = g["seen"] + 1, g["slot"] + 1 if g["slot"] + 1 < len(recent) else 0
+        _copy_row(A, b, i, recent, int(g["slot"]))
+        if (
+            g["seen"] >= g["review_at"]
+            or g["doubtful"] >= g["hearing_at"]
+            or g["seen"] >= g["refit_at"]
+            or g["near_misses"] >= g["near_miss_limit"]
+        ):
             flush(x, R, faded, batch, gauges)
             return i + 1
     return -1
@@ -158,27 +153,59 @@ def flush(x: Array, R: Array, faded: Array, batch: Array, gauges: Array) -> None
     if g["half_life"] < np.inf:
         kept = 0.5 ** (g["age"] / g["half_life"])
         forget(R, faded, kept)
+        g["spent"] = kept * (kept * g["spent"] + (1 - kept) * g["weight"])
         g["weight"] = max(g["weight"] * kept, 1.0)
     # Padded with zeros, the batch fills whole vector instructions.
     count = int(g["batched"])
     padded = count if count < 4 else -(-count // LANES) * LANES
     clear(batch, count, padded)
-    absorb(R, batch, padded, x, faded)
-    g["age"] = g["batched"] = 0
+    moved = absorb(R, batch, padded, x, faded, max(g["scale"], g["floor"]))
+    if g["batch_leverage"] > 0:
+        g["batches"] = min(g["batches"] + 1, _BATCHES_REMEMBERED)
+        inflation = min(moved / (_PULL * g["batch_leverage"]), 4 * BATCH_ROWS)
+        g["inflation"] += (inflation - g["inflation"]) / (g["batches"] + 4)
+    g["age"] = g["batched"] = g["batch_leverage"] = 0
 
 
 @kernel
-def _is_single(rows: Array, i: int) -> bool:
+def band(g: Any) -> float:
+    """Half the width of the 95% band, in levels. It is wider while few rows give the scale."""
+    return g["reach"] * (1 + 1.3 / g["scale_rows"])
+
+
+@kernel
+def _forecast(
+    A: Array, i: int, x: Array, leverage: float, model: Array, g: Any
+) -> tuple[Any, float]:
+    """For a missing or a wild b, whose residual has nothing left of the prediction."""
+    expected = 0 * x[0]
+    for j in range(len(x)):
+        expected += A[i, j] * x[j]
+    shape = shape_of(model, A, i, expected) if len(model) else 1.0
+    return expected, band(g) * max(g["scale"] * shape, g["floor"]) * np.sqrt(
+        1 + leverage / shape**2
+    )
+
+
+@kernel
+def _copy_row(A: Array, b: Array, i: int, rows: Array, slot: int) -> None:
+    for j in range(A.shape[1]):
+        rows[slot, j] = A[i, j]
+    rows[slot, A.shape[1]] = b[i]
+
+
+@kernel
+def _is_single(A: Array, b: Array, i: int) -> bool:
     """Whether row `i` may have been stored in single precision, whose rounding is no fault."""
-    unchanged = 0
-    for j in range(rows.shape[1]):
-        unchanged += np.complex64(rows[i, j]) == rows[i, j]
-    return unchanged == rows.shape[1]
+    unchanged = int(np.complex64(b[i]) == b[i])
+    for j in range(A.shape[1]):
+        unchanged += np.complex64(A[i, j]) == A[i, j]
+    return unchanged > A.shape[1]
 
 
 @kernel
 def _count_outlier(g: Any, corrupt: bool) -> None:
-    g["outlier_fraction"] += (corrupt - g["outlier_fraction"]) / min(g["rows"], _LONG_MEMORY)
+    g["outlier_fraction"] += (corrupt - g["outlier_fraction"]) / min(g["rows"], LONG_MEMORY)
 
 
 @kernel
@@ -192,7 +219,7 @@ def _watch_agreement(g: Any, weight: float) -> None:
         g["held_since"] = g["seen"]
         g["review_at"] = g["seen"] + g["hold_review_after"]
     else:
-        g["usual_agreement"] += (weight - g["usual_agreement"]) / _LONG_MEMORY
+        g["usual_agreement"] += (weight - g["usual_agreement"]) / LONG_MEMORY
 
 
 @kernel
@@ -204,13 +231,3 @@ def _note_dissent(A: Array, i: int, corrupt: bool, dissent: Array) -> bool:
         dissent[j] += touched * (corrupt - dissent[j]) * (1 / 16)
         disputed += touched & (dissent[j] > DISSENT)
     return disputed > 0
-
-
-@kernel
-def _learn_scale(g: Any, scale: float, weight: float, ratio2: float) -> None:
-    g["scale_rows"] = min(g["scale_rows"] + weight, _LONG_MEMORY, max(64.0, g["half_life"] / 2))
-    rate, before = weight / g["scale_rows"], (g["scale"] / scale) ** 2
-    # At the onset of a fault the scale must not grow to take it in before x is held.
-    if g["agreement"] < 0.8 * g["usual_agreement"]:
-        rate *= 0.1
-    g["scale"] = scale * np.sqrt(before + rate * (ratio2 / g["weighted_variance"] - before))

@@ -1,0 +1,70 @@
+"""What the online `auto` tells of itself. Asking never changes what later rows do."""
+
+from typing import Any
+
+import numpy as np
+
+from streamsolve._block import Array
+from streamsolve.steppers.base import Problem
+from streamsolve.steppers.linear import warnings
+from streamsolve.steppers.noise.model import Noise
+from streamsolve.steppers.online.base import Condition, Diagnosis
+from streamsolve.steppers.online.factor import undetermined_columns
+from streamsolve.steppers.online.measuring import leverages
+from streamsolve.steppers.online.repeats import long_run
+from streamsolve.steppers.online.state import AutoState
+from streamsolve.steppers.online.sweep import band, flush
+
+
+def up_to_date(state: AutoState, gauges: Array) -> tuple[Array, Array]:
+    """Copies of x and R that have absorbed the batch."""
+    x, R = state.x.copy(), state.R.copy()
+    if not gauges[0]["scale"] >= 0:
+        return np.full_like(x, np.nan), R
+    flush(x, R, state.faded.copy(), state.batch.copy(), gauges.copy())
+    return x, R
+
+
+def standard_errors(state: AutoState, gauges: Array) -> Array:
+    """Those of least squares, smaller for a weighted mean and larger where residuals persist."""
+    g, R = gauges[0], up_to_date(state, gauges)[1]
+    # The leverage of a unit row is an entry on the diagonal of (RᴴR)⁻¹.
+    variances = leverages(R, np.eye(len(R), dtype=R.dtype))
+    variances *= max(1 - g["spent"] / max(g["weight"], 1), 0.5) * max(g["inflation"], 1)
+    with np.errstate(all="ignore"):
+        errors = np.maximum(g["scale"], g["floor"]) * np.sqrt(variances)
+    return np.where(np.isfinite(errors), errors, np.nan)
+
+
+def reach(A: Array, predicted: Array, R: Array, noise: Noise, g: Any) -> Array:
+    """Half the width of the 95% band, which allows for the noise and for the error of x."""
+    uncertainty = max(noise.scale, noise.floor) * np.sqrt(leverages(R, A))
+    return np.asarray(band(g) * np.hypot(noise.levels(predicted, A), uncertainty))
+
+
+def diagnose(state: AutoState, g: Any, problem: Problem, rhs_name: str) -> Diagnosis:
+    notes = warnings.undetermined(problem, undetermined_columns(state.R))
+    run, value = int(g["repeats"]) + 1, state.recent[int(g["slot"]), -1]
+    repeated = f"{rhs_name} has been {value:.10g} for the last {run:,} rows"
+    if g["stuck"]:
+        condition = Condition.HOLDING
+        message = f"{repeated}. It seems stuck, so x is held. Check the sensor."
+    elif g["held_since"]:
+        condition = Condition.HOLDING
+        message = (
+            f"The last {int(g['seen'] - g['held_since']):,} rows disagree with x and agree on "
+            "no other solution, so x is held. Check the sensors."
+        )
+    elif state.rival:
+        condition = Condition.UNRELIABLE
+        message = "The recent rows support two solutions about equally. Split the stream."
+    else:
+        condition, message = Condition.TRACKING, "x fits the recent rows."
+        if state.changes:
+            message += f" It moved to a new solution at row {state.changes[-1]:,}."
+        if not g["usual_agreement"]:
+            notes.append("x rests on few rows so far.")
+    if run > 4 * long_run(g) and not g["stuck"]:
+        notes.append(f"{repeated}. Either all is at rest, or the readings are frozen.")
+    share = float(g["outlier_fraction"])
+    return Diagnosis(condition, message, float(g["scale"]), share, notes, list(state.changes))
