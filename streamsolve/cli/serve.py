@@ -18,7 +18,14 @@ def serve(
     ] = "127.0.0.1",
     port: Annotated[int, Option(metavar="N", min=0, max=65535, help="0 takes a free one.")] = 8000,
     mqtt: Annotated[
-        str | None, Option(metavar="HOST:PORT", help="Also take rows from this broker.")
+        str | None,
+        Option(
+            metavar="HOST:PORT",
+            help="Also take rows from this broker. For TLS, begin with mqtts://.",
+        ),
+    ] = None,
+    mqtt_ca: Annotated[
+        Path | None, Option(metavar="FILE", help="The broker's CA, in place of the system's.")
     ] = None,
 ) -> None:
     """Serve live streams, background jobs and a dashboard."""
@@ -26,4 +33,4 @@ def serve(
         require(module, "service", "streamsolve serve")
     from streamsolve.service import server
 
-    server.serve(state, data, host, port, mqtt)
+    server.serve(state, data, host, port, mqtt, mqtt_ca)

@@ -3,19 +3,37 @@
 A stream's `settings`, and a job's `record` and `result`, are the JSON of the routes. A stream is
 its snapshot, if it has one, and then its journal entries in order. Both are in the usual container:
 
-    snapshot       solver (the bytes of a saved `Online`), memory (flags, history, deliveries)
-    journal entry  rows (with b as their last entry), delivery
+    snapshot       solver (the bytes of a saved `Online`), and memory: the latest rows' verdicts,
+                   the latest readings and outliers, counts, history, names, a device's numbering
+    journal entry  rows (with b as their last entry), their times, when they were received, a
+                   header's names, and the base of a device's numbering
+
+`deliveries` holds the last MQTT message with each packet number, and `subscriptions` the devices'
+topics in the broker's session.
 """
 
 import sqlite3
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 from streamsolve._errors import StreamsolveError
+from streamsolve._state import Tree
 from streamsolve.saving.container import StoredFormat, refuse_newer
 
-SNAPSHOT = StoredFormat("snapshot")
-JOURNAL_ENTRY = StoredFormat("journal entry")
+
+def _judge_rows_three_ways(tree: Tree) -> Tree:
+    """Version 1 did not tell missing readings from outliers."""
+    old = tree["memory"]
+    return tree | {"memory": {"verdicts": old["flags"].astype("u1"), "history": old["history"]}}
+
+
+def _leave_deliveries_to_their_table(tree: Tree) -> Tree:
+    return {"rows": tree["rows"]}
+
+
+SNAPSHOT = StoredFormat("snapshot", (_judge_rows_three_ways,))
+JOURNAL_ENTRY = StoredFormat("journal entry", (_leave_deliveries_to_their_table,))
 
 _APPLICATION_ID = int.from_bytes(b"sslv")
 _TABLES = (
@@ -35,7 +53,32 @@ def _create(db: sqlite3.Connection) -> None:
     db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
 
 
-_MIGRATIONS: tuple[Callable[[sqlite3.Connection], None], ...] = (_create,)
+def _add_the_brokers_session(db: sqlite3.Connection) -> None:
+    db.execute(
+        "CREATE TABLE deliveries (packet INTEGER, stream TEXT, digest TEXT NOT NULL,"
+        " PRIMARY KEY (packet, stream)) WITHOUT ROWID"
+    )
+    db.execute("CREATE TABLE subscriptions (topic TEXT PRIMARY KEY)")
+    for (name,) in db.execute("SELECT name FROM streams").fetchall():
+        # A damaged stream is reported when it is opened, and must not stop the others.
+        with suppress(StreamsolveError):
+            for delivery in filter(None, _deliveries_of_version_1(db, name)):
+                packet, _, digest = delivery.partition(":")
+                if packet.isdecimal():
+                    values = [int(packet), name, digest]
+                    db.execute("REPLACE INTO deliveries VALUES (?, ?, ?)", values)
+
+
+def _deliveries_of_version_1(db: sqlite3.Connection, name: str) -> Iterator[str | None]:
+    [(snapshot,)] = db.execute("SELECT snapshot FROM streams WHERE name = ?", [name])
+    if snapshot is not None:
+        yield from StoredFormat("snapshot").from_bytes(snapshot, name)["memory"]["deliveries"]
+    journal = db.execute("SELECT entry FROM journal WHERE stream = ? ORDER BY number", [name])
+    for (entry,) in journal.fetchall():
+        yield StoredFormat("journal entry").from_bytes(entry, name)["delivery"]
+
+
+_MIGRATIONS: tuple[Callable[[sqlite3.Connection], None], ...] = (_create, _add_the_brokers_session)
 """From an empty file to version 1, from that to version 2, and so on."""
 STATE_VERSION = len(_MIGRATIONS)
 

@@ -5,6 +5,11 @@ from http import HTTPStatus
 from streamsolve._errors import StreamsolveError
 
 MAX_BODY_BYTES = 32_000_000
+"""After unzipping too."""
+MAX_BATCH_VALUES = 32_000_000
+MAX_READINGS = 1_000_000
+"""In one batch of JSON objects or line protocol, or of rows to predict."""
+MAX_NESTING = 32
 MAX_SETTINGS_BYTES = 100_000
 MAX_COLUMNS = 1000
 MAX_STREAMS = 1000

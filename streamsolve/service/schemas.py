@@ -1,17 +1,19 @@
 """The bodies of requests and answers, as /openapi.json describes them."""
 
 import reprlib
-from typing import Any, Self, TypeAlias
+from typing import Annotated, Any, Self, TypeAlias
 
 import pydantic
 from pydantic import BaseModel, Field
 
 from streamsolve._errors import StreamsolveError
+from streamsolve.service import topics
 from streamsolve.service.limits import MAX_COLUMNS
 from streamsolve.steppers.base import Method
 from streamsolve.steppers.table import DEFAULT_METHOD, METHODS, method_named
 
 _Setting: TypeAlias = bool | int | float | str | None
+_FieldName: TypeAlias = Annotated[str, Field(min_length=1, max_length=256)]
 _Number: TypeAlias = float | list[float | None] | None
 """null where it is not finite, and `[real, imag]` where it is complex."""
 
@@ -37,29 +39,89 @@ class MethodRequest(BaseModel):
 
 
 class StreamSettings(MethodRequest):
-    n: int = Field(ge=1, le=MAX_COLUMNS, description="The number of columns, without b.")
+    """Give `columns` and `rhs`, or a bare `n`."""
+
+    n: int | None = Field(
+        default=None, ge=1, le=MAX_COLUMNS, description="The number of columns, without b."
+    )
+    columns: list[_FieldName] | None = Field(
+        default=None, max_length=MAX_COLUMNS, description="Fields; `a.b` is `b` inside `a`."
+    )
+    rhs: _FieldName | None = Field(default=None, description="The field that holds b.")
+    intercept: bool = False
+    missing: list[float | _FieldName] = Field(
+        default=[], max_length=100, description="What a sensor sends when it has no reading."
+    )
+    time: _FieldName | None = Field(default=None, description="The field that holds a row's time.")
+    topic: str | None = Field(
+        default=None, min_length=1, max_length=1000, description="A device's own MQTT topic."
+    )
     half_life: float | None = Field(default=None, gt=0, description="In rows; null never forgets.")
+
+    @pydantic.field_validator("missing", mode="before")
+    @classmethod
+    def _one_or_several(cls, given: Any) -> Any:
+        return given if isinstance(given, list) else [] if given is None else [given]
+
+    @pydantic.model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if fault := self._fault():
+            raise StreamsolveError(fault)
+        return self
+
+    def _fault(self) -> str | None:
+        if self.topic and (fault := topics.fault_in(self.topic)):
+            return f"'topic' cannot be {reprlib.repr(self.topic)}: {fault}."
+        if self.columns is None:
+            if self.rhs is not None:
+                return "The body lacks 'columns', the fields from which 'rhs' is predicted."
+            if self.n is None:
+                return "The body lacks 'n', or 'columns' and 'rhs' in its place."
+            return (
+                self.time and "'time' names a field, so give 'columns' and 'rhs' in place of 'n'."
+            )
+        if self.rhs is None:
+            return "The body lacks 'rhs', the field that 'columns' predict."
+        if self.n not in (None, len(self.columns)):
+            return f"'n' is {self.n}, but there are {len(self.columns)} 'columns'. Leave 'n' out."
+        if self.rhs in self.columns:
+            return f"{self.rhs!r} is the 'rhs', and cannot also be among the 'columns'."
+        return None
 
 
 class StreamSummary(BaseModel):
     name: str
-    n: int
+    n: int = Field(description="The number of columns, without the intercept.")
     method: str
     half_life: float | None
     rows: int
     status: str = Field(description="waiting, tracking, holding or unreliable.")
     message: str
     scale: float | None
-    outlier_fraction: float | None
+    outlier_fraction: float | None = Field(description="Missing readings count too.")
     x: list[_Number] | None = Field(description="null until there are enough rows.")
+    names: list[str] | None = Field(description="One for each entry of x.")
+    last_row_at: str | None = Field(description="When the last row came, by the service's clock.")
 
 
 class StreamDetail(StreamSummary):
+    columns: list[str] | None
+    rhs: str | None
+    intercept: bool
+    missing: list[float | str]
+    time: str | None
+    topic: str | None
     settings: dict[str, _Setting]
     seed: int
+    stderr: list[float | None] | None
+    outlier_rows: int = Field(description="How many readings were wrong.")
+    missing_rows: int = Field(description="How many readings lacked a value.")
+    missing_values: dict[str, int] = Field(description="How often each field lacked one.")
     warnings: list[str]
     changes: list[int] = Field(description="The row counts at which x moved to a new solution.")
-    recent_outliers: list[int] = Field(description="The stream's numbers for the last 100.")
+    recent_outliers: list[int] = Field(
+        description="The stream's numbers for the last 100 flagged rows, missing ones included."
+    )
     history: list[list[int | float | None]] = Field(
         description="After recent batches: [rows, scale, the latest rows' corrupt share]."
     )
@@ -71,9 +133,58 @@ class StreamList(BaseModel):
 
 class Receipt(BaseModel):
     rows: int = Field(description="How many rows the stream holds, durably.")
-    outliers: list[int] = Field(description="The corrupt rows' places in this batch, from 0.")
+    outliers: list[int] = Field(description="The flagged rows' places in this batch, from 0.")
     offset: int = Field(description="The stream's number for the batch's first row.")
     skipped: int = Field(description="How many of the batch's rows it already held.")
+    missing: list[int] | None = Field(
+        default=None, description="Those of `outliers` that lack a value. Left out if none do."
+    )
+    warning: str | None = Field(default=None, description="Which field a lone message lacked.")
+
+
+class Predictions(BaseModel):
+    """null for a row with a missing value, and while the stream waits."""
+
+    b: list[_Number]
+    low: list[float | None] = Field(description="With `high`, a 95% band for a clean reading.")
+    high: list[float | None]
+
+
+class Outlier(BaseModel):
+    row: int
+    time: str = Field(description="The row's own, or else when it came.")
+    measured: _Number
+    predicted: _Number
+
+
+class OutlierList(BaseModel):
+    outliers: list[Outlier] = Field(description="The last 1,000, oldest first.")
+
+
+class Readings(BaseModel):
+    """The last 1,000 rows, and what was expected of each as it came. The lists run side by side."""
+
+    row: list[int]
+    time: list[float] = Field(description="Seconds since 1970.")
+    measured: list[_Number]
+    predicted: list[_Number]
+    low: list[float | None]
+    high: list[float | None]
+    verdict: list[str] = Field(description="clean, outlier or missing.")
+    now: float = Field(description="The service's clock.")
+
+
+class Event(BaseModel):
+    """What `streamsolve/NAME/events` carries."""
+
+    stream: str
+    event: str = Field(description="`status`, or `change` when x moved to a new solution.")
+    row: int
+    time: str
+    status: str
+    previous_status: str
+    message: str
+    x: list[_Number] | None
 
 
 class Failure(BaseModel):

@@ -17,17 +17,23 @@ from streamsolve.saving.lock import locked
 from streamsolve.service.http.guard import is_loopback
 from streamsolve.service.http.metrics import Metrics
 from streamsolve.service.http.routes import make_app
-from streamsolve.service.ingest.mqtt import Bridge, parse_broker
+from streamsolve.service.ingest.broker import Broker
+from streamsolve.service.ingest.mqtt import Bridge
 from streamsolve.service.jobs.queue import Jobs
 from streamsolve.service.store import Store
 from streamsolve.service.streams.registry import Streams
+from streamsolve.service.streams.stream import Stream
 
 _SECONDS_TO_DRAIN = 10
 
 
-def serve(state: Path, data: Path | None, host: str, port: int, mqtt: str | None) -> None:
+def serve(
+    state: Path, data: Path | None, host: str, port: int, mqtt: str | None, mqtt_ca: Path | None
+) -> None:
     """Run until Ctrl-C or SIGTERM."""
-    token, broker = _checked_token(host), None if mqtt is None else parse_broker(mqtt)
+    token, broker = _checked_token(host), None if mqtt is None else Broker.at(mqtt, mqtt_ca)
+    if mqtt is None and mqtt_ca is not None:
+        raise StreamsolveError("--mqtt-ca is for a broker. Add --mqtt mqtts://HOST:PORT.")
     if data is not None and not data.is_dir():
         raise StreamsolveError(f"--data {data} is not a folder. Check the path.")
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
@@ -43,11 +49,15 @@ def serve(state: Path, data: Path | None, host: str, port: int, mqtt: str | None
         streams = stack.enter_context(closing(Streams(store)))
         jobs = stack.enter_context(closing(Jobs(store, checkpoints, data and data.resolve())))
         metrics = Metrics(streams, jobs)
-        if broker is not None:
-            stack.enter_context(closing(Bridge(broker, store.id, streams, metrics)))
+        if broker is None:
+            attach = _warn_of_no_broker
+            for stream in streams.all():
+                attach(stream)
+        else:
+            attach = stack.enter_context(closing(Bridge(broker, store, streams, metrics))).attach
         server = uvicorn.Server(
             uvicorn.Config(
-                make_app(streams, jobs, metrics, token),
+                make_app(streams, jobs, metrics, token, attach),
                 lifespan="off",
                 ws="none",
                 log_level="warning",
@@ -63,6 +73,11 @@ def serve(state: Path, data: Path | None, host: str, port: int, mqtt: str | None
         shown = f"[{host}]" if ":" in host else host
         print(f"Serving on http://{shown}:{listener.getsockname()[1]}", file=sys.stderr, flush=True)
         server.run([listener])
+
+
+def _warn_of_no_broker(stream: Stream) -> None:
+    if topic := stream.settings.topic:
+        stream.notify("broker", f"Nothing can come on {topic}: start the service with --mqtt.")
 
 
 def _checked_token(host: str) -> str | None:

@@ -4,12 +4,25 @@ import sqlite3
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from streamsolve._errors import StreamsolveError, cause_of
 from streamsolve.saving.service import STATE_VERSION, stored_version, upgrade
 from streamsolve.service.limits import StorageFailure
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """An MQTT message. A broker that missed its acknowledgement sends it again."""
+
+    packet: int
+    """Its number, from 1 to 65,535; 0 at QoS 0, which is never sent again."""
+    digest: str
+    again: bool = False
+    """The broker says that it may have come before."""
+    on_own_topic: bool = False
 
 
 class Store:
@@ -77,6 +90,7 @@ class Store:
     def remove_stream(self, name: str) -> None:
         with self._transaction() as db:
             db.execute("DELETE FROM journal WHERE stream = ?", [name])
+            db.execute("DELETE FROM deliveries WHERE stream = ?", [name])
             db.execute("DELETE FROM streams WHERE name = ?", [name])
 
     def history(self, name: str) -> tuple[bytes | None, list[bytes]]:
@@ -85,14 +99,29 @@ class Store:
         entries = self._read("SELECT entry FROM journal WHERE stream = ? ORDER BY number", name)
         return snapshot, [entry for (entry,) in entries]
 
-    def append(self, name: str, entry: bytes) -> None:
+    def append(self, name: str, entry: bytes, delivery: Delivery | None = None) -> None:
         with self._transaction() as db:
             db.execute("INSERT INTO journal (stream, entry) VALUES (?, ?)", [name, entry])
+            _note_delivery(db, name, delivery)
 
-    def replace_history(self, name: str, snapshot: bytes) -> None:
+    def replace_history(self, name: str, snapshot: bytes, delivery: Delivery | None = None) -> None:
         with self._transaction() as db:
             db.execute("DELETE FROM journal WHERE stream = ?", [name])
             db.execute("UPDATE streams SET snapshot = ? WHERE name = ?", [snapshot, name])
+            _note_delivery(db, name, delivery)
+
+    def was_delivered(self, name: str, delivery: Delivery) -> bool:
+        question = "SELECT 1 FROM deliveries WHERE packet = ? AND stream = ? AND digest = ?"
+        return bool(self._read(question, delivery.packet, name, delivery.digest))
+
+    def subscriptions(self) -> set[str]:
+        """The devices' topics that the broker may have in its session."""
+        return {topic for (topic,) in self._read("SELECT topic FROM subscriptions")}
+
+    def save_subscriptions(self, topics: set[str]) -> None:
+        with self._transaction() as db:
+            db.execute("DELETE FROM subscriptions")
+            db.executemany("INSERT INTO subscriptions VALUES (?)", [[topic] for topic in topics])
 
     def jobs(self) -> list[str]:
         """Their records, oldest first."""
@@ -110,3 +139,11 @@ class Store:
                 " DO UPDATE SET record = excluded.record, result = excluded.result",
                 [job_id, record, result],
             )
+
+
+def _note_delivery(db: sqlite3.Connection, name: str, delivery: Delivery | None) -> None:
+    """A broker uses a number again only once it is acknowledged, so the last one is enough."""
+    if delivery is not None and delivery.packet:
+        packet, digest = delivery.packet, delivery.digest
+        db.execute("DELETE FROM deliveries WHERE packet = ? AND digest != ?", [packet, digest])
+        db.execute("INSERT OR IGNORE INTO deliveries VALUES (?, ?, ?)", [packet, name, digest])

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from streamsolve.service.ingest.batch import Batch
 from streamsolve.service.jobs.queue import Jobs
 from streamsolve.service.store import Store
 from streamsolve.service.streams.registry import Streams
@@ -22,7 +23,7 @@ def test_a_state_of_format_1_opens(tmp_path):
     with closing(Store(tmp_path / "service.db")) as store:
         stream = Streams(store).get("boiler")
         assert stream.view.rows == 650 and stream.settings.half_life == 1000
-        assert stream.append(np.array([[1.0, 1, 3], [1, 1, 9]]), 650).outliers == [1]
+        assert stream.append(Batch(np.array([[1.0, 1, 3], [1, 1, 9]]), 650)).outliers == [1]
         np.testing.assert_allclose(stream.view.x, [1, 2], atol=0.002)
         jobs = Jobs(store, tmp_path, None)
         assert [job.state for job in jobs.all()] == ["done", "queued"]

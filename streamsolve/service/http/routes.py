@@ -1,8 +1,9 @@
 """The HTTP routes. Whatever takes time or a lock runs on a thread, so reads never wait for it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from http import HTTPStatus
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, TypeAlias
 
 from fastapi import APIRouter, FastAPI, Path, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
@@ -13,35 +14,48 @@ from starlette.requests import ClientDisconnect
 
 from streamsolve import __version__
 from streamsolve._errors import StreamsolveError
-from streamsolve._units import format_size
 from streamsolve.service import dashboard, schemas
 from streamsolve.service.http.guard import Guard
 from streamsolve.service.http.metrics import Metrics
-from streamsolve.service.ingest import batches
+from streamsolve.service.ingest import bodies
+from streamsolve.service.ingest.batch import check_readings
 from streamsolve.service.jobs.queue import Jobs
 from streamsolve.service.jobs.schemas import JobDetail, JobList, JobRequest
 from streamsolve.service.limits import MAX_BODY_BYTES, MAX_SETTINGS_BYTES, NAME_PATTERN, Refusal
+from streamsolve.service.streams import views
 from streamsolve.service.streams.registry import Streams
+from streamsolve.service.streams.stream import Stream
 
 _Name = Annotated[str, Path(pattern=NAME_PATTERN)]
 _Offset = Annotated[
     int | None,
     Query(ge=0, lt=2**63, description="The stream's number for the batch's first row, from 0."),
 ]
+_Precision = Annotated[
+    Literal["s", "ms", "us", "ns"] | None, Query(description="Of the times in line protocol.")
+]
+_Attach: TypeAlias = Callable[[Stream], None]
+"""Gives a new stream its MQTT topic."""
+
 _NUMBERS = {"type": "array", "items": {"type": ["number", "null"]}}
+_BARE = {
+    "type": "object",
+    "required": ["A"],
+    "properties": {"A": {"type": "array", "items": _NUMBERS}, "b": _NUMBERS},
+}
+_READING = {"type": "object", "description": "A reading, with the stream's named fields."}
 _ROWS = {
-    "application/json": {
-        "type": "object",
-        "required": ["A", "b"],
-        "properties": {"A": {"type": "array", "items": _NUMBERS}, "b": _NUMBERS},
-    },
+    "application/json": {"anyOf": [_BARE, _READING, {"type": "array", "items": _READING}]},
     "application/x-ndjson": {"type": "string"},
     "text/csv": {"type": "string"},
+    "text/plain": {"type": "string", "description": "InfluxDB's line protocol."},
     "application/octet-stream": {"type": "string", "format": "binary", "description": ".npy"},
 }
 
 
-def make_app(streams: Streams, jobs: Jobs, metrics: Metrics, token: str | None) -> Guard:
+def make_app(
+    streams: Streams, jobs: Jobs, metrics: Metrics, token: str | None, attach: _Attach
+) -> Guard:
     failure = {"model": schemas.Failure, "description": "Refused; nothing was changed."}
     # FastAPI's own documentation pages load their scripts from outside.
     app = FastAPI(
@@ -52,7 +66,7 @@ def make_app(streams: Streams, jobs: Jobs, metrics: Metrics, token: str | None) 
         redirect_slashes=False,
     )
     for prefix, router in (
-        ("streams", _stream_routes(streams, metrics)),
+        ("streams", _stream_routes(streams, metrics, attach)),
         ("jobs", _job_routes(jobs)),
     ):
         app.include_router(router, prefix=f"/v1/{prefix}", responses={"4XX": failure, 507: failure})
@@ -84,7 +98,7 @@ def make_app(streams: Streams, jobs: Jobs, metrics: Metrics, token: str | None) 
     return Guard(app, token)
 
 
-def _stream_routes(streams: Streams, metrics: Metrics) -> APIRouter:
+def _stream_routes(streams: Streams, metrics: Metrics, attach: _Attach) -> APIRouter:
     router = APIRouter()
 
     @router.get("")
@@ -100,8 +114,10 @@ def _stream_routes(streams: Streams, metrics: Metrics) -> APIRouter:
         name: _Name, request: Request, response: Response
     ) -> schemas.StreamDetail:
         """The same settings again are no error."""
-        settings = schemas.StreamSettings.parse(await _body(request, MAX_SETTINGS_BYTES))
+        settings = schemas.StreamSettings.parse(await _settings(request))
         stream, is_new = await run_in_threadpool(streams.create, name, settings)
+        if is_new:
+            await run_in_threadpool(attach, stream)
         response.status_code = HTTPStatus.CREATED if is_new else HTTPStatus.OK
         return stream.view
 
@@ -113,20 +129,45 @@ def _stream_routes(streams: Streams, metrics: Metrics) -> APIRouter:
     def delete_stream(name: _Name) -> None:
         streams.remove(name)
 
-    @router.post("/{name}/rows", openapi_extra=_takes(_ROWS))
-    async def add_rows(name: _Name, request: Request, offset: _Offset = None) -> schemas.Receipt:
+    @router.post("/{name}/rows", openapi_extra=_takes(_ROWS), response_model_exclude_none=True)
+    async def add_rows(
+        name: _Name, request: Request, offset: _Offset = None, precision: _Precision = None
+    ) -> schemas.Receipt:
         """The rows are durable once this answers. With `offset`, a retry is safe."""
         stream, body = streams.get(name), await _body(request, MAX_BODY_BYTES)
 
         def ingest() -> schemas.Receipt:
             with metrics.batch_seconds.time():
                 kind = request.headers.get("content-type", "")
-                batch = batches.parse(body, stream.settings.n, kind)
+                batch = bodies.parse(body, stream.layout(), kind, precision)
                 if offset is not None and batch.offset not in (None, offset):
                     raise StreamsolveError("The body and the URL give different offsets.")
-                return stream.append(batch.rows, batch.offset if offset is None else offset)
+                return stream.append(batch if offset is None else replace(batch, offset=offset))
 
         return await run_in_threadpool(ingest)
+
+    @router.post("/{name}/predict", openapi_extra=_takes(_ROWS), response_model=schemas.Predictions)
+    async def predict(name: _Name, request: Request) -> Response:
+        """Takes rows without b, and changes nothing."""
+        stream, body = streams.get(name), await _body(request, MAX_BODY_BYTES)
+
+        def answer() -> Response:
+            kind = request.headers.get("content-type", "")
+            rows = bodies.parse(body, stream.layout(with_rhs=False), kind).rows
+            check_readings(len(rows))
+            predictions = views.predictions(stream.predict(rows))
+            return Response(predictions.model_dump_json(), media_type="application/json")
+
+        return await run_in_threadpool(answer)
+
+    @router.get("/{name}/outliers")
+    def list_outliers(name: _Name) -> schemas.OutlierList:
+        """Missing readings are not among them."""
+        return views.outliers(streams.get(name).outliers)
+
+    @router.get("/{name}/readings")
+    def list_readings(name: _Name) -> schemas.Readings:
+        return views.readings(streams.get(name).readings)
 
     return router
 
@@ -140,7 +181,7 @@ def _job_routes(jobs: Jobs) -> APIRouter:
         openapi_extra=_takes({"application/json": JobRequest.model_json_schema()}),
     )
     async def submit_job(request: Request) -> JobDetail:
-        wanted = JobRequest.parse(await _body(request, MAX_SETTINGS_BYTES))
+        wanted = JobRequest.parse(await _settings(request))
         return await run_in_threadpool(jobs.submit, wanted)
 
     @router.get("")
@@ -165,21 +206,26 @@ def _takes(forms: Mapping[str, Any]) -> dict[str, Any]:
     return {"requestBody": {"required": True, "content": content}}
 
 
+async def _settings(request: Request) -> bytes:
+    return bodies.unzipped(await _body(request, MAX_SETTINGS_BYTES), MAX_SETTINGS_BYTES)
+
+
 async def _body(request: Request, limit: int) -> bytes:
-    too_large = Refusal(
-        HTTPStatus.REQUEST_ENTITY_TOO_LARGE,
-        f"The body is over the limit of {format_size(limit)}. Send it in smaller parts.",
-    )
+    """Perhaps still zipped."""
     if int(request.headers.get("content-length", 0)) > limit:
-        raise too_large
-    if request.headers.get("content-encoding", "identity") != "identity":
-        raise Refusal(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "Send the body without compression.")
+        raise bodies.too_large(limit)
+    encoding = request.headers.get("content-encoding", "").strip().lower()
+    if encoding not in ("", "identity", "gzip", "x-gzip"):
+        raise Refusal(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "Send the body plain, or gzipped.")
     pieces, size = [], 0
     try:
         async for piece in request.stream():
             if (size := size + len(piece)) > limit:
-                raise too_large
+                raise bodies.too_large(limit)
             pieces.append(piece)
     except ClientDisconnect:
         raise StreamsolveError("The connection closed before the body was complete.") from None
-    return b"".join(pieces)
+    body = b"".join(pieces)
+    if "gzip" in encoding and not body.startswith(bodies.GZIP_MAGIC):
+        raise StreamsolveError("Content-Encoding says gzip, but the body is not gzipped.")
+    return body

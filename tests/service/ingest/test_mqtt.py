@@ -1,7 +1,7 @@
 import json
 import queue
 import resource
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -9,9 +9,6 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 import streamsolve as ss
-from streamsolve.service.schemas import StreamSettings
-from streamsolve.service.store import Store
-from streamsolve.service.streams.registry import Streams
 from tests.helpers import planted
 from tests.service.running import Broker, Service, npy, wait_for
 
@@ -119,11 +116,3 @@ def test_the_service_outlives_its_broker(broker, fed, name):
     with sensor(broker, name) as (publish, hear):
         publish(npy(ROWS[100:200]))
         assert hear("estimate", rows=200)["x"] == x_after(200)
-
-
-def test_a_message_sent_again_is_known_after_a_restart(tmp_path):
-    with closing(Store(tmp_path / "service.db")) as store:
-        Streams(store).create("boiler", StreamSettings(n=3))[0].append(ROWS[:5], None, "7:abc")
-        stream = Streams(store).get("boiler")
-        assert stream.append(ROWS[:5], None, "7:abc", again=True).rows == 5
-        assert stream.append(ROWS[:5], None, "8:abc", again=True).rows == 10

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import streamsolve as ss
+from streamsolve.service.ingest.batch import Batch
 from streamsolve.service.limits import Refusal
 from streamsolve.service.schemas import StreamSettings
 from streamsolve.service.store import Store
@@ -58,7 +59,7 @@ def test_the_journal_stays_short(tmp_path):
     with closing(Store(tmp_path / "service.db")) as store:
         stream, _ = Streams(store).create("boiler", StreamSettings(n=20))
         for size in [1] * 300 + [2000] * 10:
-            stream.append(rows_between(0, size), None)
+            stream.append(Batch(rows_between(0, size)))
             entries = store.history("boiler")[1] if size > 1 or stream.view.rows > 250 else []
             assert len(entries) <= 256 and sum(map(len, entries)) < 1_100_000
         assert Streams(store).get("boiler").view == stream.view
@@ -68,12 +69,12 @@ def test_a_damaged_stream_spares_the_others_and_can_be_deleted(tmp_path):
     with closing(Store(tmp_path / "service.db")) as store:
         streams = Streams(store)
         for name in ("sound", "damaged"):
-            streams.create(name, StreamSettings(n=20))[0].append(rows_between(0, 100), None)
+            streams.create(name, StreamSettings(n=20))[0].append(Batch(rows_between(0, 100)))
         store.append("damaged", b"scribble")
         streams = Streams(store)
         assert [stream.view.status for stream in streams.all()] == ["unreliable", "tracking"]
         with pytest.raises(Refusal, match="stream damaged"):
-            streams.get("damaged").append(rows_between(0, 1), None)
+            streams.get("damaged").append(Batch(rows_between(0, 1)))
         streams.remove("damaged")
         assert [name for name, _ in store.streams()] == ["sound"]
 

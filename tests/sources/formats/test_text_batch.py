@@ -34,7 +34,11 @@ def test_batches(data, header, rows):
 def test_text_and_garbled_cells():
     batch = read_batch(b"time,2,y\n\n10:00,NA,1\n10:01,1_0,2\n", wanted=["Y"])
     assert batch.text(0) == ["10:00", "10:01"] and batch.lines == [3, 4]
-    assert batch.first_garbled([1, 2], batch.numbers([1, 2])) == (1, "1_0")
+    np.testing.assert_array_equal(batch.numbers([1, 2]), [[np.nan, 1], [np.nan, 2]])
+
+
+def test_the_callers_own_words_make_no_header():
+    assert read_batch(b"off,ERR\n1,2\n", values=["off", "err"]).header is None
 
 
 def test_a_comma_that_nothing_explains_is_refused():

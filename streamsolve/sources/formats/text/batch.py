@@ -54,14 +54,6 @@ class TextBatch:
         mark = self.decimal or self._mark(cells)
         return np.array([value_of(cell, mark) for cell in cells]).reshape(shape)
 
-    def first_garbled(self, columns: Sequence[int], values: Array) -> tuple[int, str] | None:
-        """The row and the text of the first NaN in `values` that is no word for a missing value."""
-        for row, at in np.argwhere(np.isnan(values)).tolist():
-            cells = self.rows[row]
-            if columns[at] < len(cells) and kind_of(cells[columns[at]]) is Kind.TEXT:
-                return row, cells[columns[at]]
-        return None
-
     def _mark(self, cells: list[str]) -> str:
         mark, _ = evidence(cells)
         doubtful = next((c for c in cells if "," in c and len(set(readings(c)) - {None}) > 1), None)
@@ -76,10 +68,16 @@ class TextBatch:
         )
 
 
-def read_batch(data: bytes, wanted: Collection[str] = (), decimal: str | None = None) -> TextBatch:
+def read_batch(
+    data: bytes,
+    wanted: Collection[str] = (),
+    decimal: str | None = None,
+    values: Collection[str] = (),
+) -> TextBatch:
     """Blank lines and comments are no rows.
 
     The first line is the header if it holds one of the `wanted` names, or nothing but words.
+    `values` are words, in lower case, that the caller will read as values.
     """
     encoding = Encoding.of(data[:4096], None)
     whole = b"".join(chunks(io.BytesIO(data), encoding, len(data) + 1, _LABEL))
@@ -94,7 +92,7 @@ def read_batch(data: bytes, wanted: Collection[str] = (), decimal: str | None = 
     # Bare separators are a reading of which every part is missing.
     numbers = [at for at, line in filled.items() if not is_blank(line, SPACES) or "\t" in line]
     rows = [cells_of(filled[at], separator) for at in numbers]
-    if rows and _is_header(rows[0], wanted):
+    if rows and _is_header(rows[0], wanted, values):
         names = [trimmed(name) for name in rows[0]]
         return TextBatch(names, rows[1:], numbers[1:], separator, decimal)
     return TextBatch(None, rows, numbers, separator, decimal)
@@ -108,8 +106,9 @@ def _separator(lines: list[str], decimal: str | None) -> str:
     return found if found in present else present[0]
 
 
-def _is_header(cells: list[str], wanted: Collection[str]) -> bool:
+def _is_header(cells: list[str], wanted: Collection[str], values: Collection[str]) -> bool:
     words = [trimmed(cell) for cell in cells if kind_of(cell) is Kind.TEXT]
     if words and {folded(name) for name in wanted} & set(map(folded, words)):
         return True
+    words = [word for word in words if word.lower() not in values]
     return bool(words) and len(words) == sum(bool(trimmed(cell)) for cell in cells)

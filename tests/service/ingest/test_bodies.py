@@ -1,3 +1,4 @@
+import gzip
 import io
 
 import numpy as np
@@ -6,10 +7,15 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from streamsolve import StreamsolveError
-from streamsolve.service.ingest.batches import parse
+from streamsolve.service.ingest import bodies
+from streamsolve.service.ingest.batch import Layout
 from tests.service.running import npy
 
 ROWS = np.array([[1, 2.5, 3], [4, 5, -6]])
+
+
+def parse(body, n, content_type=""):
+    return bodies.parse(body, Layout(n), content_type)
 
 
 @pytest.mark.parametrize(
@@ -29,14 +35,28 @@ ROWS = np.array([[1, 2.5, 3], [4, 5, -6]])
         npy(ROWS),
         npy(np.asfortranarray(ROWS)),
         npy(ROWS.astype(">f4")),
+        b'[["1", "2.5", 3], [4, 5, " -6"]]',
+        gzip.compress(npy(ROWS)),
+        gzip.compress(b"1,2.5,3\n") + gzip.compress(b"4,5,-6\n"),
     ],
-    ids=range(14),
+    ids=range(17),
 )
 def test_every_spelling_gives_the_same_rows(body):
     assert np.array_equal(parse(body, 2).rows, ROWS)
 
 
-@pytest.mark.parametrize("body", [b"1,,3", b"1,NA,3", b"1,nan,3", b"[1, null, 3]", b"[1, NaN, 3]"])
+@pytest.mark.parametrize(
+    "body",
+    [
+        b"1,,3",
+        b"1,NA,3",
+        b"1,nan,3",
+        b"[1, null, 3]",
+        b"[1, NaN, 3]",
+        b"1,unavailable,3",
+        b'[1, "unknown", 3]',
+    ],
+)
 def test_a_missing_value_is_not_a_number(body):
     assert np.array_equal(parse(body, 2).rows, [[1, np.nan, 3]], equal_nan=True)
 
@@ -54,7 +74,7 @@ def pickled():
 FAULTS = {
     "Row 1 of A has 1 values": b'{"A": [[1, 2], [4]], "b": [3, 6]}',
     "Row 1 is incomplete": b'{"A": [[1, 2], [4, 5]], "b": [3]}',
-    "Row 1: '5' is not a number": b'{"A": [[1, 2], [4, "5"]], "b": [3, 6]}',
+    "Row 1: 'five' is not a number": b'{"A": [[1, 2], [4, "five"]], "b": [3, 6]}',
     "Row 0: True is not a number": b"[1, true, 3]",
     r"Row 0: \[3\] is not a number": b'{"A": [[1, 2]], "b": [[3]]}',
     "Row 0 has the keys": b'{"X": [[1, 2]], "y": [3]}',
@@ -68,6 +88,8 @@ FAULTS = {
     r"Row 1 \(line 2\): 'p' is not": b"1,2,3\np,q,b\n",
     "'1_0' is not": b"1_0,2,3",
     "Row 0 holds no numbers": b"p,q,b\n",
+    "may mean 1200 or 1.2": b"1,200\t2\t3\n",
+    "gzip data are damaged": gzip.compress(b"1,2,3\n")[:-3],
     "is empty": b" \n",
     "UTF-8": b"\x80\x04\x95",
     "Row 0 has 2 values": npy(ROWS[:, :2]),

@@ -1,0 +1,120 @@
+"""InfluxDB's line protocol, as Telegraf sends it: `measurement,tag=a field=1.5,count=12i TIME`.
+
+A line is a reading. Its names are its fields, also as `measurement.field`, and then its tags.
+"""
+
+import math
+import re
+import reprlib
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from io import StringIO
+from typing import Any
+
+import numpy as np
+
+from streamsolve._block import Array
+from streamsolve._errors import StreamsolveError
+from streamsolve.live.fields import as_numbers
+from streamsolve.service.ingest.batch import Batch, Layout
+from streamsolve.service.ingest.readings import Reading, collect
+from streamsolve.service.ingest.times import from_stamps
+
+_NAME = r"(?:[^ ,=\\\n]|\\.)++"
+_VALUE = r'"(?:[^"\\]|\\.)*+"|[^ ,="]++'
+_SERIES = r"(?:[^ \\\n]|\\.)++"
+_OPENING = re.compile(rf"(?:\s|#.*+)*+{_SERIES} ++{_NAME}=\S")
+_LINE = re.compile(
+    rf"({_SERIES}) ++({_NAME}=(?:{_VALUE})(?:,{_NAME}=(?:{_VALUE}))*+)(?: ++(\S++))?"
+)
+_FIELD = re.compile(rf"({_NAME})=({_VALUE})")
+_MEASUREMENT = re.compile(r"(?:[^,\\]|\\.)*+")
+_TAG = re.compile(rf",({_NAME})=((?:[^,\\]|\\.)++)")
+_ESCAPE = re.compile(r'\\([ ,="\\])')
+_LETTERS = {"t": True, "T": True, "f": False, "F": False}
+
+
+def is_spoken_in(text: str) -> bool:
+    return _OPENING.match(text) is not None
+
+
+def parse(text: str, layout: Layout, precision: str | None) -> Batch:
+    if layout.names is None:
+        raise StreamsolveError(
+            "Line protocol names its fields, but the stream has no names. "
+            "Create it with columns and rhs in place of n."
+        )
+    stamps: list[float] = []
+    wanted = {*layout.names, *([layout.time] if layout.time else [])}
+    batch = collect(_readings(text, wanted, stamps), layout, has_stamps=True, to_numbers=_numbers)
+    times = from_stamps(np.array(stamps), precision)
+    if batch.times is not None:
+        times = np.where(np.isnan(batch.times), times, batch.times)
+    return replace(batch, times=times)
+
+
+def _readings(text: str, wanted: set[str], stamps: list[float]) -> Iterator[Reading]:
+    for number, line in enumerate(StringIO(text), 1):
+        if not (line := line.strip()) or line[0] == "#":
+            continue
+        try:
+            series, reading, stamp = _parts(line)
+            stamps.append(float(int(stamp)) if stamp else math.nan)
+        except (ValueError, OverflowError):
+            raise StreamsolveError(
+                f"Row {len(stamps):,} (line {number:,}) is not line protocol: "
+                f"{reprlib.repr(line)}. A line is `measurement field=1.5,other=2i`, and perhaps a "
+                "whole number for a time."
+            ) from None
+        if not reading.keys() >= wanted:
+            _add_other_names(reading, series, wanted)
+        yield reading
+
+
+def _parts(line: str) -> tuple[str, Reading, str | None]:
+    if (
+        "\\" not in line
+        and '"' not in line
+        and 2 <= len(parts := line.split(" ")) <= 3
+        and parts[1]
+    ):
+        fields = dict([field.split("=") for field in parts[1].split(",")])
+        return parts[0], fields, parts[2] if len(parts) == 3 else None
+    if (whole := _LINE.fullmatch(line)) is None:
+        raise ValueError(line)
+    fields = {
+        _unescaped(name): _unescaped(value[1:-1]) if value[0] == '"' else value
+        for name, value in _FIELD.findall(whole[2])
+    }
+    return whole[1], fields, whole[3]
+
+
+def _add_other_names(reading: Reading, series: str, wanted: set[str]) -> None:
+    measurement = _MEASUREMENT.match(series)[0]  # type: ignore[index]
+    for name, value in _TAG.findall(series, len(measurement)):
+        reading.setdefault(_unescaped(name), _unescaped(value))
+    prefix = f"{_unescaped(measurement)}."
+    for name in wanted - reading.keys():
+        if name.startswith(prefix) and (field := name.removeprefix(prefix)) in reading:
+            reading[name] = reading[field]
+
+
+def _unescaped(text: str) -> str:
+    return _ESCAPE.sub(r"\1", text) if "\\" in text else text
+
+
+def _numbers(values: Sequence[Any], name: str, gaps: Collection[str], first_row: int) -> Array:
+    try:
+        if "_" not in "".join(values):
+            return np.fromiter(map(float, values), float, len(values))
+    except (TypeError, ValueError):
+        pass
+    return as_numbers([_untyped(value) for value in values], name, gaps, first_row)
+
+
+def _untyped(value: Any) -> Any:
+    """`12i` and `12u` are whole numbers, and `t` and `f` are truths."""
+    if not isinstance(value, str):
+        return value
+    is_whole = value[-1:] in ("i", "u") and value[:-1].removeprefix("-").isdecimal()
+    return value[:-1] if is_whole else _LETTERS.get(value, value)
