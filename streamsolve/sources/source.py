@@ -133,7 +133,11 @@ class StoredSource(Source):
 
     def read(self, spans: Sequence[Span], buffer: Array | None = None) -> Block:
         """The spans' rows as one unshuffled block."""
-        index = np.concatenate([np.arange(start, stop) for start, stop in spans])
+        order, at = np.arange(sum(stop - start for start, stop in spans)), 0
+        index = order.copy()
+        for start, stop in spans:
+            index[at : at + stop - start] += start - at
+            at += stop - start
         b = np.empty((len(index), self.shape.rhs_count), self.shape.b_dtype)
         weights = None
         failure = f"Cannot read {self.provenance.label}", "It may be truncated or damaged."
@@ -144,7 +148,7 @@ class StoredSource(Source):
                 self.weights.read_into(spans, column := np.empty((len(index), 1)))
                 weights = apply_weights(column[:, 0], b, index)
             A = self._read_rows(spans, len(index), buffer)
-        return Block(A, b, index, np.arange(len(index)), weights)
+        return Block(A, b, index, order, weights)
 
     def _read_rows(self, spans: Sequence[Span], count: int, buffer: Array | None) -> Matrix:
         if len(spans) == 1 and self.held_rows is not None:

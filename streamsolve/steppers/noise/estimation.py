@@ -27,6 +27,7 @@ _MOST_GROUPS = 12
 _MOST_SPLITS = 6
 _SPLITS_TRIED = 4
 _THRESHOLDS = (0.02, 0.08, 0.2, 0.35, 0.5, 0.65, 0.8, 0.92, 0.98)
+_SCREENED_ENTRIES = 250_000
 _ONE_SIDED = 0.6
 """The mean sign of a group of which four rows in five lie on one side."""
 _LOUDEST = 20.0
@@ -146,15 +147,20 @@ def _with_growth(rows: _Rows, even: Noise) -> Noise:
 def _with_splits(rows: _Rows, noise: Noise) -> Noise:
     """Add the split that best tells loud rows from quiet ones, for as long as there is one."""
     tables = [rows.predicted.real[:, None], *([] if rows.A is None else [rows.A.real])]
-    places = (np.array(_THRESHOLDS) * min(len(rows.residual), 256)).astype(int)
-    some = np.linspace(0, len(rows.residual) - 1, min(len(rows.residual), 256)).astype(int)
+    stride = min(tables[-1].size // _SCREENED_ENTRIES, len(rows.residual) // 2000) + 1
+    tables = [np.ascontiguousarray(table[::stride]) for table in tables]
+    some = np.linspace(0, len(tables[0]) - 1, min(len(tables[0]), 256)).astype(int)
+    places = (np.array(_THRESHOLDS) * len(some)).astype(int)
     thresholds = [np.sort(table[some], axis=0)[places] for table in tables]
     for _ in range(_MOST_SPLITS):
         ratios = rows.residual / rows.shape(noise)
         scores = np.minimum(np.abs(ratios) / rows.level(ratios), CORE)
         scores = (scores - scores.mean()) / max(scores.std(), 1e-300)
         found = np.hstack(
-            [contrasts(*pair, scores) for pair in zip(tables, thresholds, strict=True)]
+            [
+                contrasts(*pair, scores[::stride].copy())
+                for pair in zip(tables, thresholds, strict=True)
+            ]
         )
         best = [at for at in np.argsort(-found)[:_SPLITS_TRIED] if found[at] > _SIGNIFICANT]
         splits = (_split(rows, ratios, scores, int(at) + PREDICTION) for at in best)

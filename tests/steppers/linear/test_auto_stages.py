@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from streamsolve._block import Block
-from streamsolve.steppers.linear.auto.dense import weighing
+from streamsolve.steppers.linear.auto.dense import products, weighing
 from streamsolve.steppers.linear.auto.dense.reservoir import Draw, Drawing, Reservoir
 from streamsolve.steppers.linear.auto.judge import residuals
 from streamsolve.steppers.linear.auto.sample import starts
@@ -109,7 +109,16 @@ def test_the_weighing_kernels_against_numpy(layout, dtype, clips):
     rules = np.array([[noise.scale, 4.0, 5.0, 0.0, 20.0, 1.0] for noise in noises]).T.copy()
     terms, stuck = Draw(Reservoir(10), Reservoir(10)), np.array([np.nan, 7], dtype)
     survey = weighing.Weighing(
-        np.c_[X, sketch], noises, rules, stuck, clips, True, 1000, terms, np.empty(0, int), 0
+        np.c_[X, sketch],
+        noises,
+        rules,
+        stuck,
+        clips,
+        True,
+        1000,
+        terms,
+        np.empty(0, int),
+        0,
     )
     weighed = survey.tally(as_block(layout(A), B, weights=known))
 
@@ -133,3 +142,13 @@ def test_the_weighing_kernels_against_numpy(layout, dtype, clips):
     assert weighed.draw.far.parts[0].index.tolist() == [0]
     magnitudes = (abs(A.real) + abs(A.imag)) @ abs(X[:, 0])
     np.testing.assert_allclose(residuals(layout(A), B[:, 0].copy(), X[:, 0].copy())[1], magnitudes)
+
+
+@pytest.mark.parametrize("rows", [0, 1, 5, 64, 131])
+@pytest.mark.parametrize("columns", [1, 9])
+def test_the_product_kernel_against_numpy(rows, columns):
+    rng = np.random.default_rng(0)
+    A, vectors = normal(rng, (rows, columns)), normal(rng, (columns, 1 + products.SKETCH_SIZE))
+    predicted, lengths = products.predictions_and_lengths(A, vectors, 1)
+    np.testing.assert_allclose(predicted, [A @ vectors[:, 0]])
+    np.testing.assert_allclose(lengths, ((A @ vectors[:, 1:]) ** 2).sum(axis=1))

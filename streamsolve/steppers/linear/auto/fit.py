@@ -39,6 +39,8 @@ class Fit:
     rounding: float
     """The rounding error of a typical row."""
     is_exact: bool = False
+    is_clear: bool = False
+    """It needed no search."""
     trusted: Array | None = None
     """The mask of the sample's rows that fit, and are not too far out to be believed."""
     stuck: Array | None = None
@@ -105,7 +107,7 @@ def fit_each(
             sample = replace(shared[1], b=np.ascontiguousarray(b[rows]))
             tried = [] if guesses is None or not guesses[:, k].any() else [guesses[:, k].copy()]
             is_sure = bool(tried and sure and sure[k])
-            if sample.is_even and not is_sure:
+            if sample.whole_gram is not None and not is_sure:
                 if quick is None:
                     alike = np.flatnonzero(
                         (own[usable] == np.isfinite(block.b[usable]).T).all(axis=1)
@@ -143,7 +145,9 @@ def _summed_up(solution: Solution, fair: Array, stands_for: Array, unit: float) 
     weights = best.weights * sample.guard * (stands_for / stands_for.max())
     slopes = slope_ratios(sizes / np.maximum(best.widths, 1e-300), sample.is_complex)
     slope = max(float(np.sum(weights * slopes) / max(weights.sum(), 1e-300)), LEAST_SLOPE)
-    inverse = inverse_root(sample.gram(weights))
+    inverse = inverse_root(
+        sample.gram(best) if np.ptp(stands_for) == 0 else weighted_gram(sample.Z, weights)
+    )
     to_columns = sample.whitening.forward @ inverse
 
     # The variances by the noise model, or by the sandwich formula where that gives more.
@@ -180,6 +184,7 @@ def _summed_up(solution: Solution, fair: Array, stands_for: Array, unit: float) 
         slope * mass * unit,
         sample.precision * best.magnitude,
         sample.is_exact(best),
+        solution.is_clear and noise.is_even,
         trusted,
         solution.stuck,
         sample.whitening.unseen,

@@ -38,13 +38,13 @@ from streamsolve.steppers.noise.ties import repeated_value, resolution
 MEMORY_SHARE = 0.55
 """Of the stepper's memory, what the n x n factor may take."""
 _PANEL = 512
-_MOST_INFLATION = 1e8
-"""Of a coefficient's variance, by the other columns. Past it the factor loses too many digits."""
+_MOST_INFLATION = {False: 1e3, True: 1e10}
+"""Of a coefficient's variance, by the other columns, for a factor in single or double precision."""
 _LEAST_ENTRIES = 30
 _CORNER = 1.345
 """In levels. Huber's loss then has 95% of least squares' efficiency."""
 _S_WIDTH = 1.547
-_IDLE_STEPS = 3
+_IDLE_STEPS = 2
 
 
 @dataclass
@@ -53,6 +53,8 @@ class BroadState(DenseState):
     """Its upper triangle; and once there are sides, the root of its inverse."""
     column_scales: Array | None = None
     entries: Array | None = None
+    is_precise: bool = False
+    usual_weight: float = 1.0
     weight: float = 0.0
     sample: Reservoir | None = None
     least_scale: list[float] | None = None
@@ -89,7 +91,7 @@ class BroadAuto(StoredAuto):
 
     def _leg_rows(self) -> int:
         batch, done = (
-            min(max(5 * self.problem.shape.columns, 2000), self._rows),
+            min(max(3 * self.problem.shape.columns, 2000), self._rows),
             self.state.pass_rows,
         )
         if self._is_starting or (not done and self.state.sides[0].prior and 4 * batch < self._rows):
@@ -112,6 +114,9 @@ class BroadAuto(StoredAuto):
         state, A, n = self.state, block.A, self.problem.shape.columns
         if state.gram is None:
             state.gram, state.entries = np.zeros((n, n), A.dtype, "F"), np.zeros(n)
+            state.usual_weight = (
+                1.0 if block.weights is None else float(np.median(block.weights)) or 1.0
+            )
             state.column_scales = column_scales(np.nan_to_num(A[:: len(A) // 100 + 1]))
         assert state.column_scales is not None and state.entries is not None
         gram, known = state.gram, np.ones(len(A)) if block.weights is None else block.weights
@@ -124,10 +129,20 @@ class BroadAuto(StoredAuto):
         )
         # Far rows fade here as they do in a pass.
         weights = known * np.fmin(FAR * np.median(lengths) / lengths, 1) ** 2 * (lengths < np.inf)
-        if not (weights == 1).all():
-            A = np.where(weights[:, None] > 0, A, 0) * np.sqrt(weights)[:, None]
-        state.weight += float(weights.sum())
+        state.weight += float(weights.sum()) / state.usual_weight
         state.entries += len(A) if A.all() else np.count_nonzero(A, axis=0)
+        # Single precision is twice as fast, and is enough unless columns are nearly dependent.
+        kind = (
+            A.dtype
+            if state.is_precise
+            else np.dtype(A.dtype.char.replace("d", "f").replace("D", "F"))
+        )
+        A = np.multiply(
+            A, 1 / state.column_scales, out=np.empty(A.shape, kind), casting="same_kind"
+        )
+        if not (weights == 1).all():
+            A[weights == 0] = 0
+            A *= np.sqrt(weights / state.usual_weight)[:, None]
         panels = [slice(at, at + _PANEL) for at in range(0, n, _PANEL)]
 
         def add(tile: tuple[slice, slice]) -> None:
@@ -138,7 +153,9 @@ class BroadAuto(StoredAuto):
 
     def _start(self) -> None:
         state = self.state
-        assert state.gram is not None and state.entries is not None
+        assert (
+            state.gram is not None and state.entries is not None and state.column_scales is not None
+        )
         state.sample, state.draw = state.draw.uniform, Draw.nothing()
         state.sample.trim()
         diagonal = state.gram.diagonal().real.copy()
@@ -146,20 +163,29 @@ class BroadAuto(StoredAuto):
         state.gram, failed = factor(state.gram, overwrite_a=True)
         if not failed:
             state.gram, failed = invert(state.gram, overwrite_c=True)
-        variances = np.einsum(
-            "ij,ij->i", state.gram, state.gram.conj() if np.iscomplexobj(state.gram) else state.gram
-        ).real
-        blank = replace(
-            self._no_fit(), root=None, variances=variances, sampled=state.rows, mass=1.0
+        inflation = (
+            np.einsum(
+                "ij,ij->i",
+                state.gram.conj() if np.iscomplexobj(state.gram) else state.gram,
+                state.gram,
+            ).real
+            * diagonal
         )
-        state.sides = [Side.begin(replace(blank, x=x.copy())) for x in self.problem.first_x().T]
+        is_sound = not failed and inflation.max() < _MOST_INFLATION[state.is_precise]
         block = state.sample.parts[0].as_block()
-        tied = any(resolution(b) or repeated_value(b) is not None for b in block.b.T)
-        thin = state.entries.min() < _LEAST_ENTRIES
-        if failed or tied or thin or not (variances * diagonal).max() < _MOST_INFLATION:
+        is_plain = state.entries.min() >= _LEAST_ENTRIES and not any(
+            resolution(b) or repeated_value(b) is not None for b in block.b.T
+        )
+        if is_plain and not (is_sound or state.is_precise):
+            self.state = BroadState(self._new_draw(self._first_rows), is_precise=True)
+            return
+        blank = replace(self._no_fit(), root=None, sampled=state.rows, mass=1.0)
+        state.sides = [Side.begin(replace(blank, x=x.copy())) for x in self.problem.first_x().T]
+        if not (is_plain and is_sound):
             self._give_way()
             return
-        state.gram *= np.sqrt(state.weight)
+        variances = inflation / diagonal / state.column_scales**2
+        state.gram *= np.sqrt(state.weight) / state.column_scales[:, None]
         state.has_zeros = bool(state.entries.min() < state.rows)
         self._draw_sketch(block, state.gram)
         for k, side in self._open_sides():
@@ -235,7 +261,7 @@ class BroadAuto(StoredAuto):
             for k, side in self._open_sides():
                 side.fit = self._refitted(side, block.column(k))
                 side.prior, side.contraction = (
-                    0.3 * leg_rows * state.weight / state.rows,
+                    0.3 * leg_rows * state.usual_weight,
                     2.5 / side.fit.diagnosis.rows_per_unknown + 0.02,
                 )
 

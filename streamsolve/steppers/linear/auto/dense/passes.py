@@ -8,12 +8,12 @@ from streamsolve._block import Array, Block, Shape
 from streamsolve.steppers.base import Claim, Problem, Report, Stepper
 from streamsolve.steppers.each_rhs import joined_reports, worst_claim
 from streamsolve.steppers.linear.auto.dense import weighing
+from streamsolve.steppers.linear.auto.dense.products import SKETCH_SIZE
 from streamsolve.steppers.linear.auto.dense.reservoir import Draw, Drawn
 from streamsolve.steppers.linear.auto.dense.side import Side
 from streamsolve.steppers.linear.auto.dense.weighing import (
     FAR,
     RUNS,
-    SKETCH_SIZE,
     Weighed,
     Weighing,
 )
@@ -87,43 +87,44 @@ class DenseAuto(Stepper):
         self._room, self._precision = room, problem.shape.precision
         self._tol = max(1e-11, 4 * self._precision) if problem.tol is None else problem.tol
 
-    def _fits(self, drawn: Drawn, sure: list[bool]) -> list[Fit]:
-        """They try the x so far too."""
-        state = self.state
+    def _fits(self, drawn: Drawn, sure: dict[int, bool]) -> dict[int, Fit]:
+        """For the right-hand sides that are the keys. They try the x so far too."""
+        state, which = self.state, list(sure)
         state.fits, state.has_zeros = state.fits + 1, state.has_zeros or not drawn.block.A.all()
+        block, seed = replace(drawn.block, b=drawn.block.b[:, which]), self.problem.seed
         found = fit_each(
-            drawn.block,
+            block,
             self._precision,
-            self.problem.seed,
-            self.x,
-            sure,
+            seed,
+            self.x[:, which],
+            list(sure.values()),
             drawn.counted,
             drawn.stands_for,
         )
-        return [fit or self._no_fit() for fit in found]
+        return {k: fit or self._no_fit() for k, fit in zip(which, found, strict=True)}
 
     def _sides_for(self, drawn: Drawn | None) -> list[Side]:
         count = self.problem.shape.rhs_count
         if drawn is None:
             return [Side.begin(self._no_fit()) for _ in range(count)]
-        fits = self._fits(drawn, [False] * count)
-        sides = [Side.begin(fit) for fit in fits]
+        fits = self._fits(drawn, dict.fromkeys(range(count), False))
+        sides = [Side.begin(fit) for fit in fits.values()]
         self._measure_by(drawn.block, fits, sides)
         return sides
 
-    def _measure_by(self, block: Block, fits: list[Fit], sides: list[Side]) -> None:
+    def _measure_by(self, block: Block, fits: dict[int, Fit], sides: list[Side]) -> None:
         """Trust rows up to somewhat longer than any that the fits of `block` know to be good."""
-        best = max(fits, key=lambda fit: fit.mass)
+        best = max(fits.values(), key=lambda fit: fit.mass)
         assert best.root is not None
         self._draw_sketch(block, best.root, best.unseen, best.trusted)
         lengths = self._lengths(block)
-        for fit, side in zip(fits, sides, strict=True):
-            side.reach = FAR * float(lengths[fit.trusted].max(initial=1) if fit.mass else 1)
+        for k, fit in fits.items():
+            sides[k].reach = FAR * float(lengths[fit.trusted].max(initial=1) if fit.mass else 1)
 
-    def _fit_again(self, drawn: Drawn) -> list[Fit]:
+    def _fit_again(self, drawn: Drawn, sides: list[tuple[int, Side]]) -> dict[int, Fit]:
         """With no new search where the rows since have only confirmed a clear winner."""
-        shares = [(side.share, side.fit.diagnosis.share) for side in self.state.sides]
-        return self._fits(drawn, [now > max(before - 0.03, UNRIVALLED) for now, before in shares])
+        least = {k: max(side.fit.diagnosis.share - 0.03, UNRIVALLED) for k, side in sides}
+        return self._fits(drawn, {k: side.share > least[k] for k, side in sides})
 
     def _no_fit(self) -> Fit:
         zero = np.zeros(self.problem.shape.columns, self.problem.shape.x_dtype)
@@ -191,7 +192,7 @@ class DenseAuto(Stepper):
             for fit, side in zip(fits, state.sides, strict=True)
         ]
         return Weighing(
-            np.hstack([self.x, state.sketch]),
+            np.ascontiguousarray(np.hstack([self.x, state.sketch])),
             [fit.noise for fit in fits],
             np.array(rules).T.copy(),
             np.array(
@@ -260,7 +261,7 @@ class DenseAuto(Stepper):
             return False
         # Weighed by each column's size too, since a small coefficient may matter most.
         errors = self._errors(side, k)
-        sizes = 1 / np.maximum(row_norms(self._root(side)), 1e-150)
+        sizes = 1 / np.sqrt(side.fit.variances + 1e-300)
         norm = np.linalg.norm
         return all(norm(w * errors) <= self._tol / 3 * norm(w * side.x) for w in (1, sizes))
 

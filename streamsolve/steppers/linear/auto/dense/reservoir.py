@@ -1,6 +1,6 @@
 """A bounded sample of rows that does not depend on the order in which they arrive."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -27,18 +27,11 @@ class Held:
         return cls(A, block.b[rows], weights, block.index[rows], keys)
 
     @classmethod
-    def joined(cls, parts: list["Held"], kept: Array) -> "Held":
-        """The rows `kept` of all the parts, in that order, with no copy of the others."""
-        places = np.full(sum(len(part.keys) for part in parts), -1)
-        places[kept] = np.arange(len(kept))
-        like = (getattr(parts[0], it.name) for it in fields(cls))
-        whole = cls(*(np.empty((len(kept), *v.shape[1:]), v.dtype) for v in like))
-        ends = np.cumsum([len(part.keys) for part in parts])
-        for part, own in zip(parts, np.split(places, ends[:-1]), strict=True):
-            rows = slice(None) if (own >= 0).all() else own >= 0
-            for it in fields(cls):
-                getattr(whole, it.name)[own[rows]] = getattr(part, it.name)[rows]
-        return whole
+    def joined(cls, parts: list["Held"]) -> "Held":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def take(self, rows: Array) -> "Held":
+        return Held(*(values[rows] for values in vars(self).values()))
 
     def as_block(self) -> Block:
         weights = None if (self.weights == 1).all() else self.weights
@@ -59,34 +52,33 @@ class Reservoir:
     def blank(self) -> "Reservoir":
         return Reservoir(self.capacity, self.threshold)
 
-    def drawn_from(self, block: Block, keys: Array) -> "Reservoir":
-        """A new one with the same terms, and the block's rows that meet them."""
-        threshold = self.threshold
-        if len(rows := np.flatnonzero(keys < threshold)) > self.capacity:
-            threshold = float(np.partition(keys[rows], self.capacity)[self.capacity])
-            rows = np.flatnonzero(keys < threshold)
-        parts = [Held.of(block, rows, keys[rows])] if len(rows) else []
-        return Reservoir(self.capacity, threshold, parts)
+    def drawn_from(self, block: Block, rows: Array, keys: Array) -> "Reservoir":
+        """A new one with the same terms, and those of the block's `rows` that meet them."""
+        drawn = self.blank()
+        kept = drawn._keeps(keys)
+        drawn.parts = [Held.of(block, rows[kept], keys[kept])] if len(kept) else []
+        return drawn
+
+    def _keeps(self, keys: Array) -> Array:
+        if len(kept := np.flatnonzero(keys < self.threshold)) > self.capacity:
+            self.threshold = float(np.partition(keys[kept], self.capacity)[self.capacity])
+            kept = np.flatnonzero(keys < self.threshold)
+        return kept
 
     def merge(self, other: "Reservoir") -> None:
-        self.parts += other.parts
+        self.parts += [Held.joined(other.parts)] if len(other.parts) > 1 else other.parts
         self.threshold = min(self.threshold, other.threshold)
-        if len(self) > 1.25 * self.capacity or len(self.parts) > 200:
+        if other.parts and (len(self.parts) > 200 or len(self) > 1.25 * self.capacity):
             self.trim()
 
     def trim(self) -> None:
         """Leave one part at most, within the capacity, in the source's order."""
-        if not self.parts:
-            return
-        keys, index = (
-            np.concatenate([vars(it)[name] for it in self.parts]) for name in ("keys", "index")
-        )
-        if len(keys) > self.capacity:
-            self.threshold = min(
-                self.threshold, float(np.partition(keys, self.capacity)[self.capacity])
-            )
-        kept = np.flatnonzero(keys < self.threshold)
-        self.parts = [Held.joined(self.parts, kept[np.argsort(index[kept])])] if len(kept) else []
+        if self.parts:
+            self.parts = [
+                whole := Held.joined(self.parts) if len(self.parts) > 1 else self.parts[0]
+            ]
+            kept = self._keeps(whole.keys)
+            self.parts = [whole.take(kept[np.argsort(whole.index[kept])])] if len(kept) else []
 
 
 @dataclass(frozen=True)
@@ -124,7 +116,7 @@ class Draw:
         keys = np.concatenate([part.keys for part in parts])
         chances = np.where(far, self.far.threshold * uniform_keys(index, seed) / keys, 0)
         last = len(index) - 1 - np.unique(index[::-1], return_index=True)[1]
-        held = parts[0] if len(parts) == 1 else Held.joined(parts, last)
+        held = parts[0] if len(parts) == 1 else Held.joined(parts).take(last)
         counted = np.isin(held.index, index[~far])
         chances = np.minimum(np.maximum(chances[last], self.uniform.threshold), 1)
         return Drawn(held.as_block(), counted, 1 / chances)
@@ -138,7 +130,9 @@ class Drawing:
     seed: int
 
     def tally(self, block: Block) -> Reservoir:
-        return self.terms.drawn_from(block, uniform_keys(block.index, self.seed))
+        return self.terms.drawn_from(
+            block, np.arange(len(block)), uniform_keys(block.index, self.seed)
+        )
 
 
 @kernel

@@ -1,6 +1,6 @@
 """One right-hand side on its way from a sample's fit to the fit of all the rows.
 
-The first pass is cut into legs that double in length. Each is weighed at the best x so far, and x
+The first pass is cut into legs that grow in length. Each is weighed at the best x so far, and x
 is the mean of the legs' Newton steps. Later legs are weighed so close to the answer that one pass
 usually suffices. Any further pass is one step, which Anderson's mixing speeds up.
 """

@@ -16,11 +16,12 @@ from streamsolve.steppers.linear.auto.dense.side import Side
 from streamsolve.steppers.linear.auto.dense.weighing import Weighed
 from streamsolve.steppers.linear.auto.fit import LEAST_SLOPE, Fit
 from streamsolve.steppers.noise.model import slope_ratios
+from streamsolve.steppers.noise.scale import clean_scale
 
 _MOST_FITS = 8
 MOST_PASSES = 30
-_EXCESS_VARIANCE = 0.04
-"""What a run may leave undone: less than the bisquare itself costs."""
+_EXCESS_VARIANCE = 0.05
+"""What a run may leave undone: as much as the bisquare itself costs."""
 SOLVED = "Solved on all the rows."
 
 
@@ -52,9 +53,9 @@ class StoredAuto(DenseAuto):
         return self._weighing(), self._leg_rows() - state.leg_rows
 
     def _leg_rows(self) -> int:
-        """Legs double, and the last takes the rest. A later pass starts close, so it has one."""
+        """Legs grow by half, and the last takes the rest. A later pass starts close: one leg."""
         done, is_first = self.state.pass_rows, any(side.prior for _, side in self._open_sides())
-        rows = max(done, 2 * self._room.pilot) if is_first else self._rows
+        rows = max(done // 2, 2 * self._room.pilot) if is_first else self._rows
         return rows if done + 1.5 * rows < self._rows else self._rows - done
 
     def absorb(self, tally: Reservoir | Weighed, rows: int) -> None:
@@ -130,8 +131,17 @@ class StoredAuto(DenseAuto):
         # The rows of an outvoted column are drawn first in the next pass, and then have their say.
         is_news = bool(outvoted) and outvoted != state.watched
         doubted, state.watched = is_news, outvoted
-        fits, lengths = self._fit_again(self._as_voted(drawn)), self._lengths(drawn.block)
-        for k, side in self._open_sides():
+        lengths = self._lengths(drawn.block)
+        if not outvoted:
+            settled = {
+                k
+                for k, side in self._open_sides()
+                if self._is_plainly_done(side, k, drawn, lengths)
+            }
+        if not (sides := [(k, side) for k, side in self._open_sides() if k not in settled]):
+            return doubted, settled
+        fits = self._fit_again(self._as_voted(drawn), sides)
+        for k, side in sides:
             new, block = fits[k], drawn.block.column(k)
             # A pass that began at this same fit of these rows, and came away from it, knows better.
             held = [side.x] if state.fits <= 2 else [side.x, side.fit.x]
@@ -140,7 +150,7 @@ class StoredAuto(DenseAuto):
                 state.sides[k], doubted = replace(Side.begin(new), prior=0.0), True
                 continue
             if side.passes == 1 and new.mass:
-                side.contraction = self._contraction(side, new, block, drawn.stands_for)
+                side.contraction = self._contraction(side, new, block, drawn.stands_for, lengths)
             faded = new.mass and (lengths[new.trusted] > side.reach).any()
             if not faded and self._has_same_noise(side, new, block) and self._has_settled(side):
                 settled |= set() if is_news and len(side.outvoted) else {k}
@@ -150,6 +160,22 @@ class StoredAuto(DenseAuto):
             side.fit, side.steps, side.targets = new, [], []
         self._measure_by(drawn.block, fits, state.sides)
         return doubted, settled
+
+    def _is_plainly_done(self, side: Side, k: int, drawn: Drawn, lengths: Array) -> bool:
+        """Whether a fit that left no doubt has met nothing new, so that it needs no second one."""
+        fit, block = side.fit, drawn.block.column(k)
+        if (
+            not fit.is_clear
+            or abs(side.share - fit.diagnosis.share) > 0.02
+            or lengths.max() > side.reach
+        ):
+            return False
+        sizes = np.abs(fit.judge(side.x, self._precision).measure(block)[0])
+        sizes *= 1 if block.weights is None else np.sqrt(block.weights)
+        scale = clean_scale(sizes[drawn.counted], np.iscomplexobj(side.x))
+        side.contraction = self._contraction(side, fit, block, drawn.stands_for, lengths)
+        same_noise = fit.is_exact or 0.9 < scale / fit.noise.scale < 1.1
+        return same_noise and side.contraction < 0.1 and self._has_settled(side)
 
     def _as_voted(self, drawn: Drawn) -> Drawn:
         """Without rejected rows that by luck rival a column where x has won the whole vote."""
@@ -166,23 +192,26 @@ class StoredAuto(DenseAuto):
             ] = np.nan
         return replace(drawn, block=replace(drawn.block, b=b))
 
-    def _contraction(self, side: Side, new: Fit, block: Block, stands_for: Array) -> float:
+    def _contraction(
+        self, side: Side, new: Fit, block: Block, stands_for: Array, lengths: Array
+    ) -> float:
         """How well the old sample's curvature would have served for the new one's, on this move."""
         residual, levels = new.judge(side.x, self._precision).measure(block)
-        fading = np.minimum(1, side.reach / np.maximum(self._lengths(block), 1e-300)) ** 2
+        fading = np.minimum(1, side.reach / np.maximum(lengths, 1e-300)) ** 2
         weights = np.nan_to_num(new.noise.weights(residual, levels) * stands_for * fading)
         rows, root, move = np.flatnonzero(weights), self._root(side), side.last_move
         A, weights = block.A[rows], weights[rows] / weights.sum()
         slopes = weights * slope_ratios(
-            np.abs(residual / levels)[rows] / new.noise.width, np.iscomplexobj(move)
+            np.abs(residual[rows]) / np.maximum(new.noise.width * levels[rows], 1e-300),
+            np.iscomplexobj(move),
         )
         moved = A @ move / np.abs(move).max(initial=1e-300)
         pull = ((slopes / max(slopes.sum(), LEAST_SLOPE) * moved).conj() @ A) @ root
         guess = self._damping(side) * root @ pull.conj()
         before, after = (weights @ np.abs(v) ** 2 for v in (moved, moved - A @ guess))
-        # The two samples may be the same rows, which then only tell what they cannot know.
+        # Each sample errs by this much, and only the old one's error counts.
         by_chance = 1 / max(new.diagnosis.rows_per_unknown, 1)
-        return float(min(max(after / max(before, 1e-300), by_chance), 1))
+        return float(min(max(after / max(before, 1e-300) - by_chance, by_chance), 1))
 
     def finish(self, stream_ended: bool) -> None:
         if not self.state.sides:

@@ -49,7 +49,7 @@ class StreamAuto(DenseAuto):
         self._close_leg()
         drawn = state.draw.rows(self.problem.seed)
         assert drawn is not None
-        fits = self._fit_again(drawn)
+        fits = self._fit_again(drawn, self._open_sides())
         for k, side in self._open_sides():
             new, block = fits[k], drawn.block.column(k)
             assert new.root is not None

@@ -6,15 +6,15 @@ import numpy as np
 
 from streamsolve._block import Array, Block, Matrix
 from streamsolve.steppers.jit import kernel
-from streamsolve.steppers.linear.auto.dense.reservoir import Draw, uniform_keys
+from streamsolve.steppers.linear.auto.dense.products import predictions_and_lengths
+from streamsolve.steppers.linear.auto.dense.reservoir import Draw
 from streamsolve.steppers.noise.model import Noise
-from streamsolve.steppers.rows import Rows, abs2, entry, entry_range, kernel_rows
+from streamsolve.steppers.rows import Rows, abs2, entry, entry_range, hashed, kernel_rows
 
 # The rows of `Weighed.sums`. The last four are weighted.
 JUDGED, CORRUPT, USABLE, INSIDE, WEIGHT, SLOPE, SQUARES, NEIGHBOURS = range(8)
 # The rows of `Weighing.rules`.
 SCALE, WIDTH, CUT, ROUNDING, REACH, STUCK_IS_CORRUPT = range(6)
-SKETCH_SIZE = 6
 FAR = 20.0
 """In typical squared lengths, by the sketch. A Gaussian row of many columns never reaches it."""
 RUNS = 64
@@ -46,7 +46,7 @@ class Weighed:
 @dataclass(frozen=True)
 class Weighing:
     vectors: Array
-    """(n, k + 6): each x, and a sketch that gives a row's whitened length, with 1 for typical."""
+    """(n, k + 7): each x, and a sketch that gives a row's whitened length, with 1 for typical."""
     noises: list[Noise]
     rules: Array
     stuck: Array
@@ -64,20 +64,14 @@ class Weighing:
     def tally(self, block: Block) -> Weighed:
         if block.weights is not None and not block.weights.all():
             block = block.take(np.flatnonzero(block.weights))
-        (n, count), A = (len(self.vectors), len(self.noises)), block.A
+        n, count, A = len(self.vectors), len(self.noises), block.A
         sums, votes = np.zeros((8, count)), np.zeros((2, n if self.counts_votes else 0, count))
         with np.errstate(all="ignore"):
-            products = np.ascontiguousarray(A @ self.vectors)
-            known = np.ones(1) if block.weights is None else block.weights
-            pulls, verdicts, lengths = weigh(
-                products,
-                block.b,
-                self._levels(block, products),
-                known,
-                self.rules,
-                self.stuck,
-                self.clips,
-                sums,
+            products, lengths = predictions_and_lengths(A, self.vectors, count)
+            lengths = lengths if block.weights is None else lengths * block.weights
+            b, levels = np.ascontiguousarray(block.b.T), self._levels(block, products)
+            pulls, verdicts = weigh(
+                products, b, lengths, levels, self.rules, self.stuck, self.clips, sums
             )
             if self.counts_votes:
                 count_votes(kernel_rows(A), verdicts, votes)
@@ -89,13 +83,11 @@ class Weighing:
         return Weighed(sums, np.array(gradient), votes, runs, self._draw(block, lengths))
 
     def _levels(self, block: Block, products: Array) -> Array:
-        """One row of them serves for all, where it can."""
+        """One column of them serves for all the rows, where it can."""
         if block.weights is None and all(noise.is_even for noise in self.noises):
-            return np.array([[max(noise.scale, noise.floor) for noise in self.noises]])
-        own = (
-            it.levels(products[:, k], block.A, block.weights) for k, it in enumerate(self.noises)
-        )
-        return np.column_stack(list(own))
+            return np.array([[max(noise.scale, noise.floor)] for noise in self.noises])
+        own = (it.levels(products[k], block.A, block.weights) for k, it in enumerate(self.noises))
+        return np.array(list(own))
 
     def _by_runs(self, A: Matrix, pulls: Array, index: Array) -> dict[int, Array]:
         runs: dict[int, Array] = {}
@@ -104,24 +96,19 @@ class Weighing:
             edges = [0, *(np.flatnonzero(np.diff(numbers)) + 1), len(index)]
             for rows in map(slice, edges, edges[1:]):
                 run = int(numbers[rows.start])
-                runs[run] = runs.get(run, 0) + _adjoint(A[rows], pulls[rows])
+                runs[run] = runs.get(run, 0) + _adjoint(A[rows], pulls[:, rows])
         return runs
 
     def _draw(self, block: Block, lengths: Array) -> Draw:
-        uniform, far = self.terms.uniform, self.terms.far.blank()
-        if not uniform.capacity:
-            return Draw(uniform.blank(), far)
-        keys = uniform_keys(block.index, self.seed)
+        uniform, far = self.terms.uniform, self.terms.far
         if len(self.watched):
             lengths[abs(block.A[:, self.watched]).sum(axis=1) > 0] = _MOST_IMPORTANCE
-        if (is_far := (lengths > FAR) & (lengths < np.inf)).any():
-            importance = np.clip(lengths, 1, _MOST_IMPORTANCE)
-            far = far.drawn_from(block, np.where(is_far, keys / importance, np.inf))
-        return Draw(uniform.drawn_from(block, keys), far)
+        rows, keys = drawn_rows(block.index, lengths, self.seed, uniform.threshold, far.threshold)
+        return Draw(uniform.drawn_from(block, rows, keys[0]), far.drawn_from(block, rows, keys[1]))
 
 
 def _adjoint(A: Matrix, pulls: Array) -> Array:
-    return np.asarray(pulls.conj().T @ A).conj().T
+    return np.asarray(pulls.conj() @ A).conj().T
 
 
 def _clear_rows(A: Matrix, rows: Array) -> None:
@@ -136,74 +123,90 @@ def _clear_rows(A: Matrix, rows: Array) -> None:
 def weigh(
     products: Array,
     b: Array,
+    lengths: Array,
     levels: Array,
-    known: Array,
     rules: Array,
     stuck: Array,
     clips: bool,
     sums: Array,
-) -> tuple[Array, Array, Array]:
-    """Fill `sums`. Returns ψ, each row's verdict (1, -1, or 0 if unusable), and its length."""
-    rows, count = b.shape
-    pulls, verdicts = np.empty((rows, count), products.dtype), np.empty((rows, count), np.int8)
-    lengths, bend = np.empty(rows), 4.0 if products.itemsize == 8 else 2.0
-    for i in range(rows):
-        length = 0.0
-        for s in range(SKETCH_SIZE):
-            length += abs2(products[i, count + s])
-        lengths[i] = length * known[min(i, len(known) - 1)]
-    for k in range(count):
-        scale, width, cut, rounding, reach, stuck_is_corrupt = rules[:, k]
-        corrupt, usable, inside, weights, slopes, squares, neighbours = 0, 0, 0, 0.0, 0.0, 0.0, 0.0
-        last = 0 * products[0, 0] if rows else 0.0
-        for i in range(rows):
-            level, length = levels[min(i, len(levels) - 1), k] + 1e-300, lengths[i]
-            slack = rounding if length <= 1 else rounding * np.sqrt(min(length, 1e12))
-            residual, is_stuck = b[i, k] - products[i, k], b[i, k] == stuck[k]
-            size = abs(residual)
-            is_usable = size < np.inf and 0 < length < np.inf and not is_stuck
-            fits = size <= cut * level + slack and size < np.inf
-            corrupt += not fits or (is_stuck and stuck_is_corrupt > 0)
-            if not is_usable:
-                pulls[i, k], verdicts[i, k] = 0, 0
-                continue
-            guard = 1.0 if length <= reach else (reach / length) ** 2
-            # No branch on the residual: the processor could not guess which rows are corrupt.
-            ratio = size / (width * level + slack)
-            root = 1 - min(ratio, 1.0) ** 2
-            weight = 1 / max(ratio, 1.0) if clips else root * root
-            gain = scale / level
-            pull = residual * (guard * weight * gain / level)
-            pulls[i, k], verdicts[i, k] = pull, 2 * fits - 1
-            usable += 1
-            inside += ratio < 1
-            weights += guard * gain * gain * (1.0 if clips else weight)
-            slopes += guard * gain * gain * (1.0 if clips else weight - bend * root * (1 - root))
-            squares += abs2(pull)
-            neighbours += (pull * last.conjugate()).real
-            last = pull
-        sums[JUDGED, k], sums[CORRUPT, k], sums[USABLE, k], sums[INSIDE, k] = (
-            rows,
-            corrupt,
-            usable,
-            inside,
+) -> tuple[Array, Array]:
+    """Fill `sums`. Returns ψ, and each row's verdict: 1, -1, or 0 if it is unusable."""
+    pulls, verdicts = np.empty(b.shape, products.dtype), np.empty(b.shape, np.float32)
+    even = np.empty(len(lengths))
+    for k in range(len(b)):
+        if levels.shape[1] == 1:
+            even.fill(levels[k, 0])
+        own = even if levels.shape[1] == 1 else levels[k]
+        found = _weigh_side(
+            products[k], b[k], lengths, own, rules[:, k], stuck[k], clips, pulls[k], verdicts[k]
         )
-        sums[WEIGHT, k], sums[SLOPE, k], sums[SQUARES, k], sums[NEIGHBOURS, k] = (
-            weights,
-            slopes,
-            squares,
-            neighbours,
-        )
-    return pulls, verdicts, lengths
+        for at, total in enumerate(found):
+            sums[at, k] = total
+    return pulls, verdicts
+
+
+@kernel
+def _weigh_side(
+    predicted: Array,
+    b: Array,
+    lengths: Array,
+    levels: Array,
+    rules: Array,
+    stuck: complex,
+    clips: bool,
+    pulls: Array,
+    verdicts: Array,
+) -> tuple[float, ...]:
+    """The loop has no branch, so that it runs on several rows at once."""
+    scale, width, cut, rounding, reach, stuck_is_corrupt = rules
+    corrupt = usable = inside = weights = slopes = squares = neighbours = 0.0
+    bend = 4.0 if pulls.itemsize == 8 else 2.0
+    for i in range(len(b)):
+        residual, length, level = b[i] - predicted[i], lengths[i], levels[i]
+        slack = rounding * np.sqrt(min(max(length, 1.0), 1e12))
+        size, is_stuck, inverse = abs(residual), b[i] == stuck, 1 / (level + 1e-300)
+        is_usable = (size < np.inf) & (length > 0) & (length < np.inf) & (not is_stuck)
+        fits = (size <= cut * level + slack) & (size < np.inf)
+        ratio = size / (width * level + slack + 1e-300) if is_usable else 2.0
+        guard = (reach / length if length > reach else 1.0) ** 2 if is_usable else 0.0
+        root, gain = 1 - ratio * ratio if ratio < 1 else 0.0, scale * inverse
+        weight = (1 / ratio if ratio > 1 else 1.0) if clips else root * root
+        pulls[i] = (residual if is_usable else 0.0) * (guard * weight * gain * inverse)
+        verdicts[i] = (1.0 if fits else -1.0) if is_usable else 0.0
+        corrupt += (stuck_is_corrupt if is_stuck else 0.0) if fits else 1.0
+        usable += 1.0 if is_usable else 0.0
+        inside += 1.0 if ratio < 1 else 0.0
+        weights += guard * gain * gain * (1.0 if clips else weight)
+        slopes += guard * gain * gain * (1.0 if clips else weight - bend * root * (1 - root))
+        squares += abs2(pulls[i])
+    later = pulls[1:]
+    for i in range(len(later)):
+        neighbours += (later[i] * pulls[i].conjugate()).real
+    return 1.0 * len(b), corrupt, usable, inside, weights, slopes, squares, neighbours
+
+
+@kernel
+def drawn_rows(
+    index: Array, lengths: Array, seed: int, rate: float, far_rate: float
+) -> tuple[Array, Array]:
+    """The rows that either reservoir may want, and their keys for each."""
+    rows, keys, count = np.empty(len(index), np.int64), np.empty((2, len(index))), 0
+    for i in range(len(index) if rate or far_rate else 0):
+        key, is_far = hashed(seed, index[i]), FAR < lengths[i] < np.inf
+        if key < rate or is_far:
+            rows[count], keys[0, count] = i, key
+            keys[1, count] = key / min(lengths[i], _MOST_IMPORTANCE) if is_far else np.inf
+            count += 1
+    return rows[:count], keys[:, :count]
 
 
 @kernel
 def count_votes(A: Rows, verdicts: Array, votes: Array) -> None:
-    for k in range(verdicts.shape[1]):
+    for k in range(len(verdicts)):
         counts = np.zeros(votes.shape[:2])
-        for i in range(len(verdicts)):
-            if verdicts[i, k]:
-                side = counts[0 if verdicts[i, k] > 0 else 1]
+        for i in range(verdicts.shape[1]):
+            if verdicts[k, i]:
+                side = counts[0 if verdicts[k, i] > 0 else 1]
                 start, stop = entry_range(A, i)
                 for at in range(start, stop):
                     j, value = entry(A, i, at)

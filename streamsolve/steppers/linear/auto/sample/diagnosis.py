@@ -3,11 +3,12 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.sample.repair import empty_directions, lone_rows
 from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
-from streamsolve.steppers.linear.gram import inverse_root, weighted_gram
+from streamsolve.steppers.linear.gram import gram, inverse_root, weighted_gram
 from streamsolve.steppers.noise.scale import spread
 
 FEW_ROWS = 4.5
@@ -72,10 +73,10 @@ def _resting_on_few_rows(sample: Sample, candidate: Candidate) -> Array:
 
 def is_outvoted(sample: Sample, candidate: Candidate) -> bool:
     """Whether in some direction the rejected rows count for as much as the accepted ones."""
-    accepted = sample.gram(candidate.weights * sample.guard)
-    return bool(
-        np.linalg.eigvalsh(accepted - weighted_gram(sample.Z, 1.0 * ~candidate.inside))[0] <= 0
-    )
+    rejected = gram(sample.Z[~candidate.inside])
+    whole = gram(sample.Z) if sample.whole_gram is None else sample.whole_gram
+    # Cholesky's method fails exactly where a matrix is not positive definite.
+    return bool(get_lapack_funcs("potrf", (whole,))(whole - 2 * rejected)[1])
 
 
 def explained(sample: Sample, candidate: Candidate) -> float:

@@ -1,6 +1,6 @@
 """Rows in memory, and the reweighted least squares that polishes an x on them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,12 +8,13 @@ import numpy as np
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.judge import ROUNDINGS, SCALE_FLOOR, is_rounding, residuals
 from streamsolve.steppers.linear.auto.sample.whitening import Whitening, clustered_rows, whiten
-from streamsolve.steppers.linear.gram import inverse_root, solve_gram, weighted_gram
+from streamsolve.steppers.linear.gram import gram, inverse_root, solve_gram, weighted_gram
 from streamsolve.steppers.noise.model import WIDTH, bisquare
 from streamsolve.steppers.noise.scale import CORE, clean_scale, few_rows_cut, spread
 from streamsolve.steppers.rows import row_norms
 
 _POLISH_STEPS = 40
+_LITTLE_LEVERAGE = 0.05
 _HEAP_LENGTH = 1e4
 _MOST_LENGTH = 1e6
 
@@ -68,8 +69,8 @@ class Sample:
     """Where b is rounded."""
     reach: float = 1.0
     """In units of the whitening's `far`: rows up to this long fit as often as any."""
-    factor: list[Array] = field(default_factory=list, init=False)
-    """The last weights whose Gram matrix was formed, and that matrix."""
+    whole_gram: Array | None = None
+    """`Σ z̄ zᵀ`, where no row is far out or counts for much in any direction."""
 
     @classmethod
     def of(cls, A: Array, b: Array, gains: Array, counted: Array, precision: float) -> "Sample":
@@ -77,14 +78,15 @@ class Sample:
         lengths = np.maximum(row_norms(Z) ** 2, 1e-300)
         heap = clustered_rows(A)
         lengths[heap] = np.maximum(lengths[heap], _HEAP_LENGTH * whitening.far)
-        return cls(A, b, gains, Z, lengths, whitening, counted, precision)
+        whole = gram(Z) if lengths.max() < min(whitening.far, _LITTLE_LEVERAGE) else None
+        return cls(A, b, gains, Z, lengths, whitening, counted, precision, whole_gram=whole)
 
     def subset(self, rows: Array) -> "Sample":
         names = "A", "b", "gains", "Z", "lengths", "counted"
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+        return replace(self, whole_gram=None, **{name: getattr(self, name)[rows] for name in names})
 
     def with_gains(self, gains: Array) -> "Sample":
-        return replace(self, gains=gains, Z=self.Z * (gains / self.gains)[:, None])
+        return replace(self, gains=gains, Z=self.Z * (gains / self.gains)[:, None], whole_gram=None)
 
     def rebased_on(self, rows: Array) -> "Sample":
         """Whitened again so that the masked rows, at full weight, are alike in every direction."""
@@ -164,32 +166,28 @@ class Sample:
             candidate.scale, candidate.magnitude, b[:: len(b) // 500 + 1], self.precision
         )
 
-    def gram(self, weights: Array) -> Array:
-        """`Σ w z̄ zᵀ`. Where no row matters much, the last one serves for like weights."""
-        if self.factor and self.is_even:
-            change = np.abs(weights - self.factor[0])
-            if change.max() < 0.5 and change.sum() <= 0.05 * weights.sum():
-                return self.factor[1]
-        self.factor[:] = weights, weighted_gram(self.Z, weights)
-        return self.factor[1]
+    def gram(self, candidate: Candidate) -> Array:
+        """`Σ w z̄ zᵀ`. Where no row matters much, those that fit may all have their mean weight."""
+        if self.whole_gram is None or candidate.inside.mean() < 0.5:
+            return weighted_gram(self.Z, candidate.weights * self.guard)
+        accepted = self.whole_gram - gram(self.Z[~candidate.inside])
+        return np.asarray(accepted * candidate.weights[candidate.inside].mean())
 
-    @cached_property
-    def is_even(self) -> bool:
-        """Whether no row is far out, or counts for much in any direction."""
-        return bool(self.lengths.max() < min(self.whitening.far, 0.05))
-
-    def step(self, x: Array, residual: Array, weights: Array) -> Array:
+    def step(self, x: Array, residual: Array, weights: Array, matrix: Array | None = None) -> Array:
         """x after a weighted least-squares step. Directions with no weight stay as they are."""
         weighted = np.where(weights > 0, residual, 0) * weights
-        move = solve_gram(self.gram(weights), (weighted.conj() @ self.Z).conj())
-        return np.asarray(x + self.whitening.forward @ move)
+        matrix = weighted_gram(self.Z, weights) if matrix is None else matrix
+        return np.asarray(
+            x + self.whitening.forward @ solve_gram(matrix, (weighted.conj() @ self.Z).conj())
+        )
 
     def polish(self, candidate: Candidate, steps: int = _POLISH_STEPS) -> Candidate:
         """Bisquare steps, with the scale following, until neither moves."""
         for _ in range(steps):
             before, weights = candidate, candidate.weights
             candidate = self.moved(
-                before, self.step(before.x, before.residual, weights * self.guard)
+                before,
+                self.step(before.x, before.residual, weights * self.guard, self.gram(before)),
             )
             moved = np.abs(candidate.residual - before.residual)[weights > 0]
             if not len(moved) or moved.max() <= 0.02 * candidate.scale + candidate.floor:

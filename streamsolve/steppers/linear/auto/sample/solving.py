@@ -33,10 +33,10 @@ class Solution:
 
 def solve(sample: Sample, guesses: list[Array], rng: np.random.Generator, sure: bool) -> Solution:
     """`sure` says that the last guess won a search of other rows, so it need only be polished."""
-    if guesses and (sure or sample.is_even) and np.isfinite(guesses[-1]).all():
+    if guesses and (sure or sample.whole_gram is not None) and np.isfinite(guesses[-1]).all():
         quick = _with_noise(sample, sample.polish(sample.assess(guesses[-1])), sample.gains)
         if _is_unrivalled(quick, sure):
-            is_clear = sample.is_even and not is_outvoted(quick.sample, quick.best)
+            is_clear = sample.whole_gram is not None and not is_outvoted(quick.sample, quick.best)
             if is_clear or sure:
                 return replace(quick, is_clear=True) if is_clear else mend(quick, sample.gains)
     found, weights = search.majority(sample, guesses, rng), sample.gains

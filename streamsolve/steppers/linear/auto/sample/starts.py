@@ -6,7 +6,7 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.sample.rows import Sample
-from streamsolve.steppers.linear.gram import inverse_root, weighted_gram
+from streamsolve.steppers.linear.gram import gram, inverse_root
 from streamsolve.steppers.linear.quantile_rk import quantile_rk
 from streamsolve.steppers.rows import row_norms
 from streamsolve.steppers.window import Window, rank_of
@@ -24,7 +24,10 @@ _JUDGES = 500
 def quick_starts(sample: Sample, B: Array) -> Array:
     """Huber's estimate for each column of B, all by one factor and one product a step."""
     Z, B = sample.Z, B * sample.gains[:, None]
-    root, judges = inverse_root(weighted_gram(Z, sample.guard)), len(B) // (4 * _JUDGES) + 1
+    root, judges = (
+        inverse_root(gram(Z) if sample.whole_gram is None else sample.whole_gram),
+        len(B) // (4 * _JUDGES) + 1,
+    )
     Y, corners = np.zeros((sample.rank, B.shape[1]), np.result_type(Z, B)), np.inf
     for _ in range(_MEDIAN_STEPS):
         R = np.nan_to_num(B - Z @ Y, copy=False, posinf=0, neginf=0)
@@ -33,7 +36,6 @@ def quick_starts(sample: Sample, B: Array) -> Array:
         if not (corners < 0.95 * before).any():
             break
         R *= np.divide(corners, np.maximum(sizes, corners, out=sizes), out=sizes)
-        R *= sample.guard[:, None]
         # A third of the rows are clipped and give no curvature, so the step may be longer.
         Y += 1.4 * root @ (root.conj().T @ (R.conj().T @ Z).conj().T)
     return np.asarray(sample.whitening.forward @ Y)
