@@ -17,6 +17,7 @@ from streamsolve.engine.cluster.feed import Cluster, ClusterFeed
 from streamsolve.engine.feed import Feed, LocalFeed
 from streamsolve.engine.judging import JudgingPass
 from streamsolve.engine.loop import Loop, Progress, Watcher
+from streamsolve.engine.predicting import Predictor
 from streamsolve.engine.settings import Limits, Settings, check_needs, checked_start
 from streamsolve.engine.state import RunState
 from streamsolve.engine.threads import ThreadFeed
@@ -77,7 +78,7 @@ def solve(
     )
     limits = Limits.checked(max_rows, max_time, checkpoint_every)
     with ExitStack() as stack:
-        rows = _open(source, b, weights, stack)
+        rows = _open(source, b, weights, stack, memory=settings.memory, progress=progress)
         if method is None and rows.default_method is not None:
             settings = Settings.checked(rows.default_method, memory, seed, tol, intercept)
         rows = _suited_to(rows, settings)
@@ -121,23 +122,26 @@ def resume(
             saved.checkpoint_every if checkpoint_every is ... else checkpoint_every,
         )
         if source is None or (b is None and isinstance(source, str | os.PathLike)):
-            source = stack.enter_context(reopen(state, source, path))
-        rows = _suited_to(_open(source, b, weights, stack), Settings(**state.settings))
+            source = stack.enter_context(reopen(state, source, path, progress))
+        rows = _open(source, b, weights, stack, progress=progress)
+        rows = _suited_to(rows, Settings(**state.settings))
         continuity.rejoin(state, rows, path)
         return _run(state, rows, path, _watchers(progress, callback, stack), client)
 
 
-def reopen(state: RunState, moved_to: str | os.PathLike[str] | None, path: Path) -> Source:
+def reopen(
+    state: RunState, moved_to: str | os.PathLike[str] | None, path: Path, progress: bool = False
+) -> Source:
     """The saved run's file, with the same choice of arrays."""
     if moved_to is not None:
-        return opening.open(**{**(state.recipe or {}), "source": moved_to})
+        return opening.open(**{**(state.recipe or {}), "source": moved_to}, progress=progress)
     if state.recipe is None:
         raise StreamsolveError(
             f"{path} was made from arrays or a stream, not a file. "
             "Give the same rows again: resume(checkpoint, source=...)."
         )
     try:
-        return opening.open(**state.recipe)
+        return opening.open(**state.recipe, progress=progress)
     except StreamsolveError as error:
         hint = "If the data moved, say where with --source (source= in Python)."
         raise StreamsolveError(f"{error} {hint}") from error
@@ -149,8 +153,8 @@ def _as_path(checkpoint: Any) -> Path:
     return Path(checkpoint)
 
 
-def _open(data: Any, b: Any, weights: Any, stack: ExitStack) -> Source:
-    source = opening.as_source(data, b, weights)
+def _open(data: Any, b: Any, weights: Any, stack: ExitStack, **options: Any) -> Source:
+    source = opening.as_source(data, b, weights, **options)
     if not isinstance(data, Source) and source.provenance.recipe is not None:
         stack.enter_context(source)
     if source.provenance.closed:
@@ -209,6 +213,7 @@ def _run(
         ridge=squeezed(np.array(report.ridge or [0.0] * x.shape[1])),
         background=None if report.background is None else squeezed(np.array(report.background)),
         _shape=state.shape,
+        _predictor=Predictor.of(source, state, x),
         _judged=JudgingPass(
             source, report.judge, state.plan, settings.intercept, state.rows_read, cluster
         ),
