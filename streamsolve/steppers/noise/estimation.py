@@ -15,6 +15,7 @@ from streamsolve.steppers.noise.scale import (
     sharpened,
     spread,
     tail_cut,
+    thinned,
 )
 
 _SIGNIFICANT = 4.5
@@ -147,21 +148,16 @@ def _with_growth(rows: _Rows, even: Noise) -> Noise:
 def _with_splits(rows: _Rows, noise: Noise) -> Noise:
     """Add the split that best tells loud rows from quiet ones, for as long as there is one."""
     tables = [rows.predicted.real[:, None], *([] if rows.A is None else [rows.A.real])]
-    stride = min(tables[-1].size // _SCREENED_ENTRIES, len(rows.residual) // 2000) + 1
-    tables = [np.ascontiguousarray(table[::stride]) for table in tables]
-    some = np.linspace(0, len(tables[0]) - 1, min(len(tables[0]), 256)).astype(int)
-    places = (np.array(_THRESHOLDS) * len(some)).astype(int)
-    thresholds = [np.sort(table[some], axis=0)[places] for table in tables]
+    screened = max(_SCREENED_ENTRIES // tables[-1].shape[1] // 2, 1500)
+    tables = [np.ascontiguousarray(thinned(table, screened)) for table in tables]
+    ordered = [np.sort(thinned(table, 256), axis=0) for table in tables]
+    thresholds = [some[(np.array(_THRESHOLDS) * len(some)).astype(int)] for some in ordered]
     for _ in range(_MOST_SPLITS):
         ratios = rows.residual / rows.shape(noise)
         scores = np.minimum(np.abs(ratios) / rows.level(ratios), CORE)
         scores = (scores - scores.mean()) / max(scores.std(), 1e-300)
-        found = np.hstack(
-            [
-                contrasts(*pair, scores[::stride].copy())
-                for pair in zip(tables, thresholds, strict=True)
-            ]
-        )
+        some = thinned(scores, screened)
+        found = np.hstack([contrasts(*pair, some) for pair in zip(tables, thresholds, strict=True)])
         best = [at for at in np.argsort(-found)[:_SPLITS_TRIED] if found[at] > _SIGNIFICANT]
         splits = (_split(rows, ratios, scores, int(at) + PREDICTION) for at in best)
         models = (replace(noise, splits=(*noise.splits, split)) for split in splits if split)

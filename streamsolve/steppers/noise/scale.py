@@ -18,6 +18,7 @@ _SMALL_SAMPLE_ALARMS = 1e-4
 _TAIL_ALARMS = 0.005
 """The share of rows that a heavy tail may leave just past the cut."""
 _RING = 1.5
+_GOLDEN = (5**0.5 - 1) / 2
 _GAP = 0.15
 """Past a minority's core lie at most this many rows, in as wide a band, for each row in it."""
 
@@ -90,3 +91,11 @@ def spread(values: Array) -> float:
     imaginary = 1j * np.median(values.imag) if values.dtype.kind == "c" else 0
     sizes = np.abs(values - np.median(values.real) - imaginary)
     return float(np.quantile(sizes, 0.9) / 1.645 or sizes.mean())
+
+
+def thinned(values: Array, least: int) -> Array:
+    """A row from each of `least` stretches or more. A fixed stride may meet one channel only."""
+    if (stride := len(values) // least) < 2:
+        return values
+    stretches = np.arange(len(values) // stride)
+    return np.asarray(values[((stretches + stretches * _GOLDEN % 1) * stride).astype(int)])

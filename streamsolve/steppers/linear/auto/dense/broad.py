@@ -33,6 +33,7 @@ from streamsolve.steppers.linear.auto.verdict import (
     TIGHT_SHARE,
 )
 from streamsolve.steppers.noise.estimation import estimate_noise
+from streamsolve.steppers.noise.scale import thinned
 from streamsolve.steppers.noise.ties import repeated_value, resolution
 
 MEMORY_SHARE = 0.55
@@ -117,7 +118,7 @@ class BroadAuto(StoredAuto):
             state.usual_weight = (
                 1.0 if block.weights is None else float(np.median(block.weights)) or 1.0
             )
-            state.column_scales = column_scales(np.nan_to_num(A[:: len(A) // 100 + 1]))
+            state.column_scales = column_scales(np.nan_to_num(thinned(A, 100)))
         assert state.column_scales is not None and state.entries is not None
         gram, known = state.gram, np.ones(len(A)) if block.weights is None else block.weights
         lengths = np.nan_to_num(

@@ -10,7 +10,7 @@ from streamsolve.steppers.linear.auto.judge import ROUNDINGS, SCALE_FLOOR, is_ro
 from streamsolve.steppers.linear.auto.sample.whitening import Whitening, clustered_rows, whiten
 from streamsolve.steppers.linear.gram import gram, inverse_root, solve_gram, weighted_gram
 from streamsolve.steppers.noise.model import WIDTH, bisquare
-from streamsolve.steppers.noise.scale import CORE, clean_scale, few_rows_cut, spread
+from streamsolve.steppers.noise.scale import CORE, clean_scale, few_rows_cut, spread, thinned
 from streamsolve.steppers.rows import row_norms
 
 _POLISH_STEPS = 40
@@ -158,13 +158,11 @@ class Sample:
 
     def signal(self, candidate: Candidate) -> float:
         """The spread of b among the rows that fit."""
-        return spread(self.b[candidate.inside][:: len(self.b) // 1000 + 1])
+        return spread(thinned(self.b[candidate.inside], 700))
 
     def is_exact(self, candidate: Candidate) -> bool:
-        b = (self.b * self.gains)[candidate.inside]
-        return is_rounding(
-            candidate.scale, candidate.magnitude, b[:: len(b) // 500 + 1], self.precision
-        )
+        b = thinned((self.b * self.gains)[candidate.inside], 400)
+        return is_rounding(candidate.scale, candidate.magnitude, b, self.precision)
 
     def gram(self, candidate: Candidate) -> Array:
         """`Σ w z̄ zᵀ`. Where no row matters much, those that fit may all have their mean weight."""

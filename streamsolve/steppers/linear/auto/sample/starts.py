@@ -8,6 +8,7 @@ from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.sample.rows import Sample
 from streamsolve.steppers.linear.gram import gram, inverse_root
 from streamsolve.steppers.linear.quantile_rk import quantile_rk
+from streamsolve.steppers.noise.scale import thinned
 from streamsolve.steppers.rows import row_norms
 from streamsolve.steppers.window import Window, rank_of
 
@@ -24,15 +25,12 @@ _JUDGES = 500
 def quick_starts(sample: Sample, B: Array) -> Array:
     """Huber's estimate for each column of B, all by one factor and one product a step."""
     Z, B = sample.Z, B * sample.gains[:, None]
-    root, judges = (
-        inverse_root(gram(Z) if sample.whole_gram is None else sample.whole_gram),
-        len(B) // (4 * _JUDGES) + 1,
-    )
+    root = inverse_root(gram(Z) if sample.whole_gram is None else sample.whole_gram)
     Y, corners = np.zeros((sample.rank, B.shape[1]), np.result_type(Z, B)), np.inf
     for _ in range(_MEDIAN_STEPS):
         R = np.nan_to_num(B - Z @ Y, copy=False, posinf=0, neginf=0)
         sizes = np.abs(R)
-        before, corners = corners, 1.5 * np.median(sizes[::judges], axis=0) + 1e-300
+        before, corners = corners, 1.5 * np.median(thinned(sizes, 2 * _JUDGES), axis=0) + 1e-300
         if not (corners < 0.95 * before).any():
             break
         R *= np.divide(corners, np.maximum(sizes, corners, out=sizes), out=sizes)
@@ -81,7 +79,7 @@ def least_deviations(sample: Sample, votes: Array) -> Array:
 def central_rows(sample: Sample) -> Array:
     """The half nearest to the columns' medians. A large far cluster can hide in a whitening."""
     A = sample.A.real
-    some = A[:: max(1, len(A) // _JUDGES)]
+    some = thinned(A, _JUDGES)
     centre = np.median(some, axis=0)
     spreads = np.median(np.abs(some - centre), axis=0)
     factors = np.divide(1, spreads, out=np.zeros_like(spreads), where=spreads > 0)

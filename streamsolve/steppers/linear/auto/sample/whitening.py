@@ -7,6 +7,7 @@ import scipy.linalg
 
 from streamsolve._block import Array
 from streamsolve.steppers.linear.gram import gram, weighted_gram
+from streamsolve.steppers.noise.scale import thinned
 from streamsolve.steppers.rows import row_norms
 
 _SCALE_ROWS = 1000
@@ -82,7 +83,7 @@ def whiten(
 def column_scales(A: Array, counted: Array | slice = slice(None)) -> Array:
     """The median size of each column's nonzero entries, among the counted rows if it has any."""
     rows = np.arange(len(A))[counted]
-    sizes = np.sort(np.abs(A[rows[:: max(1, len(rows) // _SCALE_ROWS)]]), axis=0)
+    sizes = np.sort(np.abs(A[thinned(rows, _SCALE_ROWS)]), axis=0)
     zeros = (sizes == 0).sum(axis=0)
     scales = sizes[np.minimum((zeros + len(sizes)) // 2, len(sizes) - 1), np.arange(A.shape[1])]
     for j in np.flatnonzero(scales == 0):
@@ -123,7 +124,7 @@ def clustered_rows(A: Array) -> Array:
 
     A large heap hides in any whitening, and a coefficient of zero would fit it.
     """
-    some = A.real[:: max(1, len(A) // _SCALE_ROWS)]
+    some = thinned(A.real, _SCALE_ROWS)
     centre = np.median(some, axis=0)
     sizes = np.sort(np.abs(some - centre), axis=0)
     usual, far = sizes[len(sizes) // 2], sizes[int((1 - _LEAST_HEAP) * (len(sizes) - 1))]
