@@ -88,9 +88,10 @@ def search(rows: Array, seed: int) -> tuple[Array, bool]:
     fit = fit_sample(np.ascontiguousarray(rows[:, :-1]), rows[:, -1], _PRECISION, seed)
     if fit is None or not np.isfinite(fit.x).all():
         return np.zeros_like(rows[0, :-1]), False
-    fitting = np.abs(residuals(rows, fit.x)) <= fit.outlier_width
+    fitting = np.abs(residuals(rows, fit.x)) <= fit.noise.cut * fit.noise.scale
+    sides = (fitting, ~fitting)
     # A stuck sensor is a fault, not a second solution.
-    return fit.x, bool(fit.tied) and not any(_is_stuck(rows[it, -1]) for it in (fitting, ~fitting))
+    return fit.x, bool(fit.diagnosis.tied) and not any(_is_stuck(rows[it, -1]) for it in sides)
 
 
 def polish(rows: Array, x: Array, half_life: float) -> tuple[Fit, Array]:
