@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
+import numpy as np
+
 from streamsolve._block import Shape
 from streamsolve._errors import StreamsolveError
-from streamsolve.steppers.base import Needs, Problem, Stepper
+from streamsolve.steppers.base import Needs, Problem, Report, Stepper
 from streamsolve.steppers.phase.audit.verdict import Audit
 from streamsolve.steppers.phase.calibration import Calibration, Whitening
-from streamsolve.steppers.phase.legs import Leg, Work
+from streamsolve.steppers.phase.legs import Work
 from streamsolve.steppers.phase.method import (
     PhaseMethod,
     dense_pilot_rows,
@@ -24,20 +26,24 @@ from streamsolve.steppers.phase.recovery import Attempt, MakeLeg
 from streamsolve.steppers.phase.starts.spectral import SpectralStart, StartName
 from streamsolve.steppers.phase.steps import rules
 from streamsolve.steppers.phase.steps.flow import Flow, FlowRule
+from streamsolve.steppers.phase.steps.message_passing import MessagePassing
+from streamsolve.steppers.phase.steps.polish import Polish, StreamPolish
 from streamsolve.steppers.phase.steps.sweep import Sweep, SweepRule
 
 _FEW_ROWS_PER_UNKNOWN = 3.5
 _FEWEST_ROWS_PER_UNKNOWN = 2.3
-_BISQUARE_MEDIANS = 7.0
 _SMALL_SYSTEM_ENTRIES = 100_000
 
 
 @dataclass(frozen=True)
 class _Tactic:
     start: StartName
-    stepper: SweepRule | FlowRule
+    stepper: SweepRule | FlowRule | None
+    """None for message passing."""
     whitened: bool = False
     thinned: bool = False
+    complex_x: bool = False
+    dark_is_background: bool = False
 
 
 _TIGHT = SweepRule(rules.RWF, step=1.0, threshold=2.0)
@@ -45,6 +51,8 @@ _TIGHTEST = SweepRule(rules.RWF, step=1.0, threshold=1.2)
 _CAUTIOUS = SweepRule(rules.TANH_WFL, step=1.0, threshold=3.0)
 # Dropping rows can strand a column that few rows touch; bounded steps on every row cannot.
 _CLIPPED = SweepRule(rules.CLIPPED, step=1.0, threshold=math.inf, least_rows_per_unknown=600)
+# Full steps on loud noise throw away what the start found.
+_GENTLE = SweepRule(rules.RWF, step=0.2, threshold=4.0)
 _ANNEALED = RTanhWFL._flow
 _ANNEALED_ROBUST = replace(_ANNEALED, threshold=8.0)
 
@@ -68,16 +76,13 @@ _FEWEST_ROWS = (
     _Tactic("tanh", _ANNEALED),
     _Tactic("optimal", _ANNEALED, whitened=True),
 )
-
-
-def _polish(problem: Problem, work: Work) -> Leg:
-    """Steps over all the rows, which average the noise. With few rows momentum is needed."""
-    ratio = _rows_per_unknown(problem.shape)
-    momentum = min(0.9, 1.2 / ratio + 0.2 * problem.shape.complex_a)
-    rule = FlowRule(rules.RWF, 1 / (1 + momentum), momentum=momentum, guarded=True)
-    if ratio >= _FEWEST_ROWS_PER_UNKNOWN:
-        rule = replace(rule, rule=rules.BISQUARE, threshold=_BISQUARE_MEDIANS)
-    return Flow(problem, work, rule)
+_MESSAGES = (_Tactic("optimal", None), _Tactic("optimal", None, thinned=True))
+_IN_GLARE = _Tactic("optimal", _GENTLE, whitened=True, dark_is_background=True)
+_COMPLEX = (
+    _Tactic("optimal", _CAUTIOUS, whitened=True, complex_x=True),
+    replace(_IN_GLARE, complex_x=True),
+    _Tactic("tanh", _TIGHT, whitened=True, complex_x=True),
+)
 
 
 def _rows_per_unknown(shape: Shape) -> float:
@@ -112,25 +117,36 @@ class Phase(PhaseMethod):
 
     def _attempt(self, problem: Problem, number: int) -> Attempt | None:
         shape, turn = problem.shape, number - has_guess(problem, 0)
-        tactic = _tactic(shape, max(turn, 0))
-        if tactic is None:
+        tactics = _tactics(problem)
+        if turn >= len(tactics):
             return None
-        opening: list[MakeLeg] = [Calibration]
+        tactic = tactics[max(turn, 0)]
+        opening: list[MakeLeg] = [
+            partial(Calibration, dark_is_background=tactic.dark_is_background)
+        ]
         if tactic.whitened and Whitening.fits(problem):
             opening.append(Whitening)
         if turn >= 0:
             opening.append(partial(SpectralStart, weighting=tactic.start, thinned=tactic.thinned))
         if is_underdetermined(shape) and problem.tol != 0:
             return Attempt(opening, [Audit])
+        complex_x = tactic.complex_x or (turn < 0 and bool(np.asarray(problem.x0).imag.any()))
+        polish = partial(Polish, robust=_rows_per_unknown(shape) >= _FEWEST_ROWS_PER_UNKNOWN)
+        if not isinstance(tactic.stepper, SweepRule):
+            steps = partial(Flow, rule=tactic.stepper) if tactic.stepper else MessagePassing
+            return Attempt(opening, [steps, polish, Audit], complex_x=complex_x)
         pilot_rows = dense_pilot_rows(problem, turn)
-        if isinstance(tactic.stepper, FlowRule):
-            return Attempt(opening, [partial(Flow, rule=tactic.stepper), _polish, Audit])
-        sweep = partial(Sweep, rule=tactic.stepper)
+        sweep = partial(Sweep, rule=tactic.stepper, settle=False)
         if shape.rows is not None:
-            return Attempt(opening, [partial(sweep, settle=False), _polish, Audit], pilot_rows)
+            return Attempt(opening, [sweep, polish, Audit], pilot_rows, complex_x)
         if pilot_rows:
-            opening += [partial(sweep, settle=False)]
-        return Attempt(opening, [sweep, Audit], pilot_rows)
+            opening.append(sweep)
+        if problem.tol == 0:
+            return Attempt(opening, [partial(sweep, settle=True), Audit], pilot_rows, complex_x)
+        return Attempt(opening, [sweep, StreamPolish, Audit], pilot_rows, complex_x)
+
+    def _report(self, problem: Problem, work: Work) -> Report:
+        return replace(super()._report(problem, work), background=[work.units.background])
 
     def _advice(self, problem: Problem) -> str:
         return (
@@ -139,15 +155,21 @@ class Phase(PhaseMethod):
         )
 
 
-def _tactic(shape: Shape, turn: int) -> _Tactic | None:
-    ratio = _rows_per_unknown(shape)
-    tactics: tuple[_Tactic, ...] = _MANY_ROWS
-    if ratio < _FEW_ROWS_PER_UNKNOWN:
-        tactics = _FEWEST_ROWS if ratio < _FEWEST_ROWS_PER_UNKNOWN else _FEW_ROWS
-    if turn < len(tactics):
-        return tactics[turn]
+def _tactics(problem: Problem) -> list[_Tactic]:
+    shape, ratio = problem.shape, _rows_per_unknown(problem.shape)
+    if problem.tol == 0 and ratio >= _FEW_ROWS_PER_UNKNOWN:
+        # With no audit to tell them apart, a run keeps to the plain model.
+        return list(_MANY_ROWS)
+    if ratio >= _FEW_ROWS_PER_UNKNOWN:
+        tactics = [*_MANY_ROWS[:2], _IN_GLARE, *_MANY_ROWS[2:]]
+    else:
+        tactics = list(_FEWEST_ROWS if ratio < _FEWEST_ROWS_PER_UNKNOWN else _FEW_ROWS)
+        if MessagePassing.fits(problem):
+            tactics[:0] = _MESSAGES[: 2 if ratio < _FEWEST_ROWS_PER_UNKNOWN else 1]
+    if not shape.complex_a and ratio >= _FEW_ROWS_PER_UNKNOWN:
+        for at, tactic in zip((1, 3, 6), _COMPLEX, strict=True):
+            tactics.insert(at, tactic)
     # Small systems have the most false minima, and cost the least to try again.
-    small = shape.rows is not None and shape.rows * shape.columns <= _SMALL_SYSTEM_ENTRIES
-    if small and turn < 2 * len(tactics):
-        return replace(tactics[turn % len(tactics)], thinned=True)
-    return None
+    if shape.rows is not None and shape.rows * shape.columns <= _SMALL_SYSTEM_ENTRIES:
+        tactics += [replace(tactic, thinned=True) for tactic in tactics]
+    return tactics

@@ -13,6 +13,7 @@ from streamsolve.steppers.phase.units import LONG_ROW, squared_sizes
 MEDIAN_INTENSITY = {False: 0.4549, True: float(np.log(2))}
 _BALANCING_ROUNDS = 2
 _RIDGE = 1e-12
+_DARKEST = 0.03
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,10 @@ class CalibrationState:
 class Calibration(Rounds):
     stage = "scaling"
 
-    def __init__(self, problem: Problem, work: Work) -> None:
+    def __init__(self, problem: Problem, work: Work, dark_is_background: bool = False) -> None:
+        """A start and the first steps fail under a strong background, unless most is taken off."""
         super().__init__(problem, work)
+        self._dark_is_background = dark_is_background
         self.state = CalibrationState()
 
     def round_rows(self) -> int:
@@ -72,11 +75,11 @@ class Calibration(Rounds):
     def question(self) -> Question:
         kind = _Squares if self.state.rounds else _Magnitudes
         extent = self.extent(self.dense_rows_at_once(self.shape.columns))
-        return kind(extent, replace(self.work.units, size=1.0))
+        return kind(extent, replace(self.work.units, size=1.0, background=0.0))
 
     def advance(self, tally: Tally) -> None:
         work, units = self.work, self.work.units
-        x, size = units.to_x(work.z), units.size
+        x, size, background = units.to_x(work.z), units.size, 0.0
         if self.state.rounds == 0:
             logs, counts = tally.sums
             # A column that was not met is taken to be like the others.
@@ -84,12 +87,15 @@ class Calibration(Rounds):
             columns = np.exp(np.where(counts > 0, logs / counts, usual))
         else:
             (squares,), (gains, amplitudes) = tally.sums, tally.sample.T
-            gain = np.median(gains)
+            gain, raw = np.median(gains), (amplitudes / gains) ** 2
+            if self._dark_is_background and np.isfinite(raw).any():
+                background = float(np.nanquantile(raw, _DARKEST))
+                amplitudes = np.sqrt(raw - background) * gains
             columns = units.columns * np.sqrt(np.where(squares > 0, squares / tally.count, 1))
             columns, lit = columns / gain, amplitudes[amplitudes > 0] / gain
             if len(lit):
                 size = float(np.median(lit) / np.sqrt(MEDIAN_INTENSITY[self.is_complex]))
-        work.units = replace(units, columns=columns, size=size)
+        work.units = replace(units, columns=columns, size=size, background=background)
         work.z = work.units.to_z(x)
         self.state.rounds += 1
         self.done = self.state.rounds > _BALANCING_ROUNDS

@@ -17,6 +17,9 @@ from streamsolve.steppers.noise.ties import is_on_grid, resolution
 
 SIGNIFICANT = 4.5
 """In standard errors. Chance goes so far in one trial of 150,000."""
+LOOSE_ERROR = 0.1
+"""An answer whose relative error is larger gets a warning."""
+MAX_ERROR = 0.3
 
 _LEAST_ROWS = 50
 _LARGEST_OFFSET = 1e3
@@ -57,9 +60,26 @@ class Camera:
         trust = bisquare(np.abs(self.residuals(readings, predicted)), self.noise.width * levels)
         return np.asarray(trust * (self.noise.scale / levels) ** 2 / (predicted + self.offset))
 
-    def explains(self, background: float) -> bool:
+    @staticmethod
+    def moments(weights: Array, readings: Array, predicted: Array) -> Array:
+        """The normal equations of the residuals on 1 and the predictions. They add up."""
+        terms = np.stack([np.ones(len(weights)), predicted, readings - predicted])[:, weights > 0]
+        return np.asarray((terms[:2] * weights[weights > 0]) @ terms.T)
+
+    def line(self, moments: Array) -> tuple[float, float, float]:
+        """For `readings ≈ constant + factor · predicted`: both, and the constant's error."""
+        (total, mean, _), (_, square, _) = moments
+        if not total * square - mean**2 > 1e-9 * total * square:
+            return 0.0, 1.0, np.inf
+        inverse = np.linalg.inv(moments[:, :2])
+        constant, excess = inverse @ moments[:, 2]
+        error = 2 * self.noise.scale * np.sqrt(inverse[0, 0])
+        return float(constant), float(max(1 + excess, 0.01)), float(error)
+
+    def is_background(self, constant: float, error: float = 0.0) -> bool:
         """An x that has taken in some noise predicts too much, by up to a photon."""
-        return -4 * self.noise.scale**2 < background < 0
+        beyond = max(constant, -constant - 4 * self.noise.scale**2)
+        return bool(beyond > SIGNIFICANT * error)
 
     def describe(self, typical: float) -> str:
         """`typical` is a usual prediction."""
@@ -74,6 +94,9 @@ class Camera:
 
 def count_of(readings: Array) -> float:
     """The step between readings that are whole counts; otherwise 0."""
+    # Taking off a background and putting it back may have changed their last digits.
+    readings = readings.astype(np.float32).astype(float)
+    readings[np.abs(readings) < 1e-9 * np.median(np.abs(readings))] = 0
     step = resolution(readings)
     return step if is_on_grid(readings, step) else 0.0
 
@@ -116,19 +139,3 @@ def estimate_camera(
     if counting:
         noise = replace(noise, floor=np.sqrt(count) / 2)
     return Camera(offset, noise, count * counting)
-
-
-def background_in(camera: Camera, readings: Array, predicted: Array) -> tuple[float, float]:
-    """The constant and the factor of `readings ≈ constant + factor · predicted`.
-
-    They are 0 and 1 unless the constant is significant.
-    """
-    weights, terms = camera.weights(readings, predicted), np.stack([predicted**0, predicted])
-    residuals = readings - predicted
-    inverse = np.linalg.pinv((terms * weights) @ terms.T, hermitian=True)
-    constant, excess = inverse @ (terms @ (weights * residuals))
-    left = residuals - constant - excess * predicted
-    error = np.linalg.norm((inverse @ terms)[0] * weights * left)
-    if abs(constant) > SIGNIFICANT * error and excess > -1 and not camera.explains(constant):
-        return float(constant), float(1 + excess)
-    return 0.0, 1.0

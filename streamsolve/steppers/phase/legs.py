@@ -10,6 +10,7 @@ import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
+from streamsolve.steppers.phase.camera import Camera
 from streamsolve.steppers.phase.units import Units
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -29,13 +30,15 @@ class Finding:
 
 
 @dataclass
-class Noise:
+class Misfit:
     """How far clean rows lie from z, in working units."""
 
     amplitude: float
     intensity: float
     """Of rows as they are stored, without their gains."""
     outlier_fraction: float
+    camera: Camera | None = None
+    """The noise model, once an audit has fitted it."""
 
 
 @dataclass
@@ -49,7 +52,7 @@ class Work:
     attempt: int = 0
     level: float = np.nan
     """The latest median of the amplitudes' residuals."""
-    noise: Noise | None = None
+    noise: Misfit | None = None
     rows_averaged: int = 0
     """How many rows z's noise was averaged over, where that is not the whole source."""
     cholesky: Array | None = None
@@ -59,6 +62,8 @@ class Work:
     variance: float = np.inf
     """For sparse signals: of one entry of z."""
     finding: Finding | None = None
+    is_known_real: bool = False
+    """For real rows: a complex z was fitted, and came out real."""
 
 
 class Leg(ABC):
@@ -69,7 +74,7 @@ class Leg(ABC):
 
     def __init__(self, problem: Problem, work: Work) -> None:
         self.problem, self.work, self.shape = problem, work, problem.shape
-        self.is_complex = problem.shape.complex_a
+        self.is_complex = work.z.dtype.kind == "c"
         self.unknowns = problem.shape.columns * (2 if self.is_complex else 1)
         self.done = False
 
@@ -77,7 +82,7 @@ class Leg(ABC):
     def feed(self, block: Block, rows: Array) -> int:
         """Take in some of `rows`, at least one, and say how many."""
 
-    def noise(self) -> Noise | None:
+    def noise(self) -> Misfit | None:
         """Where the leg knows it better than the last one did."""
         return self.work.noise
 
@@ -86,7 +91,7 @@ class Leg(ABC):
 
     def random_direction(self, purpose: int) -> Array:
         pairs = self.rng(purpose).standard_normal(self.unknowns)
-        return np.asarray(pairs.view(self.shape.a_dtype) / np.linalg.norm(pairs))
+        return np.asarray(pairs.view(self.work.z.dtype) / np.linalg.norm(pairs))
 
     def reshuffled(self, rows: Array) -> Array:
         """For another pass over a pilot."""
@@ -99,6 +104,10 @@ class Leg(ABC):
     def dense_rows_at_once(self, columns: int) -> int:
         room = min(self.problem.memory // 12, 2_000_000)
         return max(8, room // (columns * self.shape.a_dtype.itemsize + 64))
+
+    def extent_of(self, round_rows: int, rows_at_once: int | None = None) -> "Extent":
+        room = max(256, self.problem.memory // _BYTES_PER_WORKING_ROW)
+        return Extent(round_rows, rows_at_once or min(room, 65_536), min(room, _SAMPLE_ROWS))
 
     def give_up(self, message: str, final: bool = False) -> None:
         self.work.finding, self.done = Finding(False, message, [], final), True
@@ -191,8 +200,7 @@ class Rounds(Leg):
         return rows if self.shape.rows is None else min(rows, self.shape.rows)
 
     def extent(self, rows_at_once: int | None = None) -> Extent:
-        room = max(256, self.problem.memory // _BYTES_PER_WORKING_ROW)
-        return Extent(self.round_rows(), rows_at_once or min(room, 65_536), min(room, _SAMPLE_ROWS))
+        return self.extent_of(self.round_rows(), rows_at_once)
 
     def rows_missing(self) -> int:
         return int(self.round_rows() - self.state.round.rows)

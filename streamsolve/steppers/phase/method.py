@@ -65,7 +65,8 @@ class PhaseMethod(Method):
 
     def _build(self, problem: Problem) -> Stepper:
         squared = not getattr(self, "amplitudes", False)
-        return for_each_rhs(problem, lambda single: Recovery(single, self, squared))
+        alone = problem.shape.rhs_count == 1
+        return for_each_rhs(problem, lambda single: Recovery(single, self, squared, alone))
 
     @abstractmethod
     def _attempt(self, problem: Problem, number: int) -> Attempt | None: ...
@@ -88,7 +89,11 @@ class PhaseMethod(Method):
         scale = (noise.intensity if units.squared else noise.amplitude) * units.b_unit
         unfit = work.finding is None and work.level >= HOPELESS_LEVEL
         warnings = ["x does not fit the latest rows."] if unfit else []
-        return Report(judge, [scale], [noise.outlier_fraction], warnings=warnings)
+        report = Report(judge, [scale], [noise.outlier_fraction], warnings=warnings)
+        if noise.camera is not None:
+            exact = work.level <= fit_floor(problem, work.target)
+            report.noise = ["none" if exact else noise.camera.describe(1.0)]
+        return report
 
 
 class TwoForms(PhaseMethod):

@@ -10,8 +10,8 @@ import numpy as np
 from streamsolve._block import Array, Block
 from streamsolve._state import Tree, from_tree, to_tree
 from streamsolve.steppers.base import Claim, Outcome, Problem, Report, Stepper, Survey
-from streamsolve.steppers.phase.audit.verdict import NOT_YET
-from streamsolve.steppers.phase.legs import Leg, Rounds, Tally, Work
+from streamsolve.steppers.phase.audit.verdict import NOT_YET, STUCK
+from streamsolve.steppers.phase.legs import Finding, Leg, Rounds, Tally, Work
 from streamsolve.steppers.phase.pilot import Pilot
 from streamsolve.steppers.phase.units import Units
 
@@ -28,6 +28,8 @@ class Attempt:
     solving: list[MakeLeg]
     """Run on the source. The last is the audit."""
     pilot_rows: int = 0
+    complex_x: bool = False
+    """Even though the rows are real."""
 
 
 class Strategy(Protocol):
@@ -61,13 +63,17 @@ class RecoveryState:
 class Recovery(Stepper):
     state: RecoveryState
 
-    def __init__(self, problem: Problem, strategy: Strategy, squared: bool) -> None:
+    def __init__(
+        self, problem: Problem, strategy: Strategy, squared: bool, alone: bool = True
+    ) -> None:
+        """Unless it is `alone`, it solves one of a camera's many pixels."""
         super().__init__(problem)
+        self._alone = alone
         shape, self._strategy = problem.shape, strategy
         tol = max(1e-11, 10 * shape.precision) if problem.tol is None else problem.tol
         z = np.zeros(shape.columns) if problem.x0 is None else problem.x0[:, 0]
         units = Units(np.ones(shape.columns), squared=squared)
-        work = Work(z.astype(shape.x_dtype), units, min(tol / 10, _LOOSEST_TARGET))
+        work = Work(z.copy(), units, min(tol / 10, _LOOSEST_TARGET))
         self.state = RecoveryState(work)
         self._leg: Leg | None = None
         self._begin_attempt()
@@ -80,8 +86,10 @@ class Recovery(Stepper):
         return attempt
 
     def _begin_attempt(self) -> None:
-        self.state.position = 0
-        self._leg = None if self._plan().pilot_rows else self._make_leg()
+        work, plan = self.state.work, self._plan()
+        is_complex = plan.complex_x or self.problem.shape.complex_a
+        self.state.position, work.z = 0, work.z + 0j if is_complex else work.z.real.copy()
+        self._leg = None if plan.pilot_rows else self._make_leg()
 
     def _make_leg(self) -> Leg:
         plan = self._plan()
@@ -160,6 +168,8 @@ class Recovery(Stepper):
     def _end_attempt(self) -> None:
         state, work, finding = self.state, self.state.work, self.state.work.finding
         self._leg = None
+        if finding and finding.solved and not (self._alone or work.z.any()):
+            finding = Finding(False, STUCK, [], final=True)
         if finding and (finding.solved or finding.final):
             outcome = Outcome.SOLVED if finding.solved else Outcome.UNRELIABLE
             state.claim, state.best = Claim(outcome, finding.message), None
@@ -170,29 +180,37 @@ class Recovery(Stepper):
             self._leg = self._make_leg()
             return
         if self.problem.tol != 0:
-            if state.best is None or not state.best.level <= np.fmin(work.level, np.inf):
+            if self._is_closest(work):
                 state.best = replace(work, cholesky=None)
             if self._strategy._attempt(self.problem, work.attempt + 1) is None:
-                state.work, state.best = state.best, None
-                assert state.work.finding is not None
+                assert state.best is not None and state.best.finding is not None
+                message, state.work, state.best = state.best.finding.message, state.best, None
                 advice = self._strategy._advice(self.problem)
-                state.claim = Claim(Outcome.UNRELIABLE, f"{state.work.finding.message} {advice}")
+                state.claim = Claim(Outcome.UNRELIABLE, f"{message} {advice}")
                 return
         state.work = Work(work.z, work.units, work.target, work.attempt + 1, work.level, work.noise)
+        state.work.is_known_real = work.is_known_real
         self._begin_attempt()
+
+    def _is_closest(self, work: Work) -> bool:
+        def distance(of: Work) -> float:
+            # Twice the unknowns fit anything better.
+            widened = of.z.dtype.kind == "c" and not self.problem.shape.complex_a
+            return float(np.fmin(of.level * of.units.size, np.inf)) * (3 if widened else 1)
+
+        return self.state.best is None or distance(work) < distance(self.state.best)
 
     def finish(self, stream_ended: bool) -> None:
         """Rows that stop inside the first pilot are all at hand, and are solved as stored rows."""
         state, pilot = self.state, self.state.pilot
-        if state.best and not state.work.level < state.best.level:
+        if state.best and not self._is_closest(state.work):
             state.work, self._leg = replace(state.best, finding=None), None
         if pilot is None or state.work.attempt:
             return
         block, shape = pilot.as_block(), replace(self.problem.shape, rows=pilot.filled)
         held = replace(self.problem, shape=shape, memory=self.problem.memory // 2)
-        alone = Recovery(
-            replace(held, tol=held.tol or None), self._strategy, state.work.units.squared
-        )
+        squared = state.work.units.squared
+        alone = Recovery(replace(held, tol=held.tol or None), self._strategy, squared, self._alone)
         rng = np.random.default_rng([held.seed, 99])
         # A limit or an interrupt must not wait for a long search.
         for _ in itertools.count() if stream_ended else range(_HURRIED_PASSES):

@@ -30,6 +30,11 @@ class Measured:
         return ~np.isnan(self.amplitude)
 
     @property
+    def predicted(self) -> Array:
+        """The intensities of the rows as they are stored, without their gains."""
+        return np.asarray((np.abs(self.u) / self.gain) ** 2)
+
+    @property
     def trust(self) -> Array:
         """Below 1 for rows far longer than most. Garbled in one column, a few would own it."""
         return np.asarray(np.minimum(1, (LONG_ROW * self.gain) ** 2))
@@ -43,6 +48,8 @@ class Units:
     """The root-mean-square amplitude."""
     squared: bool = True
     """Whether b holds intensities, and not amplitudes."""
+    background: float = 0.0
+    """The constant in every intensity, in the user's units."""
 
     def to_x(self, z: Array) -> Array:
         return np.asarray(z * self.size / self.columns)
@@ -58,7 +65,16 @@ class Units:
         """NaN where b is negative or not finite. The rows' gains are not applied."""
         b = block.b[rows, 0]
         b = np.where((b >= 0) & (b < np.inf), b, np.nan)
+        if self.background:
+            return np.asarray(np.sqrt(np.maximum(self._intensities(b), 0)))
         return np.asarray((np.sqrt(b) if self.squared else b) / self.size)
+
+    def readings(self, block: Block, rows: Array) -> Array:
+        """The intensities, less the background. Noise may make them negative."""
+        return self._intensities(block.b[rows, 0])
+
+    def _intensities(self, b: Array) -> Array:
+        return np.asarray(((b if self.squared else b * np.abs(b)) - self.background) / self.size**2)
 
     def measure(self, block: Block, rows: Array, z: Array) -> Measured:
         u, norm2 = project(kernel_rows(block.A), rows, z / self.columns, self.columns**-2)
@@ -69,7 +85,7 @@ class Units:
 
     def combined(self, block: Block, rows: Array, factors: Array) -> Array:
         """`Σ factor · ā` over the rows, with the columns in working units."""
-        total = np.zeros(len(self.columns), block.A.dtype)
+        total = np.zeros(len(self.columns), np.result_type(block.A.dtype, factors))
         combine(kernel_rows(block.A), rows, factors.astype(total.dtype, copy=False), total)
         return np.asarray(total / self.columns)
 

@@ -48,7 +48,7 @@ class Curvature:
 
     @classmethod
     def empty(cls, problem: Problem, columns: Array, probe: Array) -> "Curvature":
-        side = len(columns) * (2 if problem.shape.complex_a else 1)
+        side = len(columns) * (2 if probe.dtype.kind == "c" else 1)
         fits = _GRAM_COPIES * 8 * side**2 <= problem.memory and side <= _MAX_GRAM_SIDE
         gram = np.zeros((side, side)) if fits else None
         witnesses = max(_LINKED_WITNESSES, min(problem.memory // 12, 1_000_000) // (8 * side + 8))
@@ -67,7 +67,7 @@ class Curvature:
             return
         assert self.gram is not None
         slopes = units.dense(block, rows, gain, columns)
-        if slopes.dtype.kind == "c":
+        if phases.dtype.kind == "c":
             slopes = (slopes.conj() * phases[:, None]).view(float)
         if room := self.most_witnesses - sum(map(len, self.witnesses)):
             self.witnesses.append(slopes[:room].copy())

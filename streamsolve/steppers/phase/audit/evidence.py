@@ -6,59 +6,71 @@ from math import lgamma
 import numpy as np
 
 from streamsolve._block import Array, Block
-from streamsolve.steppers.noise.scale import core_scale
-from streamsolve.steppers.phase.legs import Noise
+from streamsolve.steppers.noise.model import WIDTH
+from streamsolve.steppers.noise.scale import clean_scale
+from streamsolve.steppers.phase.camera import Camera, count_of, estimate_camera
+from streamsolve.steppers.phase.legs import Misfit, Work
 from streamsolve.steppers.phase.units import Measured, Units
 
-OUTLIER_SCALES = 4.685
 # An intensity's residual is the amplitude's times |u| + amplitude, which is typically this.
 TYPICAL_SUM = 1.3
 
 
-def noise_of(sizes: Array, amplitudes: Array, gains: Array) -> Noise:
+def noise_of(sizes: Array, amplitudes: Array, gains: Array) -> Misfit:
     gaps = np.abs(sizes - amplitudes)
     intensity_gaps = gaps * (sizes + amplitudes) / gains**2
-    amplitude, intensity = (_scale(values) for values in (gaps, intensity_gaps))
-    corrupt = (gaps > OUTLIER_SCALES * amplitude) & (intensity_gaps > OUTLIER_SCALES * intensity)
-    return Noise(amplitude, intensity, float(corrupt.mean()))
+    amplitude, intensity = (clean_scale(values) for values in (gaps, intensity_gaps))
+    corrupt = (gaps > WIDTH * amplitude) & (intensity_gaps > WIDTH * intensity)
+    return Misfit(amplitude, intensity, float(corrupt.mean()))
 
 
-def noise_in_window(gaps: Array) -> Noise:
-    scale = _scale(gaps)
-    return Noise(scale, TYPICAL_SUM * scale, float(np.mean(gaps > OUTLIER_SCALES * scale)))
+def noise_in_window(gaps: Array) -> Misfit:
+    scale = clean_scale(gaps)
+    return Misfit(scale, TYPICAL_SUM * scale, float(np.mean(gaps > WIDTH * scale)))
 
 
-def _scale(gaps: Array) -> float:
-    # From the median down: with few rows for each unknown, the smallest gaps are overfitted.
-    return core_scale(gaps, start=1.48 * float(np.median(gaps)))
+def camera_of(work: Work, readings: Array, predicted: Array, fitted: float, floor: float) -> Camera:
+    """`fitted` is the number of real unknowns for each row."""
+    units = work.units
+    count = count_of(readings * units.size**2 + units.background) / units.size**2
+    # Negative readings may be many, and all corrupt. Any that are noise are like the others.
+    signed = readings + units.background / units.size**2 >= 0
+    kept = signed if signed.any() else slice(None)
+    return estimate_camera(readings[kept], predicted[kept], fitted, max(floor, 1e-15), count)
 
 
-def fits(seen: Measured, noise: Noise, floor: float) -> Array:
-    """Photon noise is even in the amplitudes a detector's in the intensities: either will do."""
+def fits(seen: Measured, readings: Array, noise: Misfit, floor: float) -> Array:
     sizes = np.abs(seen.u)
     gaps = np.abs(sizes - seen.amplitude)
-    close = gaps <= max(OUTLIER_SCALES * noise.amplitude, floor)
-    allowed = OUTLIER_SCALES * noise.intensity * seen.gain**2
+    if noise.camera is not None:
+        return np.asarray((gaps <= floor) | noise.camera.fits(readings, seen.predicted))
+    # Photon noise is even in the amplitudes and a detector's in the intensities: either will do.
+    allowed = WIDTH * noise.intensity * seen.gain**2
+    close = gaps <= max(WIDTH * noise.amplitude, floor)
     return np.asarray(close | (gaps * (sizes + seen.amplitude) <= allowed))
 
 
 @dataclass(frozen=True)
 class FitJudge:
-    """A row is corrupt if it does not fit z, or its b is negative, or it is not finite."""
+    """A row is corrupt if it does not fit z, or it is not finite."""
 
     units: Units
     z: Array
-    noise: Noise | None
+    noise: Misfit | None
     """None before there is a fit. Only rows that no x could fit are then corrupt."""
     floor: float
 
     def __call__(self, block: Block) -> tuple[Array, Array]:
+        units, rows = self.units, np.arange(len(block))
         with np.errstate(all="ignore"):
-            seen = self.units.measure(block, np.arange(len(block)), self.z)
-            sizes, b = np.abs(block.A @ self.units.to_x(self.z)), block.b[:, 0]
-            clean = seen.usable if self.noise is None else fits(seen, self.noise, self.floor)
+            seen = units.measure(block, rows, self.z)
+            clean = seen.usable
+            if self.noise is not None:
+                clean = fits(seen, units.readings(block, rows), self.noise, self.floor)
+            sizes, b = np.abs(block.A @ units.to_x(self.z)), block.b[:, 0]
             says_nothing = (seen.gain == 0) & (sizes == 0) & (b == 0)
-            residual = b - (sizes**2 if self.units.squared else sizes)
+            predicted = sizes**2 + units.background
+            residual = b - (predicted if units.squared else np.sqrt(np.maximum(predicted, 0)))
         return residual[:, None], ~(clean | says_nothing)[:, None]
 
 
@@ -99,8 +111,34 @@ def clusters(sketches: Array, radius: float) -> float:
     return len(unit) * (len(unit) - 1) / close if close >= 6 else np.inf
 
 
-def trend(sizes: Array, amplitudes: Array) -> float:
-    """The size of the residuals' part that follows |u|: the mark of a model that is wrong."""
-    order = np.argsort(sizes)
-    groups = np.array_split((amplitudes - sizes)[order], min(8, max(1, len(order) // 25)))
-    return float(np.sqrt(np.mean([np.median(group) ** 2 for group in groups])))
+def agreement(readings: Array, predicted: Array) -> float:
+    """The squared correlation of their ranks; 0 unless they rise together."""
+    ranks = []
+    for values in (readings, predicted):
+        _, at, counts = np.unique(values, return_inverse=True, return_counts=True)
+        ranks.append((np.cumsum(counts) - counts / 2)[at] - len(values) / 2)
+    product, (one, other) = ranks[0] @ ranks[1], (rank @ rank for rank in ranks)
+    return float(product**2 / one / other) if product > 0 else 0.0
+
+
+def log_chance_agrees(agreement: float, rows: float, unknowns: float) -> float:
+    """As `log_chance_fits`, for noise so loud that only many rows together show the signal."""
+    candidates = unknowns * (1 + np.log(max(rows / unknowns, 1)) / 2)
+    return float(candidates + (rows - unknowns) / 2 * np.log(max(1 - agreement, 1e-16)))
+
+
+def trend(camera: Camera, readings: Array, predicted: Array) -> float:
+    """The residuals' part that follows the prediction beyond chance: the mark of a wrong model.
+
+    It is an amplitude, relative to the signal's.
+    """
+    weights, usual = camera.weights(readings, predicted), float(np.mean(predicted))
+    order = np.argsort(predicted)[: np.count_nonzero(np.isfinite(predicted))]
+    order, squares = order[weights[order] > 0], []
+    if not (len(order) and usual > 0):
+        return 0.0
+    for group in np.array_split(order, min(8, max(1, len(order) // 25))):
+        mean = np.average(readings[group] - predicted[group], weights=weights[group])
+        variance = 4 * camera.noise.scale**2 / weights[group].sum()
+        squares.append((mean**2 - 3 * variance) / (4 * np.median(predicted[group]) + usual))
+    return float(np.sqrt(max(np.mean(squares), 0) / usual))

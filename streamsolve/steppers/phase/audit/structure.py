@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import rel_entr
 
 from streamsolve._block import Array, Matrix
 from streamsolve.steppers.base import Problem
+from streamsolve.steppers.phase.camera import SIGNIFICANT
 
 _CORNER_COLUMNS = 10
 _CORNER_ROWS = 48
+_CLUSTERED = 1.5
 
 
 @dataclass
@@ -53,15 +56,27 @@ class Structure:
         graph = coo_array((np.ones(len(rows), bool), edges), shape=(nodes, nodes))
         self.groups = connected_components(graph, directed=False)[1][self.groups]
 
-    def fault(self, problem: Problem, columns: Array, lit: Array, share: float) -> str | None:
-        """x may use `columns`, and `share` of all the usable rows fit it."""
+    def clustering(self, problem: Problem, share: float, exact: bool) -> str | None:
+        """Real outliers do not know which unknowns a row touches, but a wrong fit's do.
+
+        `share` of all the usable rows fit. Rows that fit exactly vouch for x even among outliers.
+        """
+        rejected, expected = self.votes - self.fitting_votes, (1 - share) * self.votes
+        # The binomial's likelihood ratio, against the worst that chance does among the columns.
+        surprise = rel_entr(rejected, expected) + rel_entr(self.fitting_votes, share * self.votes)
+        unlikely = surprise > SIGNIFICANT**2 / 2 + np.log(len(self.votes))
+        clustered = unlikely & (rejected > _CLUSTERED * expected) & (not exact)
+        clustered |= self.fitting_votes < 0.5 * share * self.votes
+        if not clustered.any():
+            return None
+        names = problem.name_columns(np.flatnonzero(clustered))
+        return f"The rows that x rejects cluster on column {names}, so x is likely wrong there."
+
+    def fault(self, problem: Problem, columns: Array, lit: Array, is_complex: bool) -> str | None:
+        """x may use `columns`."""
         met = self.votes > 0
-        outvoted = met & (self.fitting_votes < 0.5 * share * self.votes)
-        if outvoted.any():
-            names = problem.name_columns(np.flatnonzero(outvoted))
-            return f"x does not fit most of the rows that touch column {names}."
         # One modulus leaves a real unknown two values, and two moduli leave a complex one two.
-        thin = met & (self.fitting_votes <= (2 if problem.shape.complex_a else 1))
+        thin = met & (self.fitting_votes <= (2 if is_complex else 1))
         thin &= np.isin(np.arange(len(thin)), columns)
         if thin.any():
             names = problem.name_columns(np.flatnonzero(thin))

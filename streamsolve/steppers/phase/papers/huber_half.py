@@ -17,7 +17,7 @@ from streamsolve.steppers.base import Problem
 from streamsolve.steppers.phase.audit.evidence import TYPICAL_SUM, noise_in_window, noise_of
 from streamsolve.steppers.phase.audit.verdict import Audit
 from streamsolve.steppers.phase.calibration import Calibration
-from streamsolve.steppers.phase.legs import Noise, Question, Round, Rounds, Tally, Work
+from streamsolve.steppers.phase.legs import Misfit, Question, Round, Rounds, Tally, Work
 from streamsolve.steppers.phase.method import TwoForms, has_guess, sparse_pilot_rows
 from streamsolve.steppers.phase.papers import averaging
 from streamsolve.steppers.phase.recovery import Attempt, MakeLeg
@@ -124,7 +124,7 @@ class HuberFlow(Rounds):
         last_alpha = state.anchor.alpha if state.anchor else state.alpha
         return _Descent(self.extent(), self.work.units, self._point(), state.alpha, last_alpha)
 
-    def noise(self) -> Noise | None:
+    def noise(self) -> Misfit | None:
         sample = self.state.sample
         return self.work.noise if sample is None else noise_of(*sample.T)
 
@@ -175,7 +175,7 @@ class HuberAveraging(averaging.Averaging):
     def threshold(self, values: Array, cut: float) -> Array:
         return half_threshold(values, _mu_for(cut))
 
-    def noise(self) -> Noise | None:
+    def noise(self) -> Misfit | None:
         window = self.state.window
         return noise_in_window(window.values) if window.full else self.work.noise
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
-from streamsolve.steppers.phase.legs import Finding, Noise, OneRound, Question, Rounds, Tally, Work
+from streamsolve.steppers.phase.legs import Finding, Misfit, OneRound, Question, Rounds, Tally, Work
 
 _CLIP_SPREADS = 6.0
 _MAX_ERROR = 0.25
@@ -103,7 +103,7 @@ class IndexAudit(Rounds):
         gradient, (_, energy, product, product2), covariance = (s / rows for s in tally.sums)
         used, length2 = np.count_nonzero(work.z), float(work.z @ work.z)
         work.level = float(np.median(tally.sample))
-        work.noise = Noise(np.nan, 1.48 * work.level, 1 - rows / max(rows, self.round_rows()))
+        work.noise = Misfit(np.nan, 1.48 * work.level, 1 - rows / max(rows, self.round_rows()))
         # Picking the best few of n columns makes this much of a score out of pure noise.
         if product <= 0 or rows * product**2 / product2 < 25 + 3 * used * np.log(np.e * n / used):
             self.give_up("b follows no direction's |a·x| more closely than chance allows.")

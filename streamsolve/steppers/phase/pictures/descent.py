@@ -11,7 +11,6 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve.steppers.base import Problem
-from streamsolve.steppers.phase.camera import background_in
 from streamsolve.steppers.phase.pictures import preconditioner
 from streamsolve.steppers.phase.pictures.optics import Piece, power
 from streamsolve.steppers.phase.pictures.scene import (
@@ -230,14 +229,17 @@ class Settling(_Passes):
             self.done = True
             return
         readings, predicted = sample.T
-        last, scene.camera = scene.camera, self.camera_from(readings, predicted)
+        last, camera = scene.camera, self.camera_from(readings, predicted)
+        scene.camera = camera
         if not (state.estimates or scene.background):
-            scene.background, factor = background_in(scene.camera, readings, predicted)
-            scene.z *= np.sqrt(factor)
-        elif scene.camera.explains(scene.background):
+            moments = camera.moments(camera.weights(readings, predicted), readings, predicted)
+            constant, factor, error = camera.line(moments)
+            if camera.is_background(constant, error):
+                scene.background, scene.z = constant, scene.z * np.sqrt(factor)
+        elif scene.background and not camera.is_background(scene.background):
             scene.background = 0.0
         elif state.estimates and last is not None:
-            change = scene.camera.noise.scale / last.noise.scale
+            change = camera.noise.scale / last.noise.scale
             self.done |= 0.8 < change < 1.25 or state.estimates >= _MOST_ESTIMATES
         state.estimates, state.measuring = state.estimates + 1, False
         state.method = QuasiNewton(self._pairs)

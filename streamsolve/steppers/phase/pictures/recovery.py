@@ -11,7 +11,7 @@ from streamsolve._errors import StreamsolveError, listing
 from streamsolve._state import Tree, from_tree, to_tree
 from streamsolve._units import format_size
 from streamsolve.steppers.base import Claim, Outcome, Problem, Report, Stepper
-from streamsolve.steppers.phase.audit.verdict import LOOSE_ERROR
+from streamsolve.steppers.phase.camera import LOOSE_ERROR
 from streamsolve.steppers.phase.pictures import verdict
 from streamsolve.steppers.phase.pictures.descent import Descent, Settling
 from streamsolve.steppers.phase.pictures.opening import Opening

@@ -151,7 +151,7 @@ class Stage(ABC):
     def camera_from(self, readings: Array, predicted: Array) -> Camera:
         scene = self.scene
         floor = max(self.target, 1e-13) * scene.brightness
-        count = count_of(np.round((readings + scene.background) * scene.unit, 9)) / scene.unit
+        count = count_of((readings + scene.background) * scene.unit) / scene.unit
         return estimate_camera(readings, predicted, scene.fitted, floor, count)
 
 

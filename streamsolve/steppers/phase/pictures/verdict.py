@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsolve._block import Array
-from streamsolve.steppers.phase.audit.verdict import LOOSE_ERROR, MAX_ERROR
-from streamsolve.steppers.phase.camera import SIGNIFICANT
+from streamsolve.steppers.phase.camera import LOOSE_ERROR, MAX_ERROR, SIGNIFICANT
 from streamsolve.steppers.phase.pictures.descent import REWEIGHTING
 from streamsolve.steppers.phase.pictures.optics import power
 from streamsolve.steppers.phase.pictures.review import ReviewState

@@ -95,6 +95,9 @@ class SpectralStart(Rounds):
         # With few rows the start decides the outcome; with many a rough one will do.
         self._angle = 0.1 if whole_passes or (rows or 0) < 6 * self.unknowns else 0.25
         first = self.random_direction(0) * mask
+        # Real rows show a complex signal's two real parts as the two leading eigenvectors.
+        self._paired = self.is_complex and not self.shape.complex_a
+        first = first.real if self._paired and self._same_rows else first
         self._most = int(np.clip(problem.memory // (8 * first.nbytes), 3, _MAX_BASIS))
         self.state = StartState(mask, first[None] / np.linalg.norm(first), first[None][:0])
 
@@ -123,10 +126,14 @@ class SpectralStart(Rounds):
             leading = self._lanczos_step(image)
         else:
             leading = self._power_step(image - weight / tally.count * state.basis[-1])
-        self.work.z = unwhitened(self.work.cholesky, leading)
+        self.work.z = unwhitened(self.work.cholesky, leading).astype(self.work.z.dtype)
 
     def _power_step(self, image: Array) -> Array:
         state = self.state
+        if self._paired and image.real.any():
+            first = image.real / np.linalg.norm(image.real)
+            second = image.imag - first * (first @ image.imag)
+            image = first + 1j * second / (np.linalg.norm(second) or 1)
         if image.any():
             state.basis = image[None] / np.linalg.norm(image)
         # Each round about doubles an overlap that begins at 1 / √n.
@@ -138,18 +145,25 @@ class SpectralStart(Rounds):
         basis, images = state.basis, np.vstack([state.images, image])
         values, vectors = np.linalg.eigh(basis.conj() @ images.T)
         leading, leading_image = vectors[:, -1] @ basis, vectors[:, -1] @ images
-        residual = leading_image - values[-1] * leading
+        residual, wanted = leading_image - values[-1] * leading, 1
+        if self._paired and len(values) > 1:
+            second, wanted = vectors[:, -2] @ basis, 2
+            others = residual, vectors[:, -2] @ images - values[-2] * second
+            leading, residual = (
+                (leading + 1j * second) / np.sqrt(2),
+                max(others, key=np.linalg.norm),
+            )
         for _ in range(2):
             residual -= (basis.conj() @ residual) @ basis
         size = np.linalg.norm(residual)
         # The angle to the eigenvector is about the residual over the gap to the next eigenvalue.
-        gap = values[-1] - values[-2] if len(values) > 1 else 0
+        gap = values[-wanted] - values[-wanted - 1] if len(values) > wanted else 0
         close = state.rounds > 2 + np.log(self.unknowns) and size <= self._angle * gap
         exact = size <= 1e-10 * np.abs(values).max()
         self.done = bool(close or exact or state.rounds >= _MAX_ROUNDS)
         if not self.done:
             if len(basis) >= self._most:
-                kept = vectors[:, -(self._most // 2) :].T
+                kept = vectors[:, -max(self._most // 2, wanted) :].T
                 basis, images = kept @ basis, kept @ images
             state.basis, state.images = np.vstack([basis, residual / size]), images
         return np.asarray(leading)

@@ -8,7 +8,7 @@ from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.phase.audit.evidence import noise_of
 from streamsolve.steppers.phase.calibration import unwhitened, whitened_gradient
-from streamsolve.steppers.phase.legs import Noise, Question, Round, Rounds, Tally, Work
+from streamsolve.steppers.phase.legs import Misfit, Question, Round, Rounds, Tally, Work
 from streamsolve.steppers.phase.steps import rules
 from streamsolve.steppers.phase.units import phase_of
 
@@ -30,8 +30,6 @@ class FlowRule:
     """Steps that may go by without a marked fall of the residual."""
     search_steps: int = 0
     """With few rows or a poor fit, this many steps are taken however the residual goes."""
-    guarded: bool = False
-    """Halve the step if it proves too long for these rows."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +46,8 @@ class _Gradient(Question):
         if self.rule.threshold < np.inf and len(rows) == self.extent.round_rows and usable.any():
             median = _median_deviation(rule, sizes[usable], seen.amplitude[usable])
         cut = self.rule.threshold * median if self.rule.threshold < np.inf else np.inf
-        dial = cut if rule == rules.BISQUARE else self.dial
-        pulls = rules.pulls(rule, sizes, seen.amplitude, float(np.linalg.norm(self.z)), cut, dial)
+        length = float(np.linalg.norm(self.z))
+        pulls = rules.pulls(rule, sizes, seen.amplitude, length, cut, self.dial)
         factors = pulls * seen.gain * seen.trust * phase_of(seen.u)
         gradient = self.units.combined(block, rows, factors)
         sample = self.sampled(block, rows, usable, sizes, seen.amplitude, seen.gain)
@@ -64,14 +62,12 @@ def _median_deviation(rule: int, sizes: Array, amplitudes: Array) -> float:
 @dataclass
 class FlowState:
     velocity: Array
-    step: float
     steps: int = 0
     median: float = 0.0
     """Zero keeps no row, so a first pass in several blocks only measures."""
     expected_median: float = 0.0
     best_level: float = np.inf
     best_at: int = 0
-    last_direction: Array | None = None
     sample: Array | None = None
     round: Round = field(default_factory=Round)
 
@@ -80,14 +76,14 @@ class Flow(Rounds):
     def __init__(self, problem: Problem, work: Work, rule: FlowRule) -> None:
         super().__init__(problem, work)
         self._rule = rule
-        self.state = FlowState(np.zeros_like(work.z), rule.step)
+        self.state = FlowState(np.zeros_like(work.z))
 
     def question(self) -> Question:
         state, work = self.state, self.work
         dial = float(np.exp(-(state.steps + 1) / _ANNEALING_STEPS))
         return _Gradient(self.extent(), work.units, self._rule, work.z, state.expected_median, dial)
 
-    def noise(self) -> Noise | None:
+    def noise(self) -> Misfit | None:
         sample = self.state.sample
         return self.work.noise if sample is None else noise_of(*sample.T)
 
@@ -113,12 +109,8 @@ class Flow(Rounds):
     def _move(self, gradient: Array) -> Array:
         """Nesterov's step, as the tanh paper writes it."""
         state, momentum = self.state, self._rule.momentum
-        if self._rule.guarded:
-            last, state.last_direction = state.last_direction, gradient
-            if last is not None and np.vdot(last, gradient).real < -0.8 * np.vdot(last, last).real:
-                state.step, state.velocity = state.step / 2, np.zeros_like(gradient)
         before = state.velocity
-        state.velocity = momentum * before - state.step * gradient
+        state.velocity = momentum * before - self._rule.step * gradient
         return np.asarray((1 + momentum) * state.velocity - momentum * before)
 
     def _has_settled(self, move: float, rows: int) -> bool:
@@ -127,7 +119,7 @@ class Flow(Rounds):
         if state.steps < (rule.search_steps if searching and rule.search_steps else 2):
             return False
         standard_error = self.work.level * np.sqrt(min(self.unknowns / rows, 1))
-        if not rule.search_steps and move < 0.02 * state.step * standard_error:
+        if not rule.search_steps and move < 0.02 * rule.step * standard_error:
             return True
         patience = max(rule.patience, state.best_at // 4)
         return bool(state.steps - state.best_at > patience or state.steps >= _MAX_STEPS)

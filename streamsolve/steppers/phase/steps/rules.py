@@ -15,7 +15,7 @@ from streamsolve.steppers.phase.units import LONG_ROW
 from streamsolve.steppers.rows import Rows, abs2, prefetch
 from streamsolve.steppers.window import count_below
 
-RWF, TWF, TANH_WFL, TANH_WFQ, RTANH_WFL, BISQUARE, CLIPPED, RTANH_WF = range(8)
+RWF, TWF, TANH_WFL, TANH_WFQ, RTANH_WFL, RTANH_WF, CLIPPED = range(7)
 
 _LOOKAHEAD = 6
 
@@ -37,14 +37,12 @@ def misfit(rule: int, size: float, amplitude: float, length: float) -> float:
 
 @kernel
 def pull(rule: int, size: float, amplitude: float, dial: float) -> float:
-    """The term over `u / |u|`. `dial` falls from 1 to 0 over time; for BISQUARE it is the cut."""
+    """The term over `u / |u|`. `dial` falls from 1 to 0 over time."""
     gap = size - amplitude
     if rule == RWF or gap == 0:
         return gap
     if rule == TWF:
         return gap * (size + amplitude) / size
-    if rule == BISQUARE:
-        return gap * (1 - (gap / dial) ** 2) ** 2
     if rule == CLIPPED:
         reach = 0.5 * dial**0.2
         return max(-reach, min(gap, reach))

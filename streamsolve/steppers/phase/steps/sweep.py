@@ -12,7 +12,7 @@ from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.phase.audit.evidence import TYPICAL_SUM, noise_in_window
 from streamsolve.steppers.phase.calibration import unwhitened, whitened_gradient
-from streamsolve.steppers.phase.legs import NO_USABLE_ROWS, Leg, Noise, Work
+from streamsolve.steppers.phase.legs import NO_USABLE_ROWS, Leg, Misfit, Work
 from streamsolve.steppers.phase.steps import rules
 from streamsolve.steppers.phase.steps.flow import DIVERGED
 from streamsolve.steppers.rows import kernel_rows
@@ -111,7 +111,7 @@ class Sweep(Leg):
             np.exp(-looks * self._rows_per_look / (_ANNEALING_ROWS_PER_UNKNOWN * self.unknowns))
         )
 
-    def noise(self) -> Noise | None:
+    def noise(self) -> Misfit | None:
         if not self.state.window.full:
             return self.work.noise
         return noise_in_window(self.state.window.values / self._typical_factor())
