@@ -16,12 +16,15 @@ Version 2 has weighted, implicit and picture in `shape`, and new states for `aut
 """
 
 from streamsolve._state import Tree
-from streamsolve.saving import auto_states
+from streamsolve.saving import auto_states, phase_states
 from streamsolve.saving.container import StoredFormat
 
 
 def _from_version_1(tree: Tree) -> Tree:
-    return auto_states.from_version_1(tree) if tree["settings"]["method"] == "auto" else tree
+    method = tree["settings"]["method"]
+    if method in phase_states.METHODS:
+        return phase_states.from_version_1(tree)
+    return auto_states.from_version_1(tree) if method == "auto" else tree
 
 
 CHECKPOINT = StoredFormat("checkpoint", (_from_version_1,))

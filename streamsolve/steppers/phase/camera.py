@@ -22,6 +22,7 @@ LOOSE_ERROR = 0.1
 MAX_ERROR = 0.3
 
 _LEAST_ROWS = 50
+_UNSEEN = 4.0
 _LARGEST_OFFSET = 1e3
 """Times a bright reading. Past it, the transform is as good as linear."""
 
@@ -113,20 +114,10 @@ def estimate_camera(
     """
     order = np.argsort(predicted)
     readings, predicted = readings[order], predicted[order]
-    light = np.cumsum(np.sqrt(predicted))
-    first_bright = max(0, min(int(np.searchsorted(light, light[-1] / 2)), len(light) - _LEAST_ROWS))
-    bright, dark = slice(first_bright, None), slice(max(len(light) // 4, 1))
-    errors = np.abs(readings - predicted)
-    high, low = max(float(np.median(predicted[bright])), 1e-100), float(np.median(predicted[dark]))
-    loud = clean_scale(errors[bright] * np.sqrt(high / np.maximum(predicted[bright], 1e-100))) ** 2
-    quiet = clean_scale(errors[dark]) ** 2
-    # The line through both: variance = gain · (offset + prediction).
-    gain = max((loud - quiet) / max(high - low, 1e-100), loud / high / _LARGEST_OFFSET)
-    gain = max(gain, 4 * floor**2, 1e-100)
-    offset = min(max(quiet / gain - low, gain / 4), _LARGEST_OFFSET * high)
+    offset, gain, high, least_bright = _variance_line(readings, predicted, floor)
     camera = Camera(offset, Noise(0.0))
     # Rows that expect less than a photon mostly read nothing, and would show no noise at all.
-    lit = slice(min(first_bright, int(np.searchsorted(predicted + offset, gain))), None)
+    lit = predicted >= min(least_bright, gain - offset)
     residuals = camera.residuals(readings[lit], predicted[lit])
     noise = estimate_noise(
         residuals,
@@ -139,3 +130,25 @@ def estimate_camera(
     if counting:
         noise = replace(noise, floor=np.sqrt(count) / 2)
     return Camera(offset, noise, count * counting)
+
+
+def _variance_line(readings: Array, predicted: Array, floor: float) -> tuple[float, ...]:
+    """For `variance = gain · (offset + prediction)`, through the bright rows and the dark ones.
+
+    The predictions ascend. It gives the offset, the gain, and the bright rows' median and least.
+    """
+    # Garbled rows predict light that never came, and would pass for most of the bright ones.
+    seen = predicted <= _UNSEEN * (np.maximum(readings, 0) + np.median(predicted))
+    readings, predicted = readings[seen], predicted[seen]
+    light = np.cumsum(np.sqrt(predicted))
+    first_bright = max(0, min(int(np.searchsorted(light, light[-1] / 2)), len(light) - _LEAST_ROWS))
+    bright, dark = slice(first_bright, None), slice(max(len(light) // 4, 1))
+    errors = np.abs(readings - predicted)
+    high, low = max(float(np.median(predicted[bright])), 1e-100), float(np.median(predicted[dark]))
+    loud = clean_scale(errors[bright] * np.sqrt(high / np.maximum(predicted[bright], 1e-100))) ** 2
+    quiet = clean_scale(errors[dark]) ** 2
+    # The line through both: variance = gain · (offset + prediction).
+    gain = max((loud - quiet) / max(high - low, 1e-100), loud / high / _LARGEST_OFFSET)
+    gain = max(gain, 4 * floor**2, 1e-100)
+    offset = min(max(quiet / gain - low, gain / 4), _LARGEST_OFFSET * high)
+    return offset, gain, high, float(predicted[first_bright])

@@ -51,7 +51,7 @@ class Strategy(Protocol):
 class RecoveryState:
     work: Work
     position: int = 0
-    """Among the attempt's legs."""
+    """Among the attempt's legs. In a migrated state, -1 stands for the first that solves."""
     pilot: Pilot | None = None
     leg: Any = None
     """The current leg's state, in a dump."""
@@ -251,6 +251,9 @@ class Recovery(Stepper):
     def load(self, tree: Tree) -> None:
         super().load(tree)
         saved, self.state.leg, self._leg = self.state.leg, None, None
-        if saved is not None:
+        if self.state.position < 0:
+            self.state.position = len(self._plan().opening)
+            self._leg = self._make_leg()
+        elif saved is not None:
             self._leg = self._make_leg()
             self._leg.state = from_tree(type(self._leg.state), saved)

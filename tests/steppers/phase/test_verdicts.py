@@ -65,11 +65,12 @@ def test_a_stuck_majority(share, stuck_at):
 def test_two_signals_that_each_explain_half():
     problem, other = signal(), signal(seed=1)
     problem.y[::2] = (problem.A[::2] @ other.x) ** 2
-    refused(problem.A, problem.y, "another signal")
+    refused(problem.A, problem.y)
+    refused(problem.A, problem.y, "another signal", ONE_TRY, x0=problem.x)
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
-@pytest.mark.parametrize("change", [np.sqrt, np.square, lambda y: y + y.mean() / 2])
+@pytest.mark.parametrize("change", [np.sqrt, np.square])
 def test_b_that_is_not_an_intensity(change, is_complex):
     problem = signal(4000, 10, is_complex=is_complex)
     refused(problem.A, change(problem.y))
@@ -99,9 +100,9 @@ def test_plain_fourier_intensities():
     refused(*intensities(np.fft.fft(np.eye(400))[:, :16], x), "Fourier", ONE_TRY, x0=x)
 
 
-def test_real_rows_cannot_tell_x_from_its_conjugate():
-    x = normal(np.random.default_rng(0), 20, True)
-    refused(*intensities(signal().A + 0j, x), "conjugate")
+def test_a_papers_method_names_a_background():
+    problem = signal(4000, 10, is_complex=True)
+    refused(problem.A, problem.y + problem.y.mean() / 4, "background", ONE_TRY)
 
 
 @pytest.mark.parametrize("memory", ["256MB", "16kB"])

@@ -108,7 +108,7 @@ def _agrees(camera: Camera, fit: Fit, sample: Sample, free: int, freedom: float)
     agreement, count = evidence.agreement(sample.readings, sample.predicted), len(sample.readings)
     share = min(count / fit.rows_behind, 1)
     chance = evidence.log_chance_agrees(agreement, count, free * share) + freedom * share
-    is_cameras = camera.photon or (agreement > _LEAST_AGREEMENT and not camera.noise.grows)
+    is_cameras = camera.photon or (agreement > _LEAST_AGREEMENT and camera.noise.is_even)
     many = fit.rows_behind >= _MANY_ROWS[bool(camera.photon)] * free
     return bool(is_cameras and many and chance <= _LOG_CHANCE)
 

@@ -125,8 +125,9 @@ class Audit(Leg):
             self.give_up(STUCK, final=state.rows == self.shape.rows)
             return
         sketches = np.concatenate(state.sketches)
-        fault = fault_of(self.problem, work, state.fit, sample, sketches, used, self._free)
-        if fault and not is_dark:
+        if not is_dark and (
+            fault := fault_of(self.problem, work, state.fit, sample, sketches, used, self._free)
+        ):
             too_few = state.fit.rows_behind <= self._free and used == len(work.z)
             too_few &= self.is_complex == self.shape.complex_a
             self.give_up(fault, final=too_few and self.shape.rows is not None)

@@ -1,8 +1,8 @@
 """Sparse signals: a Huber loss on the intensities, with an L½ penalty.
 
 Fan, Yan, Xiu and Liu, "Robust sparse phase retrieval". The paper tunes α and λ by
-cross-validation. Here α follows the median residual and λ the gradient's noise, so both fall to
-the level that the data have, and to zero where the clean rows are exact.
+cross-validation. Unless they are given, α here follows the median residual and λ the gradient's
+noise, so both fall to the level that the data have, and to zero where the clean rows are exact.
 """
 
 from dataclasses import dataclass, field
@@ -24,7 +24,7 @@ from streamsolve.steppers.phase.recovery import Attempt, MakeLeg
 from streamsolve.steppers.phase.starts.screening import Screening
 from streamsolve.steppers.phase.starts.spectral import NamedWeighting, SpectralStart
 from streamsolve.steppers.phase.steps.sweep import HOPELESS_LEVEL
-from streamsolve.steppers.phase.units import Measured
+from streamsolve.steppers.phase.units import Measured, Units
 
 _CUT_PER_MU = 54 ** (1 / 3) / 4
 _ALPHA_PER_MEDIAN = 2.0
@@ -35,11 +35,26 @@ _PATIENCE = 40
 _MAX_STEPS = 3000
 
 
-def half_threshold(values: Array, mu: float) -> Array:
+@dataclass(frozen=True)
+class Constants:
+    """The paper's α and λ, in the user's units. None follows the data."""
+
+    alpha: float | None = None
+    lam: float | None = None
+
+    def alpha_in(self, units: Units, otherwise: float) -> float:
+        return otherwise if self.alpha is None else self.alpha / units.size**2
+
+    def weights_in(self, units: Units, otherwise: float) -> Array | float:
+        """λ for each entry of z."""
+        return otherwise if self.lam is None else self.lam / units.size**3.5 / units.columns**0.5
+
+
+def half_threshold(values: Array, mu: Array | float) -> Array:
     """The x that minimises `|x − value|² + μ √|x|`, for each value."""
     sizes = np.abs(values)
     kept = sizes > _CUT_PER_MU * mu ** (2 / 3)
-    angle = np.arccos(mu / 8 * (sizes[kept] / 3) ** -1.5)
+    angle = np.arccos(np.broadcast_to(mu, kept.shape)[kept] / 8 * (sizes[kept] / 3) ** -1.5)
     found = np.zeros_like(values)
     found[kept] = 2 / 3 * values[kept] * (1 + np.cos(2 * np.pi / 3 - 2 / 3 * angle))
     return found
@@ -88,7 +103,7 @@ class _Anchor:
     gradient: Array
     alpha: float
     weight: float
-    """The paper's λ."""
+    """The λ that the gradient's noise calls for."""
     objective: float
 
 
@@ -107,10 +122,12 @@ class HuberFlowState:
 class HuberFlow(Rounds):
     """The paper's proximal steps. A pass tests the last step and takes the next gradient."""
 
-    def __init__(self, problem: Problem, work: Work, most: int | None = None) -> None:
+    def __init__(
+        self, problem: Problem, work: Work, constants: Constants, most: int | None
+    ) -> None:
         """The start is cut to its `most` largest entries."""
         super().__init__(problem, work)
-        self._most = most
+        self._constants, self._most = constants, most
         self.state = HuberFlowState()
 
     def _point(self) -> Array:
@@ -131,9 +148,10 @@ class HuberFlow(Rounds):
     def advance(self, tally: Tally) -> None:
         state, work, z = self.state, self.work, self._point()
         gradient, (loss, last_loss), energy = (part / tally.count for part in tally.sums)
-        anchor, penalty = state.anchor, np.sqrt(np.abs(z)).sum()
+        anchor, roots = state.anchor, np.sqrt(np.abs(z))
+        weights = partial(self._constants.weights_in, work.units)
         state.steps += 1
-        if anchor and not last_loss + anchor.weight * penalty <= (
+        if anchor and not last_loss + np.sum(weights(anchor.weight) * roots) <= (
             anchor.objective * (1 + 1e-13) - 1e-4 * np.linalg.norm(z - anchor.z) ** 2 * anchor.alpha
         ):
             state.tau /= 2
@@ -143,7 +161,7 @@ class HuberFlow(Rounds):
             state.tau = min(1.1 * state.tau, 0.5 / _CURVATURE[self.is_complex])
             weight = _mu_for(2 * state.tau * ceiling * standard_error) / (2 * state.tau)
             state.anchor = anchor = _Anchor(
-                z, gradient, state.alpha, weight, loss + weight * penalty
+                z, gradient, state.alpha, weight, loss + np.sum(weights(weight) * roots)
             )
             work.variance = (standard_error / _CURVATURE[self.is_complex]) ** 2
             self._take_stock(tally.sample)
@@ -151,14 +169,16 @@ class HuberFlow(Rounds):
         stuck = waited > max(_PATIENCE, state.best_at // 2) or state.steps >= _MAX_STEPS
         self.done = work.target > 0 and (work.level <= work.target or stuck)
         stepped = anchor.z - 2 * state.tau * anchor.gradient
-        work.z = anchor.z if self.done else half_threshold(stepped, 2 * anchor.weight * state.tau)
+        mu = 2 * state.tau * weights(anchor.weight)
+        work.z = anchor.z if self.done else half_threshold(stepped, mu)
         if not work.z.any():
             self.give_up(averaging.NOTHING_STANDS_OUT)
 
     def _take_stock(self, sample: Array) -> None:
         state, work, (sizes, amplitudes, _) = self.state, self.work, sample.T
         state.sample, work.level = sample, float(np.median(np.abs(sizes - amplitudes)))
-        state.alpha = _ALPHA_PER_MEDIAN * float(np.median(np.abs(sizes**2 - amplitudes**2)))
+        median = float(np.median(np.abs(sizes**2 - amplitudes**2)))
+        state.alpha = self._constants.alpha_in(work.units, _ALPHA_PER_MEDIAN * median)
         if work.level < 0.9 * state.best_level:
             state.best_level, state.best_at = work.level, state.steps
 
@@ -166,14 +186,21 @@ class HuberFlow(Rounds):
 class HuberAveraging(averaging.Averaging):
     hopeless_level = HOPELESS_LEVEL
 
+    def __init__(self, problem: Problem, work: Work, batch: int, constants: Constants) -> None:
+        super().__init__(problem, work, batch)
+        self._constants = constants
+
     def steps(self, b: Array, seen: Measured) -> tuple[Array, Array]:
         residuals, window = _residuals(seen), self.state.window
         alpha = _ALPHA_PER_MEDIAN * TYPICAL_SUM * window.quantile(0.5)
+        alpha = self._constants.alpha_in(self.work.units, alpha)
         steps = -residuals.clip(-alpha, alpha) * seen.u / _CURVATURE[self.is_complex]
         return steps, np.abs(residuals) / TYPICAL_SUM
 
     def threshold(self, values: Array, cut: float) -> Array:
-        return half_threshold(values, _mu_for(cut))
+        curvature = _CURVATURE[self.is_complex]
+        weights = self._constants.weights_in(self.work.units, _mu_for(cut) * curvature)
+        return half_threshold(values, weights / curvature)
 
     def noise(self) -> Misfit | None:
         window = self.state.window
@@ -181,13 +208,17 @@ class HuberAveraging(averaging.Averaging):
 
 
 class HuberHalf(TwoForms):
-    """Settings of the method `huber-half`: `batch`, `sparsity` and `amplitudes`."""
+    """Settings of the method `huber-half`: `batch`, `sparsity`, `alpha`, `lam` and `amplitudes`."""
 
     name: ClassVar[str] = "huber-half"
     _full_up_to: ClassVar[float] = 50
 
     sparsity: int | None = Field(None, ge=1)
     """About how many entries of x are not zero, if known. It only shapes the start."""
+    alpha: float | None = Field(None, gt=0)
+    """The paper's α, as an intensity: where the loss turns from quadratic to linear."""
+    lam: float | None = Field(None, ge=0)
+    """The paper's λ: the weight of `Σ √|x|` beside the rows' mean loss."""
     amplitudes: bool = False
     """b holds `|a·x|`, not its square."""
 
@@ -208,12 +239,15 @@ class HuberHalf(TwoForms):
             opening.append(
                 partial(SpectralStart, weighting="optimal", whole_passes=full, sparse=bool(cut))
             )
-        flow = partial(HuberFlow, most=self.sparsity and 2 * self.sparsity)
-        audit = partial(Audit, sparse_signal=True)
+        constants = Constants(self.alpha, self.lam)
+        flow = partial(HuberFlow, constants=constants, most=self.sparsity and 2 * self.sparsity)
+        audit = partial(Audit, sparse_signal=True, penalised=constants != Constants())
         if full:
             return Attempt(opening, [flow, audit])
-        stepping = partial(HuberAveraging, batch=int(self.batch or averaging.DEFAULT_BATCH))
+        batch = int(self.batch or averaging.DEFAULT_BATCH)
+        stepping = partial(HuberAveraging, batch=batch, constants=constants)
         return Attempt([*opening, flow] if pilot_rows else opening, [stepping, audit], pilot_rows)
 
     def _advice(self, problem: Problem) -> str:
-        return "Add rows. If x is not sparse, try the method phase."
+        given = " Or leave out alpha and lam." if self.alpha or self.lam is not None else ""
+        return f"Add rows. If x is not sparse, try the method phase.{given}"

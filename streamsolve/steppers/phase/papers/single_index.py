@@ -1,7 +1,7 @@
 """The direction of a sparse x from `b = h(a·x, noise)`, with the link `h` unknown.
 
 Li, "Robust sparse phase retrieval under model misspecification". The paper's constants depend on
-the units of b. Here b is standardised, and γ, κ and η are set for that.
+the units of b. Here b is standardised, and γ, κ and η act on that.
 """
 
 from dataclasses import dataclass, field
@@ -9,6 +9,7 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
+from pydantic import Field
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Needs, Problem, Report
@@ -29,8 +30,6 @@ from streamsolve.steppers.phase.starts.spectral import SpectralStart
 from streamsolve.steppers.phase.units import Measured, Units
 
 _GAMMAS = (1.5, 1.0, 2.0)
-_KAPPA = 4.0
-_ETA = 0.02
 _SMALL_MOVE = 1e-4
 _MAX_STEPS = 1000
 
@@ -98,13 +97,17 @@ class Orienting(_IndexRounds):
 class IndexFlow(_IndexRounds):
     """The paper's thresholded Wirtinger flow."""
 
+    def __init__(self, problem: Problem, work: Work, kappa: float, eta: float) -> None:
+        super().__init__(problem, work)
+        self._kappa, self._eta = kappa, eta
+
     def advance(self, tally: Tally) -> None:
         work, rows, z = self.work, tally.count, self.work.z
         pull, (mean, energy, _, _) = (part / rows for part in tally.sums)
         work.level = float(np.median(tally.sample))
         work.variance = energy / rows / (2 * float(z @ z)) ** 2
-        cut = _ETA * _KAPPA * np.sqrt(np.log(rows * len(z)) * energy / rows)
-        stepped = z - 4 * _ETA * (mean * z - pull)
+        cut = self._eta * self._kappa * np.sqrt(np.log(rows * len(z)) * energy / rows)
+        stepped = z - 4 * self._eta * (mean * z - pull)
         work.z = np.where(np.abs(stepped) >= cut, stepped, 0)
         self.state.steps += 1
         settled = np.linalg.norm(work.z - z) <= _SMALL_MOVE or self.state.steps >= _MAX_STEPS
@@ -141,29 +144,38 @@ class _FiniteJudge:
 
 
 class SingleIndex(TwoForms):
-    """Settings of the method `single-index`: `batch`. Its x has unit length."""
+    """Settings of `single-index`: `batch`, `gamma`, `kappa` and `eta`. Its x has unit length."""
 
     name: ClassVar[str] = "single-index"
     _full_up_to: ClassVar[float] = 50
+
+    gamma: float | None = Field(None, ge=0)
+    """The paper's γ, which screens the columns for the start. By default a few are tried."""
+    kappa: float = Field(4.0, ge=0)
+    """The paper's κ, which sets the flow's threshold."""
+    eta: float = Field(0.02, gt=0)
+    """The paper's η: the flow's step."""
 
     def _needs(self) -> Needs:
         return Needs(several_passes=self.batch == "full", real_rows=True, real_rhs=True)
 
     def _attempt(self, problem: Problem, number: int) -> Attempt | None:
         shape, turn = problem.shape, number - has_guess(problem, 0)
-        if turn >= len(_GAMMAS):
+        gammas = _GAMMAS if self.gamma is None else (self.gamma,)
+        if turn >= len(gammas):
             return None
         full = self._is_full(shape)
         opening: list[MakeLeg] = [Calibration, Standardising]
         if turn >= 0:
-            screening = partial(IndexScreening, gamma=_GAMMAS[turn])
+            screening = partial(IndexScreening, gamma=gammas[turn])
             opening += [screening, partial(_start, whole_passes=full)]
         opening.append(Orienting)
+        flow = partial(IndexFlow, kappa=self.kappa, eta=self.eta)
         if full:
-            return Attempt(opening, [IndexFlow, IndexAudit])
+            return Attempt(opening, [flow, IndexAudit])
         pilot_rows = sparse_pilot_rows(problem, max(2000, 4 * shape.columns), turn)
         stepping = partial(IndexAveraging, batch=int(self.batch or averaging.DEFAULT_BATCH))
-        opening += [IndexFlow] if pilot_rows else []
+        opening += [flow] if pilot_rows else []
         return Attempt(opening, [stepping, IndexAudit], pilot_rows)
 
     def _advice(self, problem: Problem) -> str:
