@@ -22,7 +22,7 @@ def sources_for(name):
     needs = CASES[name].configured()._needs()
     unfit = {"generator"} if needs.several_passes else set()
     unfit |= {"sparse", "hdf5-csr"} if needs.dense_rows else set()
-    return [source for source in SOURCES if source not in unfit]
+    return [source for source in CASES[name].sources or SOURCES if source not in unfit]
 
 
 def same(first, second):

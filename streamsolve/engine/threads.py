@@ -23,7 +23,7 @@ from streamsolve.sources.schedule.order import BlockReader, Delivery
 from streamsolve.sources.source import StoredSource
 from streamsolve.steppers.base import Stepper, Survey
 
-_PIECE_BYTES = 4_000_000
+_PIECE_BYTES = 6_000_000
 _SHARES = 4
 
 

@@ -17,6 +17,8 @@ class Case:
     """Makes A and b, large enough to take several blocks of `memory`."""
     memory: str = "400kB"
     max_rows: int = 25_000
+    sources: tuple = ()
+    """Only these, for a variant of a method whose plain case meets them all."""
 
     def configured(self):
         return method_named(self.method)(**self.settings)

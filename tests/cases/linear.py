@@ -2,6 +2,7 @@ import numpy as np
 
 from tests.cases.case import Case
 from tests.helpers import planted
+from tests.steppers.linear.systems import blurred
 
 
 def rare_column():
@@ -16,9 +17,24 @@ def wide():
     return system.A, system.b
 
 
+def broad():
+    system = planted(2400, 204, bad=0.1, noise=1e-3)
+    return system.A, system.b
+
+
+def ill_posed():
+    system = blurred(0.01, rows=700, columns=70)
+    return system.A, system.b
+
+
+DENSE, BOTH = ("arrays", "hdf5"), ("generator", "sparse", "hdf5")
 CASES = {
-    "auto-rare-column": Case("auto", system=rare_column, max_rows=40_000),
-    "auto-wide": Case("auto", system=wide, memory="600kB", max_rows=12_000),
-    "quantile-rk-sampled": Case("quantile-rk", {"sample": 20}),
-    "quantile-sgd-sampled": Case("quantile-sgd", {"sample": 20}),
+    "auto-broad": Case("auto", system=broad, memory="8MB", max_rows=80_000, sources=DENSE),
+    "auto-ridge": Case(
+        "auto", system=ill_posed, memory="600kB", max_rows=200_000, sources=("sparse", "memmap")
+    ),
+    "auto-rare-column": Case("auto", system=rare_column, max_rows=40_000, sources=BOTH),
+    "auto-wide": Case("auto", system=wide, memory="600kB", max_rows=12_000, sources=BOTH),
+    "quantile-rk-sampled": Case("quantile-rk", {"sample": 20}, sources=BOTH),
+    "quantile-sgd-sampled": Case("quantile-sgd", {"sample": 20}, sources=BOTH),
 }

@@ -15,6 +15,7 @@ from scipy import sparse
 
 import streamsolve as ss
 from streamsolve.engine.cluster import feed, worker
+from tests.cases import CASES
 from tests.helpers import assert_refused, planted, run_cli, save_hdf5, save_zarr
 from tests.sources.files.test_remote import server  # noqa: F401
 
@@ -64,6 +65,14 @@ def test_rows_do_not_pass_through_the_client(client, path, monkeypatch):
         monkeypatch.setattr(source.A, "read_into", counted)
         ss.solve(source, memory=MEMORY, client=client).outliers()
     assert 0 < sum(rows_read) < 10
+
+
+@pytest.mark.parametrize("name", ["auto-broad", "auto-ridge"])
+def test_each_path_of_auto_gives_one_machines_answer(name, client, tmp_path):
+    path, options = save_hdf5(tmp_path / "s.h5", *CASES[name].system()), CASES[name].options()
+    shared, alone = ss.solve(path, client=client, **options), ss.solve(path, **options)
+    assert (shared.status, shared.ridge) == ("converged", pytest.approx(alone.ridge))
+    np.testing.assert_allclose(shared.x, alone.x, atol=1e-4)
 
 
 def test_the_wide_path_an_intercept_and_two_right_hand_sides(client, tmp_path):

@@ -177,3 +177,11 @@ UNSOLVABLE = {
     "two-rows-an-unknown": lambda r: plant(r, gaussian(r, 200, 100), 0.35),
     "nothing-usable": lambda r: plant(r, gaussian(r), 1.0, "missing"),
 }
+
+
+def blurred(noise, width=4.0, rows=1200, columns=120):
+    """A smooth profile seen through a Gaussian blur, with a twentieth of the pixels hot."""
+    rng, places = np.random.default_rng(0), np.arange(columns)
+    A = np.exp(-(((np.linspace(0, columns - 1, rows)[:, None] - places) / width) ** 2))
+    x = np.sin(places / 9) + np.exp(-(((places - 70) / 6) ** 2))
+    return plant(rng, np.where(A > 1e-9, A, 0), 0.05, "shift", noise, x=x)

@@ -22,6 +22,8 @@ _MOST_FITS = 8
 MOST_PASSES = 30
 _EXCESS_VARIANCE = 0.05
 """What a run may leave undone: as much as the bisquare itself costs."""
+_SLIGHT_CORRELATION = 0.05
+"""It adds at most a twentieth to a standard error."""
 SOLVED = "Solved on all the rows."
 
 
@@ -104,8 +106,10 @@ class StoredAuto(DenseAuto):
             side.end_pass(self._root(side), self._damping(side))
         doubted, settled = self._review(state.draw.rows(self.problem.seed))
         state.draw = self._new_draw(self._rows) if doubted else Draw.nothing()
+        # Serial noise may have shown too late in the pass for its runs to be summed.
+        lacks_runs = state.runs is not None and 2 * state.run_rows < self._rows
         for k, side in self._open_sides():
-            if k in settled:
+            if k in settled and not (lacks_runs and side.correlation > _SLIGHT_CORRELATION):
                 self._conclude(side, SOLVED)
             elif doubted and state.fits > _MOST_FITS and self._tol > 0:
                 message = "For some columns, the sample keeps siding with a minority. Raise memory."
