@@ -112,7 +112,7 @@ def resume(
     limits = _limits(max_rows, max_time, checkpoint_every)
     with (
         _client(scheduler) as client,
-        reopen(RunState.load(checkpoint), source, checkpoint) as rows,
+        reopen(RunState.load(checkpoint), source, checkpoint, progress=True) as rows,
     ):
         outputs.check(rows.provenance.files, checkpoint)
         outputs.deliver(

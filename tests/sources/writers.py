@@ -2,12 +2,15 @@
 
 import bz2
 import gzip
+import json
 import lzma
 import shutil
 import zipfile
 
 import h5py
+import netCDF4
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import scipy.io
@@ -146,6 +149,34 @@ def dataset(A, b):
     return xr.Dataset({"readings": (("time", "sensor"), A), "target": ("time", b)}, coordinates)
 
 
+def frame_of(A, b):
+    return pd.DataFrame(A, columns=names_for(A)).assign(y=b)
+
+
+def save_arrow(path, table, new=pa.ipc.new_file, rows=70, compression=None):
+    options = pa.ipc.IpcWriteOptions(compression=compression)
+    with new(str(path), table.schema, options=options) as writer:
+        writer.write_table(table, rows)
+    return path
+
+
+def _json_lines(path, A, b):
+    path.write_text("".join(f"{json.dumps(row)}\n" for row in arrow_table(A, b).to_pylist()))
+
+
+def _libsvm(path, A, b):
+    rows = (" ".join(f"{j}:{value}" for j, value in enumerate(row, 1)) for row in A.tolist())
+    path.write_text("".join(f"{y} {row}\n" for y, row in zip(b.tolist(), rows, strict=True)))
+
+
+def _cdf5(path, A, b):
+    with netCDF4.Dataset(path, "w", format="NETCDF3_64BIT_DATA") as file:
+        file.createDimension("time", None)
+        file.createDimension("sensor", A.shape[1])
+        file.createVariable("A", "f8", ("time", "sensor"))[:] = A
+        file.createVariable("b", "f8", "time")[:] = b
+
+
 def _savemat(as_matrix=lambda A: A, **options):
     return lambda path, A, b: scipy.io.savemat(path, {"A": as_matrix(A), "b": b}, **options)
 
@@ -164,6 +195,9 @@ WRITERS = {
     "zarr-zip": _one("s.zarr.zip", _zipped_zarr),
     "xarray-zarr": _one("s.zarr", lambda path, *s: dataset(*s).to_zarr(path, consolidated=False)),
     "netcdf3": _one("s.nc", lambda path, *s: dataset(*s).to_netcdf(path, engine="scipy")),
+    "netcdf-cdf5": _one("s.nc", _cdf5),
+    "pandas-fixed": _one("s.h5", lambda p, *s: frame_of(*s).to_hdf(p, key="t")),
+    "pandas-table": _one("s.h5", lambda p, *s: frame_of(*s).to_hdf(p, key="t", format="table")),
     "matlab4": _one("s.mat", _savemat(format="4")),
     "matlab5": _one("s.mat", _savemat()),
     "matlab7": _one("s.mat", _savemat(do_compression=True, oned_as="column")),
@@ -185,6 +219,13 @@ WRITERS = {
         "s.parquet", lambda p, *s: pq.write_table(arrow_table(*s), p, row_group_size=70)
     ),
     "parquet-folder": _one("parts", _parquet_folder),
+    "arrow": _one("s.arrow", lambda p, *s: save_arrow(p, arrow_table(*s))),
+    "arrow-lz4": _one("s.feather", lambda p, *s: save_arrow(p, arrow_table(*s), compression="lz4")),
+    "arrow-stream": _one(
+        "s.arrows", lambda p, *s: save_arrow(p, arrow_table(*s), pa.ipc.new_stream)
+    ),
+    "json-lines": _one("s.jsonl", _json_lines),
+    "libsvm": _one("s.svm", _libsvm),
     "csv": _text("s.csv"),
     "tsv": _text("s.tsv", separator="\t"),
     "csv-utf16": _text("s.txt", lambda data: data.decode().encode("utf-16")),

@@ -51,11 +51,7 @@ class NewRows:
             yield from self._from_catalogs(data)
         elif (table := self._as_table(data)) is not None:
             yield from self._from_catalogs(Catalog(table.label, table=table))
-        elif (
-            isinstance(data, Iterable)
-            and not isinstance(data, list | tuple)
-            and not hasattr(data, "shape")
-        ):
+        elif _holds_blocks(data):
             for item in data:
                 yield from self.matrices(item)
         else:
@@ -147,6 +143,7 @@ class NewRows:
                 columns = [at for at in columns if folded(table.names[at]) not in ("b", "y")]
             return Choice(matrix, columns=[table.names[at] for at in columns] or None)
         if table is not None:
+            among_columns.match_by_name_alone(table, design.columns)
             # A column of lists may come as one column for each entry.
             entries = design.columns != inputs and among_columns.has_columns(table, inputs)
             return replace(by_name, matrix=matrix, columns=inputs if entries else design.columns)
@@ -173,3 +170,9 @@ class NewRows:
                 f"{len(self._design.inputs or range(self._width)):,}{names}{ones}."
             )
         return A
+
+
+def _holds_blocks(data: Any) -> bool:
+    if isinstance(data, list | tuple):
+        return any(frames.is_table(item) or getattr(item, "ndim", 0) == 2 for item in data[:1])
+    return isinstance(data, Iterable) and not hasattr(data, "shape")

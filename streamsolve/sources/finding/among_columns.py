@@ -69,6 +69,12 @@ def look_up(table: Table, names: Names) -> list[int | str]:
     return [column(name) for name in as_list(names)]
 
 
+def match_by_name_alone(table: Table, names: Names | None) -> None:
+    """For another table's names. If this has one of them, a name such as 2 is no place in it."""
+    if set(as_list(names)) & set(table.names):
+        table.numbered = 0
+
+
 def has_columns(table: Table, names: Names) -> bool:
     return all(isinstance(found, int) for found in look_up(table, names))
 

@@ -14,7 +14,7 @@ from streamsolve.sources.design.indicators import Category, Indicators
 from streamsolve.sources.design.levels import Levels
 from streamsolve.sources.design.missing import without_codes
 from streamsolve.sources.files.inputs import Reading
-from streamsolve.sources.finding.among_columns import as_list
+from streamsolve.sources.finding.among_columns import as_list, match_by_name_alone
 from streamsolve.sources.finding.choice import Choice, Chosen, choose
 from streamsolve.sources.source import fitted_rhs
 
@@ -55,6 +55,8 @@ class Parts:
         for catalog in catalogs:
             if self.parts:
                 wanted = self.settled
+                if catalog.table is not None:
+                    match_by_name_alone(catalog.table, wanted.columns)
             else:
                 self._given = wanted = choice if isinstance(choice, Choice) else choice(catalog)
                 self._take_late_columns(catalog)

@@ -65,7 +65,8 @@ def cells_of(column: Any) -> Cells:
         column = column.combine_chunks()
     if pa.types.is_dictionary(column.type):
         # Its dictionary may list values that no row has.
-        column = column.dictionary_decode()
+        used, places = cells_of(column.indices)
+        return [column.dictionary[at].as_py() for at in used], places
     if pa.types.is_nested(column.type):
         raise ValueError(f"a category needs one label a row, not {str(column.type)[:40]}")
     if pa.types.is_null(column.type):

@@ -50,7 +50,7 @@ _JSON_LINES = Format("JSON Lines", "columnar.json_lines:open_json_lines", (".jso
 _LIBSVM = Format("LIBSVM", "libsvm:open_libsvm", (".svm", ".libsvm", ".svmlight"))
 _TEXT_STARTS = {
     _JSON_LINES: re.compile(
-        r'\x1e?\s*(\[\s*)?\{\s*"|\[\s*[-0-9].*,.*\],?$|\s*"[^"]*"\s*: |\s*[\[\]{}],?$'
+        r'\x1e?\s*(\[\s*)?\{\s*"|\[\s*[-0-9].*,.*\],?$|\s*"[^"]*"\s*:|\s*[\[\]{}],?$'
     ),
     _LIBSVM: re.compile(r"\s*[-+.0-9eE,]+(\s+(qid|[0-9]+):[-+.0-9eE]*)+(\s+[0-9]*)?\s*(#|$)"),
 }

@@ -7,6 +7,7 @@ import numpy as np
 from streamsolve._block import Array, working_dtype
 from streamsolve._errors import listing
 from streamsolve.sources.arrays.contract import Stored
+from streamsolve.sources.finding.among_columns import match_by_name_alone
 from streamsolve.sources.finding.choice import Choice, choose
 from streamsolve.sources.objects import frames
 from streamsolve.sources.objects.arrays import is_instance
@@ -66,6 +67,7 @@ class _Columns:
         catalog.label = f"The stream's table at row {row:,}"
         if (columns := catalog.table) is not None:
             columns.label = catalog.label
+            match_by_name_alone(columns, self.names)
             # A chunk's types are guessed from that chunk alone.
             for at, why in list(columns.left_out.items()):
                 if why == frames.NUMBERS_AS_TEXT or (why == "empty" and not self._settled):

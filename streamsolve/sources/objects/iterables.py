@@ -1,5 +1,6 @@
 """Rows that arrive from an iterable, once and in order."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -149,6 +150,8 @@ def as_batch(item: Any, expected: Shape | None) -> tuple[Matrix, Array]:
     if A.dtype.kind not in NUMERIC_KINDS or b.dtype.kind not in NUMERIC_KINDS:
         raise ValueError("it holds something other than numbers")
     rows = A.shape[0]
+    if b.ndim > 2:
+        b = b.reshape(len(b), math.prod(b.shape[1:]))
     if rows == 1 and b.size and b.ndim < 2:
         b = b.reshape(1, -1)
     elif b.shape in ((rows,), (1, rows)):
@@ -174,6 +177,8 @@ def _as_rows(value: Any) -> Matrix:
         stored = CsrRows.from_scipy("in the stream", value.reshape((-1, value.shape[-1])))
         return stored.read(0, stored.rows)
     rows = unmasked(value)
+    if rows.ndim > 2:
+        return rows.reshape(len(rows), math.prod(rows.shape[1:]))
     return rows.reshape(1, -1) if rows.ndim < 2 else rows
 
 

@@ -16,8 +16,8 @@ SEEDS = 24
 CHECKED_LENGTH = [
     name
     for name in WRITERS
-    if name.startswith(("hdf5", "matlab", "np", "netcdf", "csv-"))
-    or name in ("parquet", "zarr-zip")
+    if name.startswith(("hdf5", "matlab", "np", "netcdf", "csv-", "pandas"))
+    or name in ("parquet", "zarr-zip", "arrow", "arrow-lz4")
     if name != "csv-utf16"
 ]
 

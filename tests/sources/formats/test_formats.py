@@ -76,6 +76,16 @@ def test_the_content_decides_and_not_the_name(tmp_path):
     assert_holds(tmp_path / "ascii.mat", A, b, rhs=-1)
 
 
+@pytest.mark.filterwarnings("ignore:Stored array in format 3.0")
+def test_npy_version_3_has_names_in_utf8(tmp_path):
+    records = np.array([(1, 2, 3)], [("温度", "f8"), ("Δp é", "f8"), ("y", "f8")])
+    np.save(tmp_path / "s.npy", records)
+    np.savez_compressed(tmp_path / "s.npz", records)
+    for name in ("s.npy", "s.npz"):
+        with ss.open(tmp_path / name) as source:
+            assert source.names == ["温度", "Δp é"]
+
+
 def test_nothing_is_unpickled(tmp_path):
     class Trap:
         def __reduce__(self):

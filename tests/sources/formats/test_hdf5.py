@@ -1,5 +1,6 @@
 """The traps of HDF5."""
 
+import ctypes
 import gzip
 import subprocess
 import sys
@@ -200,3 +201,58 @@ def test_a_square_sparse_group_goes_by_its_mark(layout, path):
     ) as file:
         file["A"].attrs["encoding-type"] = f"{layout}_matrix"
     assert_holds(path, A[:21], b[:21])
+
+
+def test_a_gap_between_virtual_sources_is_told_of(path, tmp_path):
+    layout = h5py.VirtualLayout(A.shape, "f8")
+    source = h5py.VirtualSource(save_hdf5(tmp_path / "all.h5", A, b), "A", A.shape)
+    layout[:2000], layout[1000:2500], layout[2600:] = (
+        source[:2000],
+        source[1000:2500],
+        source[2600:],
+    )
+    with h5py.File(path, "w") as file:
+        file.create_virtual_dataset("A", layout)
+        file["b"] = b
+    assert f"2,100 of {A.size:,} values lie in no virtual source" in warnings_of(path)
+
+
+@pytest.mark.parametrize("size", [512, 1024, 65536, 1 << 21])
+def test_a_user_block_of_any_size_under_any_name(size, tmp_path):
+    with h5py.File(path := tmp_path / "s.csv", "w", userblock_size=size) as file:
+        file.update(A=A, b=b)
+    with path.open("r+b") as file:
+        file.write(b"p,y\n1,2\n3,4\n")
+    assert_holds(path, A, b)
+
+
+@pytest.mark.parametrize("shuffle", [False, True])
+def test_edge_chunks_that_a_flag_leaves_unfiltered(shuffle, path):
+    creation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    creation.set_chunk((2000, 8))
+    if shuffle:
+        creation.set_shuffle()
+    creation.set_deflate(1)
+    # h5py does not wrap this call. 2 is H5D_CHUNK_DONT_FILTER_PARTIAL_CHUNKS.
+    assert ctypes.CDLL(h5py.h5p.__file__).H5Pset_chunk_opts(ctypes.c_int64(creation.id), 2) == 0
+    with h5py.File(path, "w", libver="latest") as file:
+        space = h5py.h5s.create_simple(A.shape)
+        h5py.Dataset(h5py.h5d.create(file.id, b"A", h5py.h5t.IEEE_F64LE, space, creation))[:] = A
+        file["b"] = b
+        assert file["A"].id.get_chunk_info_by_coord((4000, 0)).size == 2000 * 8 * 8
+    assert_holds(path, A, b)
+
+
+@pytest.mark.process
+@pytest.mark.parametrize("version", ["earliest", "latest"])
+def test_a_file_that_a_writer_holds_is_called_locked(version, path):
+    program = (
+        f"import h5py; f = h5py.File({str(path)!r}, 'w', libver={version!r});"
+        "f['b'] = [1.0]; f.flush(); print(flush=True); input()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", program], **pipes) as writer:
+        writer.stdout.readline()
+        with pytest.raises(ss.StreamsolveError, match="locked by a program that is writing"):
+            ss.open(path)
+        writer.communicate(b"\n")

@@ -1,10 +1,9 @@
 """Frames and series as pandas' `to_hdf` stores them, in its fixed and its table layout.
 
-Names and some columns are pickles. Nothing is unpickled: names are picked out of the opcodes, and
-such columns are left out.
+Names, and the fixed layout's columns of text, are pickles. Nothing is unpickled.
 """
 
-import pickletools
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsolve._errors import StreamsolveError
+from streamsolve._errors import explained
 from streamsolve.sources.arrays.catalog import Table
 from streamsolve.sources.arrays.contract import NUMERIC_KINDS, Stored
 from streamsolve.sources.arrays.joins import side_by_side
@@ -21,11 +20,12 @@ from streamsolve.sources.arrays.views import SomeColumns
 from streamsolve.sources.design.levels import Cells, cells_of_array
 from streamsolve.sources.files.inputs import Reading
 from streamsolve.sources.formats.conventions import as_text
+from streamsolve.sources.formats.hdf5 import pickles
 from streamsolve.sources.formats.hdf5.array import Hdf5Array
 from streamsolve.sources.formats.hdf5.text_guard import Attributes, Guard
 
-_LITERALS = ("UNICODE", "STRING", "INT", "LONG", "FLOAT")
-_PICKLED = "pickled, which could run code; save the frame with format='table' to use its labels"
+_PICKLED = "text, or other Python objects"
+_LABEL_ROWS = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class PandasTable(Table):
         super().__init__(label, columns)
         self._columns, self.key = list(columns.values()), group.name.strip("/")
         levels = self._attributes.get("levels")
-        index = _literals(levels) if isinstance(levels, bytes) else []
+        index = pickles.literals(levels) if isinstance(levels, bytes) else []
         for at, (name, column) in enumerate(columns.items()):
             if column.unusable:
                 self.refuse(at, column.unusable)
@@ -101,8 +101,8 @@ class PandasTable(Table):
         if not is_records(records.shape, records.dtype) or records.dtype.hasobject:
             raise ValueError("its records are damaged")
         attributes, found = Attributes(records, self._guard), dict[str, _Column]()
-        for field in _literals(self._attributes["values_cols"]):
-            names, stored = _literals(attributes[f"{field}_kind"]), records.dtype[field]
+        for field in pickles.literals(self._attributes["values_cols"]):
+            names, stored = pickles.literals(attributes[f"{field}_kind"]), records.dtype[field]
             if len(names) != max(stored.shape, default=1):
                 raise ValueError("its columns have names of several levels or kinds")
             kind = as_text(attributes[f"{field}_dtype"])
@@ -111,7 +111,7 @@ class PandasTable(Table):
             is_number = kind.startswith(("float", "int", "uint", "bool", "complex"))
             fault = None if is_number else f"not numbers ({kind[:40].replace('bytes', 'text')})"
             found |= {name: _Column(field, place, fault) for place, name in enumerate(names)}
-        _, *order = _literals(self._attributes["non_index_axes"])
+        _, *order = pickles.literals(self._attributes["non_index_axes"])
         return {name: found[name] for name in order}
 
     def _categories(self, field: str) -> Any:
@@ -142,10 +142,7 @@ class PandasTable(Table):
     def cells(self, column: int) -> Iterator[Cells]:
         found = self._columns[column]
         if not self._in_records:
-            if found.unusable:
-                name = self.names[column]
-                raise StreamsolveError(f"Column {name} of {self.label} is {found.unusable}.")
-            yield from super().cells(column)
+            yield from self._pickled_cells(column) if found.unusable else super().cells(column)
             return
         self._records.check()
         categories = self._categories(found.home)
@@ -161,8 +158,17 @@ class PandasTable(Table):
                 distinct = np.array(distinct, f"M8[{unit}]").astype("M8[s]").tolist()
             yield [None if value is None else self._text(value) for value in distinct], places
 
-
-def _literals(pickled: bytes) -> list[str]:
-    """The texts and numbers in a pickle, which is not run."""
-    operations = pickletools.genops(bytes(pickled))
-    return [str(value) for code, value, _ in operations if any(k in code.name for k in _LITERALS)]
+    def _pickled_cells(self, column: int) -> Iterator[Cells]:
+        found = self._columns[column]
+        failure = f"Column {self.names[column]} of {self.label} cannot be a category"
+        with explained(failure, "Save the frame with format='table'."):
+            if found.unusable != _PICKLED:
+                raise ValueError(f"it is {found.unusable}")
+            with self._guard():
+                pickled = self._group[found.home][0].tobytes()
+            if len(pickled) > self._reading.memory // 2:
+                raise ValueError("its text takes more than half the memory budget")
+            width = sum(other.home == found.home for other in self._columns)
+            own = itertools.islice(pickles.array_entries(pickled), found.place, None, width)
+            while len(labels := np.fromiter(itertools.islice(own, _LABEL_ROWS), object)):
+                yield cells_of_array(labels)

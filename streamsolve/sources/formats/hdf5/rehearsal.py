@@ -6,11 +6,13 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from streamsolve.sources.files.inputs import Input, Reading
 from streamsolve.sources.files.spool import Region
-from streamsolve.sources.formats.hdf5.catalog import list_contents
+from streamsolve.sources.formats.hdf5.catalog import list_contents, open_for_reading
 from streamsolve.sources.formats.hdf5.text_guard import DAMAGED, TextGuard
 
 _MOST_CPU_SECONDS = 2
@@ -40,7 +42,17 @@ def _rehearse(mode: str, *place: str) -> None:
         descriptor, start, size = map(int, place)
         file = Input.copied("", "", Region(os.fdopen(descriptor, "rb"), start, size))
     reading = Reading(growing=mode == "growing")
-    list_contents(file, reading, _Rehearsal(file, reading))
+    guard = _Rehearsal(file, reading)
+    list_contents(file, reading, guard)
+    if mode == "labels":
+        open_for_reading(file, reading).visititems(partial(_read_if_pickled, guard))
+
+
+def _read_if_pickled(guard: TextGuard, _: str, item: Any) -> None:
+    """As pandas' fixed layout keeps a column of text."""
+    if "PSEUDOATOM" in item.attrs and item.shape == (1,):
+        with guard():
+            item[0]
 
 
 if __name__ == "__main__":

@@ -33,10 +33,10 @@ class TextGuard:
 
     @cached_property
     def _is_sound(self) -> bool:
-        copy = self._file.copy
+        copy, reading = self._file.copy, self._reading
         shared = [copy.file.fileno()] if copy else []
         place = [*shared, copy.start, copy.size] if copy else [self._file.path]
-        mode = "growing" if self._reading.growing else "still"
+        mode = "growing" if reading.growing else "labels" if reading.categories else "still"
         program = [sys.executable, "-P", "-m", f"{__package__}.rehearsal", mode, *map(str, place)]
         environment = {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
         code = 0

@@ -143,8 +143,10 @@ def cells_of(line: str, separator: str) -> list[str]:
             return next(csv.reader([line], delimiter=separator, skipinitialspace=True, strict=True))
         except csv.Error:
             # Spaces after a closing quote are harmless. Any other stray quote garbles one cell.
-            cells = [cell.strip() for cell in line.split(separator)]
-            return [c[1:-1] if len(c) > 1 and c[0] == c[-1] == '"' else c for c in cells]
+            mark = re.escape(separator)
+            cell = rf' *"((?:[^"]|"")*+)" *{mark}|([^{mark}]*){mark}'
+            found = re.findall(cell, line + separator)
+            return [quoted.replace('""', '"') or bare.strip() for quoted, bare in found]
     return line.split(separator)
 
 

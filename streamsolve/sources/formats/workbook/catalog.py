@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -18,6 +19,8 @@ from streamsolve.sources.formats.text.table import TextTable
 from streamsolve.sources.formats.workbook import conversion
 
 _OPTION = "--sheet (sheet= in Python)"
+_NO_ROOM = re.compile(rb"memory allocation|limit exceeded")
+"""What calamine says when it has no room for a sheet's cells."""
 
 
 @dataclass(frozen=True)
@@ -98,7 +101,7 @@ def _converted(file: Input, reading: Reading) -> list[_Sheet]:
         process = subprocess.run(
             program, input=stream.read(), stdout=out, stderr=subprocess.PIPE, env=environment
         )
-        if process.returncode == conversion.TOO_LARGE or b"memory allocation" in process.stderr:
+        if process.returncode == conversion.TOO_LARGE or _NO_ROOM.search(process.stderr):
             raise StreamsolveError(
                 f"{file.label} unpacks past the memory budget of {format_size(reading.memory)}. "
                 "Delete any stray cell far from the table, raise memory, or save the sheet as CSV."
