@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from streamsolve._block import Array, Shape
+from streamsolve._cores import cores
 from streamsolve._errors import StreamsolveError, explained
 from streamsolve.engine.settings import Limits, Settings
 from streamsolve.engine.state import Fingerprint, RunState
-from streamsolve.engine.threads import cores
 from streamsolve.sources import fingerprint
 from streamsolve.sources.arrays.threads import run_all
 from streamsolve.sources.objects.iterables import StreamSource

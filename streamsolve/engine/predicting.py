@@ -21,6 +21,8 @@ from streamsolve.steppers.table import METHODS
 
 _BLOCK_BYTES = 4_000_000
 _MOST_RESULT_BYTES = 1_000_000_000
+_BEFORE_JSON = b"\xef\xbb\xbf\xff\xfe \t\r\n"
+"""Byte-order marks and white space."""
 
 
 @dataclass(frozen=True)
@@ -47,21 +49,22 @@ class Predictor:
         way_out = "Give the file that solve --out RESULT.json wrote."
         with explained(f"Cannot read the result {path}", way_out):
             with path.open("rb") as file:
-                if (
-                    not (head := file.read(64))
-                    .lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-                    .startswith(b"{")
-                ):
+                head = file.read(64)
+                if not head.lstrip(_BEFORE_JSON).startswith(b"{"):
                     raise ValueError("it is not a JSON object")
                 result = json.loads(head + file.read(_MOST_RESULT_BYTES))
             result = result.get("result") or result
-            x = np.array(result["x"], float)
-            model = dict(result.get("model") or _guessed_model(result, x))
-            if model.pop("complex"):
-                x = x.view(complex)[..., 0]
-            intercept, method = bool(model.pop("intercept")), str(model.pop("method"))
-            design = pydantic.TypeAdapter(Design).validate_python(model)
-            return cls(x.reshape(len(x), -1), design, intercept, method), str(result["status"])
+            return cls.from_json(result), str(result["status"])
+
+    @classmethod
+    def from_json(cls, result: dict[str, Any]) -> "Predictor":
+        x = np.array(result["x"], float)
+        model = dict(result.get("model") or _guessed_model(result, x))
+        if model.pop("complex"):
+            x = x.view(complex)[..., 0]
+        intercept, method = bool(model.pop("intercept")), str(model.pop("method"))
+        design = pydantic.TypeAdapter(Design).validate_python(model)
+        return cls(x.reshape(len(x), -1), design, intercept, method)
 
     def rows(self, **options: Any) -> NewRows:
         if not METHODS.get(self.method, "").startswith("linear."):

@@ -5,7 +5,6 @@ by its rows alone, and their tallies are merged in order, so the number of threa
 """
 
 import itertools
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -16,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from streamsolve._block import Block
+from streamsolve._cores import cores
 from streamsolve.engine.feed import LocalFeed, Summed
 from streamsolve.engine.state import RunState
 from streamsolve.sources.arrays.contract import Span
@@ -25,13 +25,6 @@ from streamsolve.steppers.base import Stepper, Survey
 
 _PIECE_BYTES = 6_000_000
 _SHARES = 4
-
-
-def cores() -> int:
-    """`OMP_NUM_THREADS` caps them, as clusters and batch systems expect."""
-    found = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    allowed = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(found or 1, int(allowed)) if allowed.isdecimal() else found or 1)
 
 
 class ThreadFeed:

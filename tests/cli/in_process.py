@@ -9,7 +9,7 @@ from streamsolve.cli import main
 
 
 def run(*arguments):
-    out, err, code = io.StringIO(), io.StringIO(), 0
+    out, err, code = io.TextIOWrapper(io.BytesIO(), "utf-8"), io.StringIO(), 0
     with (
         mock.patch("sys.argv", ["streamsolve", *map(str, arguments)]),
         contextlib.redirect_stdout(out),
@@ -19,4 +19,5 @@ def run(*arguments):
             main()
         except SystemExit as stop:
             code = stop.code
-    return subprocess.CompletedProcess(arguments, code, out.getvalue(), err.getvalue())
+    out.seek(0)
+    return subprocess.CompletedProcess(arguments, code, out.read(), err.getvalue())

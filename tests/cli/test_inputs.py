@@ -14,6 +14,7 @@ import scipy.io
 from tests.cli.in_process import run
 from tests.helpers import assert_refused, command, planted, run_cli
 from tests.sources.writers import csv_text
+from tests.steppers.phase.scenes import coded
 
 SYSTEM = planted(600, 3)
 TEXT = csv_text(SYSTEM.A, SYSTEM.b)
@@ -120,3 +121,15 @@ def test_doubt_names_the_option_that_settles_it(tmp_path):
     )
     assert_refused(run("solve", path), "'1.250'", "--decimal")
     assert run("inspect", path, "--decimal", ",").returncode == 0
+
+
+def test_a_file_of_frames_is_recognised(tmp_path):
+    (frames := coded((12, 10))).save(path := tmp_path / "s.h5")
+    assert "a picture of 12 x 10" in run("inspect", path).stdout
+    for name in ("x.npy", "x.csv", "x.json"):
+        assert run("solve", path, "--out", tmp_path / name).returncode == 0
+    x = np.load(tmp_path / "x.npy")
+    assert frames.error(x) < 1e-6
+    listed = np.loadtxt(tmp_path / "x.csv", delimiter=",", skiprows=1, usecols=(1, 2))
+    assert np.array_equal(listed @ [1, 1j], x.ravel())
+    assert_refused(run("predict", tmp_path / "x.json", path), "predict is for Ax = b")

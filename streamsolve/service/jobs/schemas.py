@@ -74,3 +74,8 @@ class JobDetail(JobSummary):
 
 class JobList(BaseModel):
     jobs: list[JobSummary]
+
+
+class JobPredictions(BaseModel):
+    b: list[Any] = Field(description="null for a row with a missing value or an unseen level.")
+    warnings: list[str]

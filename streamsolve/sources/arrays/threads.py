@@ -1,10 +1,11 @@
 """Decoding on several cores, with a bounded amount of work in flight."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
+
+from streamsolve._cores import cores
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -14,11 +15,8 @@ _BYTES_IN_FLIGHT = 16_000_000
 
 
 def decoding_threads(item_bytes: int = 1) -> int:
-    """Fewer for large items. `OMP_NUM_THREADS` caps it, as clusters and batch systems expect."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    allowed = os.environ.get("OMP_NUM_THREADS", "")
-    cap = int(allowed) if allowed.isdecimal() else _MOST_THREADS
-    return threads_that_fit(min(cores or 1, cap, _MOST_THREADS), item_bytes)
+    """Fewer for large items."""
+    return threads_that_fit(min(cores(), _MOST_THREADS), item_bytes)
 
 
 def threads_that_fit(threads: int, item_bytes: int) -> int:

@@ -13,6 +13,7 @@ from streamsolve.sources.design.design import Design, Found, Piece
 from streamsolve.sources.design.missing import without_codes
 from streamsolve.sources.files import locations
 from streamsolve.sources.files.inputs import NoRows, Reading
+from streamsolve.sources.finding.among_arrays import holds_linear_system
 from streamsolve.sources.finding.among_columns import as_list
 from streamsolve.sources.finding.choice import Choice, holds
 from streamsolve.sources.finding.partitions import with_partitions
@@ -51,7 +52,7 @@ def system_in(
 ) -> Source:
     first = next(catalogs)
     found = Found(label, None, reading.files, reading.warnings, close=reading.resources.close)
-    if choice == Choice() and holds_frames(first):
+    if choice == Choice() and holds_frames(first) and not holds_linear_system(first):
         if next(catalogs, None) is not None:
             raise StreamsolveError(f"{label}: diffraction frames must lie in one file. Name one.")
         if reading.missing:

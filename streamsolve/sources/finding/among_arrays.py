@@ -21,6 +21,15 @@ def find_system(catalog: Catalog, matrix: str | None, rhs: str | None) -> tuple[
     return _plain_arrays_first(_find_system, catalog, matrix, rhs)
 
 
+def holds_linear_system(catalog: Catalog) -> bool:
+    """Under the usual names; or a vector of `intensities`, as a single-pixel camera measures."""
+    try:
+        A, b = find_system(catalog, None, None)
+    except StreamsolveError:
+        return False
+    return (_leaf(A), _leaf(b)) in _USUAL_NAMES or (_leaf(b) == "intensities" and A.rows > 1)
+
+
 def _plain_arrays_first(find: Callable[..., T], catalog: Catalog, *names: str | None) -> T:
     """A stack of pictures beside a matrix and its vector is no rival of theirs."""
     named = {key_of(catalog, name) for name in names if name}

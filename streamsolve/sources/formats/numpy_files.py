@@ -41,6 +41,9 @@ def open_npz(file: Input, reading: Reading) -> Catalog:
         name = info.filename.removesuffix(".npy")
         with archive.open(info) as stream:
             shape, _, dtype = _header(stream)
+        if len(archive.infolist()) == 1 and is_records(shape, dtype) and not dtype.hasobject:
+            records = _Member(name, shape, dtype, archive, region, reading)
+            return Catalog(file.label, table=RecordTable(file.label, records))
         catalog.add(
             name, _unusable(shape, dtype) or _Member(name, shape, dtype, archive, region, reading)
         )

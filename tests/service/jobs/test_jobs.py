@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 from contextlib import closing
@@ -12,8 +13,11 @@ from streamsolve.service.jobs.queue import Jobs
 from streamsolve.service.jobs.schemas import JobRequest
 from streamsolve.service.limits import MAX_OPEN_JOBS, Refusal
 from streamsolve.service.store import Store
+from tests.cli.in_process import run
+from tests.engine.test_predicting import NEW, table
 from tests.helpers import planted, save_hdf5
 from tests.service.running import Service, wait_for
+from tests.steppers.phase.scenes import coded, scan
 
 pytestmark = pytest.mark.process
 
@@ -40,6 +44,44 @@ def test_a_job_gives_the_bits_of_solve(service, system_file):
     assert job["progress"]["rows_read"] == direct.rows_read
     assert job["id"] in [it["id"] for it in service.http.get("/v1/jobs").json()["jobs"]]
     assert service.http.delete(f"/v1/jobs/{job['id']}").json() == job
+
+
+def test_a_table_goes_from_a_job_to_predictions(service, tmp_path):
+    frame = table(200, 0).assign(w=[1, 4] * 100)
+    frame.loc[:120, "q"] = -200
+    frame.to_excel(service.data / "t.xlsx", sheet_name="May", index=False)
+    options = {"categories": ["site"], "missing": [-200], "weights": "w", "sheet": "May"}
+    job = service.ended(service.submit("t.xlsx", intercept=True, **options))
+    assert job["result"]["names"] == ["intercept", "p", "site=north", "site=west", "q"]
+    np.testing.assert_allclose(job["result"]["x"], [7, 2, 5, -2, -1])
+    (tmp_path / "job.json").write_text(json.dumps(job))
+    NEW.to_csv(tmp_path / "new.csv")
+    printed = run("predict", tmp_path / "job.json", tmp_path / "new.csv").stdout
+    np.testing.assert_allclose(np.array(printed.split()[1:], float), NEW.y)
+
+
+@pytest.mark.parametrize(("scene", "name"), [(coded, "coded.h5"), (scan, "scan.zarr")])
+def test_a_job_recognises_frames(scene, name, service):
+    (frames := scene()).save(service.data / name)
+    job = service.ended(service.submit(name))
+    assert job["status"] == "converged", job["message"]
+    assert frames.error(np.array(job["result"]["x"], float) @ [1, 1j]) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("text", "fields", "words"),
+    [
+        ("p,q\n1,2\n3,4\n", {}, 'column of logs/t.csv is the right-hand side; name it with "rhs".'),
+        ("p;y\n1.500;2\n3.250;4\n", {}, 'with "decimal".'),
+        ("p,y\n1,2\n", {"sheet": "May"}, 'logs/t.csv has no sheets. Leave out "sheet".'),
+        ("p,s,y\n1,a,2\n3,b,4\n", {"columns": "p,s"}, 'with "categories".'),
+    ],
+)
+def test_an_error_names_the_requests_fields_and_no_folder(text, fields, words, service):
+    (service.data / "logs").mkdir(exist_ok=True)
+    (service.data / "logs" / "t.csv").write_text(text)
+    message = service.ended(service.submit("logs/t.csv", **fields))["message"]
+    assert words in message and "--" not in message and str(service.data) not in message
 
 
 def test_a_job_that_fails_says_why(service, system_file):

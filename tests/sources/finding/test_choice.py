@@ -180,3 +180,13 @@ def test_bad_options(options):
 @pytest.mark.parametrize("source", ["", "a\0b", "x" * 5000, "/dev/zero", [], 7, "nothing://a/b.h5"])
 def test_bad_locations(source):
     refused(".", source)
+
+
+@pytest.mark.parametrize("names", ["masks intensities", "positions intensities", "A b"])
+def test_a_linear_system_is_not_taken_for_diffraction_frames(names, tmp_path):
+    A, b = np.arange(12.0).reshape(6, 2), np.arange(6.0)
+    others = (
+        {"masks": np.ones((3, 2, 2)), "intensities": np.ones((3, 2, 2))} if "A" in names else {}
+    )
+    np.savez(tmp_path / "s.npz", **dict(zip(names.split(), (A, b), strict=True)), **others)
+    assert_holds(tmp_path / "s.npz", A, b)

@@ -19,6 +19,8 @@ from streamsolve.sources.arrays.threads import decoding_threads
 from streamsolve.sources.formats.hdf5.gaps import unwritten, virtual_sources
 
 _CACHED_BYTES = 1 << 19
+_CONVERTED_BYTES = 1 << 22
+"""At a time. Each call hands the GIL to another thread, which costs more than the cache saves."""
 _WORTHWHILE_CHUNK_BYTES = 16_000
 """Smaller chunks cost more in Python's calls than reading them directly saves."""
 _GZIP, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
@@ -53,7 +55,7 @@ class Hdf5Array(Sliceable):
                 self._fill(span, target)
         else:
             # NumPy converts types several times faster than HDF5 does.
-            chunks = _CACHED_BYTES // (self.columns * self.dtype.itemsize * self.chunk_rows)
+            chunks = _CONVERTED_BYTES // (self.columns * self.dtype.itemsize * self.chunk_rows)
             for span, target in split(spans, out, max(chunks, 1) * self.chunk_rows):
                 self._fill(span, stored := np.empty(target.shape, self.dtype))
                 target[...] = stored
