@@ -3,6 +3,7 @@
 import math
 import re
 import threading
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve._errors import StreamsolveError
+from streamsolve.sources.files.inputs import folded
 
 MAX_LEVELS = 100_000
 MAX_LEVEL_LENGTH = 500
@@ -29,12 +31,33 @@ class Levels:
         self._column, self._missing = column, set(missing)
         self._codes: dict[str, int] = {}
         self._lock = threading.Lock()
+        self._has_gaps = False
 
     def encode(self, cells: Cells) -> Array:
         """Each row's code, or NaN."""
         values, places = cells
         with self._lock:
-            return np.array([*map(self._code, values), math.nan])[places]
+            codes = np.array([*map(self._code, values), math.nan])[places]
+            self._has_gaps |= bool(np.isnan(codes).any())
+        return codes
+
+    def warnings(self, consequence: str) -> list[str]:
+        gaps = f"Some rows have no value for {self._column}. {consequence}"
+        return [gaps] * self._has_gaps
+
+    def doubts(self) -> list[str]:
+        """Of levels that may not be meant as such."""
+        doubts, first = [], dict[str, str]()
+        if "NA" in self._codes:
+            doubts.append(
+                f"NA in {self._column} was taken as a level. If it means none, give NA to "
+                "--missing (missing= in Python)."
+            )
+        for label in sorted(self._codes):
+            if (twin := first.setdefault(folded(label).rstrip(".,;"), label)) != label:
+                alike = f"{twin!r} and {label!r} in {self._column} were taken as different levels."
+                return [*doubts, f"{alike} If they are one, spell them alike."]
+        return doubts
 
     def _code(self, value: Any) -> float:
         if isinstance(value, str) and value in self._codes:
@@ -87,7 +110,8 @@ def _label(value: Any) -> str | None:
     if value is None:
         return None
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-    text = " ".join(text.split()).removesuffix(" 00:00:00")
+    text = unicodedata.normalize("NFC", " ".join(text.rstrip("\0").split()))
+    text = text.removesuffix(" 00:00:00")
     if text.lower() in _NOTHING or "\0" in text or len(text) > MAX_LEVEL_LENGTH:
         return None
     return whole[1] if (whole := _WHOLE.fullmatch(text)) else text

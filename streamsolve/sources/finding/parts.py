@@ -152,6 +152,7 @@ class Parts:
         for place, (name, levels) in enumerate(zip(names, self._levels, strict=True)):
             ordered = list(known.levels.values())[place] if known else self._ordered(name, levels)
             categories[name] = Category.of(name, ordered, levels, reading.warnings)
+            reading.warnings += levels.warnings(reading.consequence)
         design = Design(
             first.inputs or A.names,
             as_list(self.settled.columns) or None,
@@ -166,11 +167,7 @@ class Parts:
     def _ordered(self, name: str, levels: Levels) -> list[str]:
         if not (ordered := levels.in_order()):
             raise StreamsolveError(f"The category {name} has no value in any row. Leave it out.")
-        if "NA" in ordered:
-            self._reading.warnings.append(
-                f"NA in {name} was taken as a level. If it means none, give NA to --missing "
-                "(missing= in Python)."
-            )
+        self._reading.warnings += levels.doubts()
         return ordered
 
 

@@ -56,6 +56,7 @@ def test_all_three_together(kind, tmp_path):
     with ss.open(KINDS[kind](FRAME, tmp_path), **options) as source:
         assert source.names == ["p", "site=east", "site=north, far", "site=west", "q", "lot=10"]
         block = source.read([(0, 6)])
+        assert "no value for site" in " ".join(source.provenance.warnings)
     assert np.isnan(block.A).any(axis=1).tolist() == [False, True, False, True, False, True]
     assert block.A[::2].tolist() == [[1.5, 0, 0, 1, 1, 1], [3, 0, 1, 0, 3, 0], [5, 1, 0, 0, 5, 1]]
     assert block.weights.tolist() == FRAME.w.tolist() and block.b[:, 0].tolist() == FRAME.y.tolist()
@@ -106,6 +107,13 @@ def test_labels_are_kept_as_written(tmp_path):
         assert source.names == ["zip=007", "zip=1e3", "zip=7", "zip=NA"]
     assert "give NA to --missing" in warnings_of(path, categories="zip")
     assert np.isnan(rows_of(path, categories="zip", missing="NA")[0][2]).any()
+
+
+def test_levels_that_look_alike():
+    frame = pd.DataFrame({"site": ["Su\u0308d", "S\xfcd", "east", "East."], "y": 1.0})
+    with ss.open(frame, categories="site") as source:
+        assert source.names == ["site=East.", "site=S\xfcd", "site=east"]
+    assert "'East.' and 'east' in site" in warnings_of(frame, categories="site")
 
 
 @pytest.mark.parametrize("codes", [[-999.9, "ERR"], "-999.9,ERR", ["-999.9", "ERR"]])

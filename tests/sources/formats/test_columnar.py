@@ -111,6 +111,11 @@ def test_nested_fields_vectors_and_bare_lists(lines):
     assert_holds(lines([1, 2, 3], [4, 5, 6]), [[1, 2], [4, 5]], [3, 6], rhs=-1)
 
 
+def test_comments_and_the_brackets_of_a_list_are_no_rows(lines):
+    rows = ['{"p": 1, "y": 2},', '{"p": 3, "y": 4},', "", '{"p": 5, "y": 6}']
+    assert_holds(lines("// run 7", "[", *rows, "]"), [[1], [3], [5]], [2, 4, 6])
+
+
 def test_a_json_field_that_begins_late(lines, monkeypatch):
     monkeypatch.setattr("streamsolve.sources.formats.columnar.json_lines._CHUNK_BYTES", 200)
     path = lines(*[{"p": 1, "y": 2}] * 50, *[{"p": 1, "q": 5, "y": 2}] * 49, {"p": 1, "rare": 7})

@@ -163,9 +163,11 @@ def test_a_chunk_too_large_for_the_budget(path):
         ss.solve(save_hdf5(path, A, b, chunks=A.shape), memory="1MB")
 
 
+@pytest.mark.process
 @pytest.mark.parametrize(
     ("near", "offset", "junk"),
     [(b"GCOL", 16, bytes(60)), (b"columns", 9, b"\xff")],
+    ids=["heap", "type"],
 )
 def test_damaged_text_that_would_hang_or_crash_the_library(near, offset, junk, path):
     with h5py.File(save_hdf5(path, A[:9, :2], b[:9]), "r+") as file:

@@ -117,3 +117,9 @@ def test_labviews_blocks_of_settings(separator, mark, segments, tmp_path):
     (path := tmp_path / "s.lvm").write_text(text)
     assert_holds(path, values[:, :2], values[:, 2])
     assert_holds(path, values[:, 1:2], values[:, 2], columns="Volts")
+
+
+@pytest.mark.parametrize("rows", [5, 20_000])
+def test_a_separator_at_each_rows_end_makes_no_last_column(rows, tmp_path):
+    (path := tmp_path / "s.csv").write_text("1.5,2.5,\n" * rows)
+    assert_holds(path, [[1.5]] * rows, [2.5] * rows, rhs=-1)

@@ -24,6 +24,7 @@ from streamsolve.sources.formats.columnar.json_parsing import (
     Parsed,
     check_count,
     loaded,
+    rows_in,
 )
 from streamsolve.sources.formats.columnar.stretches import NOWHERE, Stretches
 from streamsolve.sources.formats.text.lines import Encoding, whole_lines
@@ -67,7 +68,7 @@ class _JsonTable(Table):
     def _first_row(self) -> object:
         """The fullest of the first few, since any may be garbled."""
         head = next(self._chunks(_HEAD_BYTES), b"")
-        lines = [line for line in head.splitlines() if line.strip()][:_HEAD_LINES]
+        lines = rows_in(head)[:_HEAD_LINES]
         if not lines:
             raise NoRows(f"{self._file.label} is empty.")
         rows = [row for row in map(loaded, lines) if isinstance(row, dict | list)]

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -22,6 +23,8 @@ MAX_DEPTH = 20
 _PIECE_BYTES = 1 << 15
 _MOST_BRACKETS = 500
 """In a line that pyarrow is given, whose stack would overflow on deep nesting."""
+_NO_ROW = re.compile(rb"[ \t\0\x1a\x1e]*(#|//|```|[\[\]]? *$)")
+"""A blank line, a comment, or the bracket of a list that has an object on each line."""
 _PLAIN = r"^-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?$"
 _MAYBE_NUMBER = r"^[^a-zA-Z:/]*[0-9][^a-zA-Z:/]*$"
 
@@ -163,7 +166,7 @@ class JsonParser:
             return math.nan
 
     def _from_lines(self, chunk: bytes, labels: str | None) -> Parsed:
-        lines = [line for line in chunk.splitlines() if line.strip(b" \t\0\x1a\x1e")]
+        lines = rows_in(chunk)
         parsed, cells = Parsed(len(lines)), dict[str, Array]()
         for row, line in enumerate(lines):
             for name, value in _flat(loaded(line), "", 0, self._label):
@@ -180,6 +183,10 @@ class JsonParser:
             rest = column[np.isnan(values)].tolist()
             parsed.texts[name] = sum(numbers.kind_of(str(v)) is numbers.Kind.TEXT for v in rest)
         return parsed
+
+
+def rows_in(chunk: bytes) -> list[bytes]:
+    return [line for line in chunk.splitlines() if not _NO_ROW.match(line)]
 
 
 def loaded(line: bytes) -> Any:

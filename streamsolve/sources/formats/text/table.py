@@ -85,6 +85,14 @@ class TextTable(Table):
         for at in range(layout.width):
             self._classify(at)
         self._leave_out_row_labels()
+        if any(name.startswith("-") for name in reading.wanted):
+            self._count_from_the_last_filled()
+
+    def _count_from_the_last_filled(self) -> None:
+        """A separator at the end of each row makes no column for -1 to name."""
+        self.survey(set(range(self.numbered)) - self.padding)
+        while self.numbered - 1 in self.padding:
+            self.numbered -= 1
 
     def _chunks(self, size: int, separator: str | None = None) -> Iterator[bytes]:
         with self._file.open() as stream:
@@ -200,15 +208,15 @@ class TextTable(Table):
 
     def load_coded(self, groups: list[list[int]], coded: dict[int, Levels]) -> list[Stored]:
         parse = self._parser([at for group in groups for at in group], coded)
-        groups = [*groups, *([at] for at in coded)]
         names = [self.names[at] for group in groups for at in group]
+        groups = [*groups, *([at] for at in coded)]
         spools = [self._reading.spool(lane) for lane in range(1, len(groups) + 1)]
         starts = [spool.size for spool in spools]
         edges = list(itertools.accumulate(map(len, groups)))[:-1]
         size = min(max(_CHUNK_BYTES, 4096 * len(self.names)), _MOST_CHUNK_BYTES)
         missing, rows = MissingCells(), 0
         for values in map_in_order(parse, self._body(size), decoding_threads(4 * size)):
-            missing.count(values, names, rows)
+            missing.count(values[:, : len(names)], names, rows)
             rows += len(values)
             for spool, part in zip(spools, np.hsplit(values, edges), strict=True):
                 spool.append(np.ascontiguousarray(part))
