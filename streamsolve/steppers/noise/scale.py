@@ -1,7 +1,7 @@
 """The size of the clean residuals among corrupt ones, and where they end. `sizes` are |r|."""
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import chdtr, chdtri, stdtrit
 
 from streamsolve._block import Array
 from streamsolve.steppers.noise.model import CUT
@@ -64,9 +64,18 @@ def has_gap(sizes: Array, scale: float) -> bool:
     return bool(beside <= _GAP * core)
 
 
-def few_rows_cut(spare_rows: int) -> float:
+def few_rows_cut(spare_rows: int, alarms: float = _SMALL_SAMPLE_ALARMS) -> float:
     """A scale from few spare rows may be far too small, which Student's t allows for."""
-    return float(stdtrit(max(spare_rows, 1), 1 - _SMALL_SAMPLE_ALARMS / 2))
+    return float(stdtrit(max(spare_rows, 1), 1 - alarms / 2))
+
+
+def last_cut(ratios: Array, fitted: int, cut: float) -> float:
+    """The cut, lowered for m rows that are all there will be: one clean set in 5m gets a flag."""
+    low = few_rows_cut(int((ratios <= cut).sum()) - fitted, 1 / (5 * len(ratios) ** 2))
+    # Were the rows past it only the noise's own tail, the scale would be too small by this much.
+    kept = float(np.mean(ratios <= low))
+    low /= np.sqrt(chdtr(3, chdtri(1, 1 - kept)) / kept) if kept else 1
+    return min(tail_cut(ratios, low), cut)
 
 
 def tail_cut(ratios: Array, cut: float = CUT) -> float:

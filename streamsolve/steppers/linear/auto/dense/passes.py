@@ -282,6 +282,8 @@ class DenseAuto(Stepper):
         """The fits are of all the rows. Weighing those counts outliers, and finds correlation."""
         state = self.state
         draw, state.draw, state.runs = state.draw, Draw.nothing(), None
+        for k, side in self._open_sides():
+            side.fit = side.fit.for_only(block.column(k), self._precision)
         for _ in range(2):
             state.run_rows, knows_runs = 0, state.runs is not None
             for _, side in self._open_sides():

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
+from scipy.special import chdtri
 
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
@@ -16,6 +17,7 @@ _LONE = 0.98
 _ROUNDS = 6
 _MOST_VOTERS = 200
 _HUBER_STEPS = 18
+_RESISTED_BY_CHANCE = 0.01
 
 
 def repair(sample: Sample, candidate: Candidate) -> Candidate:
@@ -79,10 +81,20 @@ def _take_back(sample: Sample, candidate: Candidate, plausible: Array) -> Candid
             break
         x = _anneal(sample, candidate, missed, sample.guard)
         trial = sample.polish(sample.moved(candidate, x))
-        if trial.inside.sum() <= candidate.inside.sum():
+        if trial.inside.sum() <= candidate.inside.sum() or _is_resisted(sample, candidate, trial):
             break
         candidate, plausible = trial, plausible_rows(sample, trial)
     return candidate
+
+
+def _is_resisted(sample: Sample, before: Candidate, after: Candidate) -> bool:
+    """Whether the rows that both accept fit worse than more clean rows would make them.
+
+    A far cluster's rows are each plausible, but together they can turn x against all the others.
+    """
+    kept, gained = before.inside & after.inside, after.inside & ~before.inside
+    old, new = (np.sum(np.abs(it.residual[kept] / before.scale) ** 2) for it in (before, after))
+    return bool(new - old > chdtri(min(gained.sum(), sample.rank), _RESISTED_BY_CHANCE))
 
 
 def plausible_rows(sample: Sample, candidate: Candidate) -> Array:
