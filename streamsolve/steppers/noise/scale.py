@@ -1,13 +1,15 @@
 """The size of the clean residuals among corrupt ones, and where they end. `sizes` are |r|."""
 
 import numpy as np
-from scipy.special import chdtr, chdtri, stdtrit
+from scipy.special import stdtrit
 
 from streamsolve._block import Array
-from streamsolve.steppers.noise.model import CUT
+from streamsolve.steppers.noise.model import CUT, bisquare
 
 CORE = 3.0
 """In scales. It holds 99.7% of Gaussian noise."""
+S_WIDTH = 1.547
+"""In scales: the bisquare of an S-estimator, which withstands half the rows being corrupt."""
 # For Gaussian noise of unit size, real and complex: the 20% quantile of |r|, and the median and
 # the root-mean-square of those in the core.
 _LOW_QUANTILE = {False: 0.2533, True: 0.4724}
@@ -18,6 +20,7 @@ _SMALL_SAMPLE_ALARMS = 1e-4
 _TAIL_ALARMS = 0.005
 """The share of rows that a heavy tail may leave just past the cut."""
 _RING = 1.5
+_M_STEPS = 20
 _GOLDEN = (5**0.5 - 1) / 2
 _GAP = 0.15
 """Past a minority's core lie at most this many rows, in as wide a band, for each row in it."""
@@ -49,6 +52,17 @@ def core_scale(sizes: Array, is_complex: bool = False, start: float | None = Non
     return clean_scale(finite, is_complex, start)
 
 
+def m_scale(sizes: Array, fitted: int) -> float:
+    """An S-estimator's scale. Corrupt rows inflate it, but no lucky core can make it collapse."""
+    if len(sizes) <= fitted:
+        return 0.0
+    scale = float(np.median(np.sort(sizes)[fitted:]) / _CORE_MEDIAN[False])
+    for _ in range(_M_STEPS if scale > 0 else 0):
+        loss = np.sum(1 - bisquare(sizes, S_WIDTH * scale) ** 1.5) / (len(sizes) - fitted)
+        scale *= float(np.sqrt(2 * loss))
+    return scale
+
+
 def sharpened(sizes: Array, scale: float, fitted: int, is_complex: bool) -> float:
     """The core's root-mean-square, twice as efficient as its median, after `fitted` unknowns."""
     core = sizes[sizes <= CORE * scale]
@@ -72,9 +86,6 @@ def few_rows_cut(spare_rows: int, alarms: float = _SMALL_SAMPLE_ALARMS) -> float
 def last_cut(ratios: Array, fitted: int, cut: float) -> float:
     """The cut, lowered for m rows that are all there will be: one clean set in 5m gets a flag."""
     low = few_rows_cut(int((ratios <= cut).sum()) - fitted, 1 / (5 * len(ratios) ** 2))
-    # Were the rows past it only the noise's own tail, the scale would be too small by this much.
-    kept = float(np.mean(ratios <= low))
-    low /= np.sqrt(chdtr(3, chdtri(1, 1 - kept)) / kept) if kept else 1
     return min(tail_cut(ratios, low), cut)
 
 

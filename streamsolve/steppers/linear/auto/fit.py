@@ -13,7 +13,7 @@ from streamsolve.steppers.linear.auto.sample.solving import Solution
 from streamsolve.steppers.linear.auto.sample.starts import quick_starts
 from streamsolve.steppers.linear.auto.sample.ties import solve_tied
 from streamsolve.steppers.linear.gram import inverse_root, weighted_gram
-from streamsolve.steppers.noise.model import Noise, slope_ratios
+from streamsolve.steppers.noise.model import CUT, Noise, slope_ratios
 from streamsolve.steppers.noise.scale import last_cut
 from streamsolve.steppers.rows import row_norms
 
@@ -48,25 +48,18 @@ class Fit:
     unseen: Array | None = None
     """Directions that the sample does not span."""
 
-    @property
-    def tied(self) -> bool:
-        return self.diagnosis.tied
-
-    @property
-    def outlier_width(self) -> float:
-        return self.noise.cut * self.noise.scale
-
     def judge(self, x: Array, precision: float) -> NoiseJudge:
         # An exact fit's cut is fine enough to tell a stuck row from one that truly has this value.
         return NoiseJudge(x.copy(), self.noise, precision, None if self.is_exact else self.stuck)
 
     def for_only(self, block: Block, precision: float) -> "Fit":
         """With the cut that suits a source of no other rows than these."""
-        if self.is_exact or self.noise.floor or not self.mass:
+        if self.is_exact or not self.mass:
             return self
         residual, levels = self.judge(self.x, precision).measure(block)
         with np.errstate(all="ignore"):
             cut = last_cut(np.abs(residual) / levels, len(self.x), self.noise.cut)
+        cut = max(cut, CUT * min(self.noise.floor / self.noise.scale, 1))
         return replace(self, noise=replace(self.noise, cut=cut))
 
 

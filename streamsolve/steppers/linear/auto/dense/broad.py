@@ -33,7 +33,7 @@ from streamsolve.steppers.linear.auto.verdict import (
     TIGHT_SHARE,
 )
 from streamsolve.steppers.noise.estimation import estimate_noise
-from streamsolve.steppers.noise.scale import thinned
+from streamsolve.steppers.noise.scale import S_WIDTH, thinned
 from streamsolve.steppers.noise.ties import repeated_value, resolution
 
 MEMORY_SHARE = 0.55
@@ -44,7 +44,6 @@ _MOST_INFLATION = {False: 1e3, True: 1e10}
 _LEAST_ENTRIES = 30
 _CORNER = 1.345
 """In levels. Huber's loss then has 95% of least squares' efficiency."""
-_S_WIDTH = 1.547
 _IDLE_STEPS = 2
 
 
@@ -224,7 +223,7 @@ class BroadAuto(StoredAuto):
             searched=False,
         )
         noise = (
-            replace(noise, width=_S_WIDTH if self.state.narrows else _CORNER)
+            replace(noise, width=S_WIDTH if self.state.narrows else _CORNER)
             if self._is_starting
             else noise
         )

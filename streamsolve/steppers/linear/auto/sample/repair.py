@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
-from scipy.special import chdtri
+from scipy.special import fdtri
 
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
@@ -18,6 +18,8 @@ _ROUNDS = 6
 _MOST_VOTERS = 200
 _HUBER_STEPS = 18
 _RESISTED_BY_CHANCE = 0.01
+_ROW_WORTH = 2.6
+"""In squared scales spread over the other rows: what one more row is worth to an S-estimator."""
 
 
 def repair(sample: Sample, candidate: Candidate) -> Candidate:
@@ -70,7 +72,7 @@ def _better(sample: Sample, candidate: Candidate, x: Array) -> Candidate:
         )
     trial = sample.polish(sample.moved(candidate, x))
     gain = candidate.loss(candidate.widths) - trial.loss(candidate.widths)
-    return trial if gain > 0.25 else candidate
+    return trial if gain > 0.25 and not _is_resisted(sample, candidate, trial) else candidate
 
 
 def _take_back(sample: Sample, candidate: Candidate, plausible: Array) -> Candidate:
@@ -88,13 +90,15 @@ def _take_back(sample: Sample, candidate: Candidate, plausible: Array) -> Candid
 
 
 def _is_resisted(sample: Sample, before: Candidate, after: Candidate) -> bool:
-    """Whether the rows that both accept fit worse than more clean rows would make them.
+    """Whether the rows that both accept lose more than chance explains, or the new ones are worth.
 
     A far cluster's rows are each plausible, but together they can turn x against all the others.
     """
-    kept, gained = before.inside & after.inside, after.inside & ~before.inside
+    kept, gained = before.inside & after.inside, int(after.inside.sum() - before.inside.sum())
     old, new = (np.sum(np.abs(it.residual[kept] / before.scale) ** 2) for it in (before, after))
-    return bool(new - old > chdtri(min(gained.sum(), sample.rank), _RESISTED_BY_CHANCE))
+    moved, spare = min(max(gained, 1), sample.rank), max(int(kept.sum()) - sample.rank, 1)
+    allowed = max(moved * fdtri(moved, spare, 1 - _RESISTED_BY_CHANCE), _ROW_WORTH * gained)
+    return bool(new - old > allowed * old / spare and not sample.is_exact(before))
 
 
 def plausible_rows(sample: Sample, candidate: Candidate) -> Array:

@@ -10,10 +10,13 @@ from streamsolve.steppers.linear.auto.judge import ROUNDINGS, SCALE_FLOOR, is_ro
 from streamsolve.steppers.linear.auto.sample.whitening import Whitening, clustered_rows, whiten
 from streamsolve.steppers.linear.gram import gram, inverse_root, solve_gram, weighted_gram
 from streamsolve.steppers.noise.model import WIDTH, bisquare
-from streamsolve.steppers.noise.scale import CORE, clean_scale, few_rows_cut, spread, thinned
+from streamsolve.steppers.noise.scale import clean_scale, m_scale, spread, thinned
 from streamsolve.steppers.rows import row_norms
 
 _POLISH_STEPS = 40
+_FEW_SPARE_ROWS = 30
+_COMPLEX_M_SCALE = 0.82
+"""Turns the M-scale of complex Gaussian moduli into their root mean square."""
 _LITTLE_LEVERAGE = 0.05
 _HEAP_LENGTH = 1e4
 _MOST_LENGTH = 1e6
@@ -69,6 +72,8 @@ class Sample:
     """Where b is rounded."""
     reach: float = 1.0
     """In units of the whitening's `far`: rows up to this long fit as often as any."""
+    steady_scale: float = 0.0
+    """The S-estimate's, if there is one for these gains."""
     whole_gram: Array | None = None
     """`Σ z̄ zᵀ`, where no row is far out or counts for much in any direction."""
 
@@ -83,10 +88,12 @@ class Sample:
 
     def subset(self, rows: Array) -> "Sample":
         names = "A", "b", "gains", "Z", "lengths", "counted"
-        return replace(self, whole_gram=None, **{name: getattr(self, name)[rows] for name in names})
+        taken = {name: getattr(self, name)[rows] for name in names}
+        return replace(self, whole_gram=None, steady_scale=0.0, **taken)
 
     def with_gains(self, gains: Array) -> "Sample":
-        return replace(self, gains=gains, Z=self.Z * (gains / self.gains)[:, None], whole_gram=None)
+        Z = self.Z * (gains / self.gains)[:, None]
+        return replace(self, gains=gains, Z=Z, whole_gram=None, steady_scale=0.0)
 
     def rebased_on(self, rows: Array) -> "Sample":
         """Whitened again so that the masked rows, at full weight, are alike in every direction."""
@@ -142,12 +149,24 @@ class Sample:
         residual, magnitudes = (v * self.gains for v in residuals(self.A, self.b, x))
         sizes = self.sizes(residual)
         scale = clean_scale(sizes, self.is_complex, minority_scale) if len(sizes) else 0.0
+        scale = self.steadied(scale) if minority_scale is None else scale
         # Where x is about zero, b says what size is negligible.
         magnitude = max(_low_quantile(magnitudes, 0.5), self._small_b)
         scale = float(np.fmax(scale, max(SCALE_FLOOR * magnitude, self.least_level)))
-        width = scale * max(WIDTH, few_rows_cut(int(np.searchsorted(sizes, CORE * scale, "right"))))
+        width = WIDTH * scale
         widths = width + ROUNDINGS * self.precision * magnitudes
         return Candidate(x, residual, scale, width, widths, magnitude, minority_scale is not None)
+
+    def steadied_at(self, x: Array) -> "Sample":
+        scale = m_scale(np.abs(self.residual(x)[self.counted]), self.rank)
+        return replace(self, steady_scale=scale * (_COMPLEX_M_SCALE if self.is_complex else 1))
+
+    def steadied(self, scale: float) -> float:
+        """A few rows' core is too much a matter of luck, so there the S-estimate's scale rules."""
+        if not (self.steady_scale > 0 and scale > 0):
+            return scale
+        trust = min(_FEW_SPARE_ROWS / max(self.counted.sum() - self.rank, 1), 1)
+        return float(scale * (self.steady_scale / scale) ** trust)
 
     def moved(self, candidate: Candidate, x: Array) -> Candidate:
         return self.assess(x, candidate.scale if candidate.is_minority else None)

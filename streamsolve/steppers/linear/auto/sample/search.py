@@ -10,13 +10,13 @@ from streamsolve.steppers.linear.auto.sample.diagnosis import explained
 from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
 from streamsolve.steppers.linear.auto.sample.starts import starts
 from streamsolve.steppers.noise.model import bisquare
-from streamsolve.steppers.noise.scale import clean_scale, has_gap, spread
+from streamsolve.steppers.noise.scale import S_WIDTH, clean_scale, has_gap, spread
 
 UNRIVALLED = 0.72
 TIGHT = 0.03
 """Of b's spread. A fit with more noise than this may be hiding a tighter one."""
-S_WIDTH = 1.547 / 0.6745
-"""In median residuals: the bisquare of an S-estimator that withstands half being corrupt."""
+MEDIAN_WIDTH = S_WIDTH / 0.6745
+"""The S-estimator's width, in median residuals."""
 _TRIAL_STEPS = 12
 _SHARES = (0.35, 0.25, 0.17, 0.12, 0.08)
 _GARBAGE = 0.5
@@ -148,6 +148,6 @@ def _concentrate(sample: Sample, x: Array, share: float) -> tuple[float, Array]:
         before, best = best[0], (size, x) if size < best[0] else best
         if not 0 < size < 0.995 * before:
             break
-        width = sizes[-1] * (S_WIDTH if share == 0.5 else 1.5)
+        width = sizes[-1] * (MEDIAN_WIDTH if share == 0.5 else 1.5)
         x = sample.step(x, residual, bisquare(np.abs(residual), width) * sample.guard)
     return best

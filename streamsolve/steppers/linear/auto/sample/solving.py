@@ -40,7 +40,8 @@ def solve(sample: Sample, guesses: list[Array], rng: np.random.Generator, sure: 
             if is_clear or sure:
                 return replace(quick, is_clear=True) if is_clear else mend(quick, sample.gains)
     found, weights = search.majority(sample, guesses, rng), sample.gains
-    solution = _with_noise(sample, sample.polish(sample.assess(found[0])), weights)
+    steady = sample.steadied_at(found[0])
+    solution = _with_noise(steady, steady.polish(steady.assess(found[0])), weights)
     if core := search.minority(solution.sample, solution.best, found, rng):
         solution = _with_noise(sample, sample.polish(sample.assess(core.x, core.scale)), weights)
     contest = search.contest(solution.sample, solution.best, rng)
@@ -84,6 +85,8 @@ def _with_noise(sample: Sample, best: Candidate, known: Array) -> Solution:
             floor=sample.least_level,
             start=best.scale if best.is_minority else None,
         )
+        if noise.is_even and not best.is_minority:
+            noise = replace(noise, scale=max(sample.steadied(noise.scale), noise.floor))
         levels = np.maximum(noise.levels(predicted, sample.A, known**2), best.floor + 1e-300)
         gains = np.maximum(max(noise.scale, best.floor) / levels, 1e-100)
         if np.mean(np.abs(np.log(gains / sample.gains))) < 0.03:

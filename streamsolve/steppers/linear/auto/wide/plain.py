@@ -14,7 +14,7 @@ from streamsolve._block import Array
 from streamsolve.steppers.base import Claim, Outcome, Problem
 from streamsolve.steppers.linear import warnings
 from streamsolve.steppers.linear.auto.sample.diagnosis import FEW_ROWS, Diagnosis, explained_share
-from streamsolve.steppers.linear.auto.sample.search import S_WIDTH
+from streamsolve.steppers.linear.auto.sample.search import MEDIAN_WIDTH
 from streamsolve.steppers.linear.auto.verdict import (
     NARROW_STEPS,
     TIGHT_SHARE,
@@ -111,7 +111,7 @@ class WideAuto(Rounds):
             and not rounded
         ):
             state.narrow_rounds += scale > 0.98 * state.noise.scale
-            rule = replace(rule, width=S_WIDTH * typical)
+            rule = replace(rule, width=MEDIAN_WIDTH * typical)
         else:
             least = max(WIDTH * scale, floor)
             # What the last round left undone, going by how far it reduced the gradient.
