@@ -38,6 +38,18 @@ def map_in_order(work: Callable[[T], R], items: Iterable[T], threads: int) -> It
             yield running.popleft().result()
 
 
+def one_ahead(items: Iterator[T]) -> Iterator[T]:
+    """Another thread draws each item, none of which is None, while the last is in use."""
+    if decoding_threads() == 1:
+        yield from items
+        return
+    with ThreadPoolExecutor(1, "streamsolve-decode") as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item
+
+
 def run_all(work: Callable[[T], object], items: list[T], threads: int) -> None:
     """Each thread, this one included, takes the next item until none is left or one fails."""
     waiting = deque(items)

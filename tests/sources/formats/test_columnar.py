@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import streamsolve as ss
+from streamsolve.sources.files.spool import Spool
 from tests.sources.writers import assert_holds, rows_of, save_arrow, warnings_of
 
 NAN = np.nan
@@ -48,6 +49,19 @@ def test_arrows_types_and_nulls(new, compression, rows, tmp_path):
         categories="site",
     )
     assert "714 in gaps" in warnings_of(path) and "site (not numbers" in warnings_of(path)
+
+
+@pytest.mark.parametrize("compression", ["uncompressed", "lz4"])
+@pytest.mark.parametrize(
+    "save", [pd.DataFrame.to_feather, lambda f, path, **o: pl.from_pandas(f).write_ipc(path, **o)]
+)
+def test_only_a_compressed_arrow_file_is_spooled(compression, save, tmp_path, monkeypatch):
+    spooled, append = [], Spool.append
+    monkeypatch.setattr(Spool, "append", lambda *call: (spooled.append(call), append(*call)))
+    frame = pd.DataFrame({"p": np.arange(5000), "note": "x", "y": 0.5})
+    save(frame, tmp_path / "s.arrow", compression=compression)
+    assert_holds(tmp_path / "s.arrow", frame[["p"]], frame.y)
+    assert bool(spooled) == (compression == "lz4")
 
 
 def test_arrow_as_polars_writes_it(tmp_path):

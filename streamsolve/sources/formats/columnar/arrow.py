@@ -4,7 +4,9 @@ A column that is stored plainly is read where it lies. Any other is decoded once
 """
 
 import mmap
+import struct
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,12 +14,15 @@ import numpy as np
 from streamsolve._block import Array
 from streamsolve.sources.arrays.catalog import Catalog
 from streamsolve.sources.arrays.contract import Stored
+from streamsolve.sources.arrays.threads import one_ahead
 from streamsolve.sources.files.inputs import Input, Reading
 from streamsolve.sources.formats import arrow_columns
 from streamsolve.sources.formats.columnar.batches import BatchTable
 from streamsolve.sources.formats.columnar.stretches import Stretches
 
 _END_OF_STREAM = bytes(4)
+_FOOTER_BATCHES, _MESSAGE_HEADER, _BATCH_COMPRESSION = 3, 2, 3
+"""The places of these fields in Arrow's File.fbs and Message.fbs."""
 _DECODER_BYTES = 24_000_000
 _FEWEST_ROWS, _MOST_ROWS = 2048, 1 << 17
 """In a stretch. Smaller batches are joined."""
@@ -37,6 +42,7 @@ class _ArrowTable(BatchTable):
         self._map = mmap.mmap(region.file.fileno(), region.start + region.size, prot=mmap.PROT_READ)
         self._bytes = self._arrow.py_buffer(self._map).slice(region.start, region.size)
         self._is_file = self._bytes[:6].to_pybytes() == b"ARROW1"
+        self._is_plain = self._is_file and not _is_compressed(memoryview(self._bytes))
         super().__init__(file, reading, self._reader(None, self._bytes).schema)
         if not self._is_file and self._bytes[-4:].to_pybytes() != _END_OF_STREAM:
             reading.warnings.append(f"{file.label} has no end mark, so it may have been cut short.")
@@ -48,12 +54,14 @@ class _ArrowTable(BatchTable):
 
     def _stored_batches(self, columns: list[int]) -> Iterator[tuple[Any, float]]:
         source = self._arrow.BufferReader(self._bytes)
-        reader = self._reader(columns, source)
-        if self._is_file:
-            count = reader.num_record_batches
-            yield from ((reader.get_batch(at), (at + 1) / count) for at in range(count))
-        else:
+        # Asked for only some of a file's columns, pyarrow copies them.
+        reader = self._reader(None if self._is_plain else columns, source)
+        if not self._is_file:
             yield from ((batch, source.tell() / self._region.size) for batch in reader)
+            return
+        for at in range(count := reader.num_record_batches):
+            batch = reader.get_batch(at)
+            yield batch.select(sorted(columns)) if self._is_plain else batch, (at + 1) / count
 
     def _batches(self, columns: list[int], rows: int) -> Iterator[tuple[list[Any], float]]:
         order = np.argsort(np.argsort(columns)).tolist()
@@ -72,7 +80,9 @@ class _ArrowTable(BatchTable):
                     yield from parts(batch, share)
                 small.clear()
 
-        for batch, share in self._stored_batches(columns):
+        stored = self._stored_batches(columns)
+        # The next batch is unpacked while this one is written to the spool.
+        for batch, share in stored if self._is_plain else one_ahead(stored):
             # Offsets and indices are trusted from here on.
             batch.validate(full=True)
             if len(batch) < _FEWEST_ROWS:
@@ -123,3 +133,26 @@ class _ArrowTable(BatchTable):
         values = arrow_columns.as_rows([column])
         self._missing.count(values, [self.names[at]], first_row)
         return values[:, 0]
+
+
+def _is_compressed(file: memoryview) -> bool:
+    """pyarrow does not tell, so this follows the flatbuffers from the footer to the first batch."""
+
+    def number(at: int, form: str = "<i") -> int:
+        return int(struct.unpack_from(form, file, at)[0])
+
+    def target(at: int) -> int:
+        return at + number(at)
+
+    def field(table: int, place: int) -> int:
+        """Where it lies; 0 if it is absent."""
+        fields, at = table - number(table), 4 + 2 * place
+        offset = number(fields + at, "<H") if at < number(fields, "<H") else 0
+        return offset and table + offset
+
+    with suppress(struct.error, OverflowError):
+        footer = target(len(file) - 10 - number(len(file) - 10))
+        first_block = target(field(footer, _FOOTER_BATCHES)) + 4
+        message = target(number(first_block, "<q") + 8)
+        return bool(field(target(field(message, _MESSAGE_HEADER)), _BATCH_COMPRESSION))
+    return True
