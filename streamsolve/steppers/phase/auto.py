@@ -37,13 +37,15 @@ _SMALL_SYSTEM_ENTRIES = 100_000
 
 @dataclass(frozen=True)
 class _Tactic:
-    start: StartName
+    start: StartName | None
+    """None to polish the last attempt's z further."""
     stepper: SweepRule | FlowRule | None
     """None for message passing."""
     whitened: bool = False
     thinned: bool = False
     complex_x: bool = False
     dark_is_background: bool = False
+    challenges: bool = False
 
 
 _TIGHT = SweepRule(rules.RWF, step=1.0, threshold=2.0)
@@ -77,9 +79,10 @@ _FEWEST_ROWS = (
     _Tactic("optimal", _ANNEALED, whitened=True),
 )
 _MESSAGES = (_Tactic("optimal", None), _Tactic("optimal", None, thinned=True))
-_IN_GLARE = _Tactic("optimal", _GENTLE, whitened=True, dark_is_background=True)
+_IN_GLARE = _Tactic("optimal", _GENTLE, whitened=True, dark_is_background=True, challenges=True)
 _COMPLEX = (
-    _Tactic("optimal", _CAUTIOUS, whitened=True, complex_x=True),
+    _Tactic(None, None, whitened=True, complex_x=True, challenges=True),
+    _Tactic("optimal", _CAUTIOUS, whitened=True, complex_x=True, challenges=True),
     replace(_IN_GLARE, complex_x=True),
     _Tactic("tanh", _TIGHT, whitened=True, complex_x=True),
 )
@@ -121,29 +124,34 @@ class Phase(PhaseMethod):
         if turn >= len(tactics):
             return None
         tactic = tactics[max(turn, 0)]
-        opening: list[MakeLeg] = [
-            partial(Calibration, dark_is_background=tactic.dark_is_background)
-        ]
-        if tactic.whitened and Whitening.fits(problem):
-            opening.append(Whitening)
+        whitening: list[MakeLeg] = (
+            [Whitening] if tactic.whitened and Whitening.fits(problem) else []
+        )
+        audit = partial(Audit, compares=True)
+        if tactic.start is None:
+            further = StreamPolish if shape.rows is None else Polish
+            return Attempt(whitening, [further, audit], complex_x=True, challenges=True)
+        calibration = partial(Calibration, dark_is_background=tactic.dark_is_background)
+        opening: list[MakeLeg] = [calibration, *whitening]
         if turn >= 0:
             opening.append(partial(SpectralStart, weighting=tactic.start, thinned=tactic.thinned))
         if is_underdetermined(shape) and problem.tol != 0:
             return Attempt(opening, [Audit])
         complex_x = tactic.complex_x or (turn < 0 and bool(np.asarray(problem.x0).imag.any()))
         polish = partial(Polish, robust=_rows_per_unknown(shape) >= _FEWEST_ROWS_PER_UNKNOWN)
+        attempt = partial(Attempt, opening, complex_x=complex_x, challenges=tactic.challenges)
         if not isinstance(tactic.stepper, SweepRule):
             steps = partial(Flow, rule=tactic.stepper) if tactic.stepper else MessagePassing
-            return Attempt(opening, [steps, polish, Audit], complex_x=complex_x)
+            return attempt([steps, polish, audit])
         pilot_rows = dense_pilot_rows(problem, turn)
         sweep = partial(Sweep, rule=tactic.stepper, settle=False)
         if shape.rows is not None:
-            return Attempt(opening, [sweep, polish, Audit], pilot_rows, complex_x)
+            return attempt([sweep, polish, audit], pilot_rows)
         if pilot_rows:
             opening.append(sweep)
         if problem.tol == 0:
-            return Attempt(opening, [partial(sweep, settle=True), Audit], pilot_rows, complex_x)
-        return Attempt(opening, [sweep, StreamPolish, Audit], pilot_rows, complex_x)
+            return attempt([partial(sweep, settle=True), audit], pilot_rows)
+        return attempt([sweep, StreamPolish, audit], pilot_rows)
 
     def _report(self, problem: Problem, work: Work) -> Report:
         return replace(super()._report(problem, work), background=[work.units.background])
@@ -167,9 +175,11 @@ def _tactics(problem: Problem) -> list[_Tactic]:
         if MessagePassing.fits(problem):
             tactics[:0] = _MESSAGES[: 2 if ratio < _FEWEST_ROWS_PER_UNKNOWN else 1]
     if not shape.complex_a and ratio >= _FEW_ROWS_PER_UNKNOWN:
-        for at, tactic in zip((1, 3, 6), _COMPLEX, strict=True):
+        for at, tactic in zip((1, 2, 4, 7), _COMPLEX, strict=True):
             tactics.insert(at, tactic)
     # Small systems have the most false minima, and cost the least to try again.
     if shape.rows is not None and shape.rows * shape.columns <= _SMALL_SYSTEM_ENTRIES:
-        tactics += [replace(tactic, thinned=True) for tactic in tactics]
+        tactics += [
+            replace(tactic, thinned=True, challenges=False) for tactic in tactics if tactic.start
+        ]
     return tactics

@@ -6,6 +6,7 @@ import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
+from streamsolve.steppers.phase.camera import count_of
 from streamsolve.steppers.phase.legs import Question, Round, Rounds, Tally, Work
 from streamsolve.steppers.phase.units import LONG_ROW, squared_sizes
 
@@ -13,7 +14,7 @@ from streamsolve.steppers.phase.units import LONG_ROW, squared_sizes
 MEDIAN_INTENSITY = {False: 0.4549, True: float(np.log(2))}
 _BALANCING_ROUNDS = 2
 _RIDGE = 1e-12
-_DARKEST = 0.03
+_DARKEST = 0.06
 
 
 @dataclass(frozen=True)
@@ -88,8 +89,11 @@ class Calibration(Rounds):
         else:
             (squares,), (gains, amplitudes) = tally.sums, tally.sample.T
             gain, raw = np.median(gains), (amplitudes / gains) ** 2
-            if self._dark_is_background and np.isfinite(raw).any():
-                background = float(np.nanquantile(raw, _DARKEST))
+            if self._dark_is_background and (raw > 0).any():
+                # A reading of 0 may be a dropout, or it may be a dim light's lowest count.
+                background = max(
+                    float(np.quantile(raw[raw > 0], _DARKEST)) - count_of(raw[raw > 0]), 0.0
+                )
                 amplitudes = np.sqrt(raw - background) * gains
             columns = units.columns * np.sqrt(np.where(squares > 0, squares / tally.count, 1))
             columns, lit = columns / gain, amplitudes[amplitudes > 0] / gain

@@ -17,6 +17,8 @@ from streamsolve.steppers.noise.ties import is_on_grid, resolution
 
 SIGNIFICANT = 4.5
 """In standard errors. Chance goes so far in one trial of 150,000."""
+BACKGROUND_GAIN = 9.0
+"""In χ². A background that is not there gains so much in one trial of 700."""
 LOOSE_ERROR = 0.1
 """An answer whose relative error is larger gets a warning."""
 MAX_ERROR = 0.3
@@ -48,6 +50,11 @@ class Camera:
         if self.noise.is_even:
             return max(self.noise.scale, self.noise.floor)
         return self.noise.levels(np.sqrt(predicted).ravel()).reshape(predicted.shape)
+
+    def variances(self, predicted: Array) -> Array:
+        """Of the readings."""
+        predicted = np.maximum(predicted, 0)
+        return np.asarray(4 * self._levels(predicted) ** 2 * (predicted + self.offset))
 
     def fits(self, readings: Array, predicted: Array) -> Array:
         return np.asarray(np.abs(self.ratios(readings, predicted)) <= self.noise.cut)
@@ -103,18 +110,25 @@ def count_of(readings: Array) -> float:
 
 
 def estimate_camera(
-    readings: Array, predicted: Array, fitted: float, floor: float, count: float = 0.0
+    readings: Array, predicted: Array, background: float, unit: float, fitted: float, floor: float
 ) -> Camera:
-    """From a sample whose readings are finite, and have any background taken off.
+    """From a sample whose readings are finite, and have the `background` taken off.
 
     Args:
+        unit: The stored reading that counts as 1.
         fitted: The unknowns that were fitted, as a share of the rows.
         floor: The least noise level, as an amplitude.
-        count: The step between readings, if they are whole counts.
     """
     order = np.argsort(predicted)
     readings, predicted = readings[order], predicted[order]
     offset, gain, high, least_bright = _variance_line(readings, predicted, floor)
+    count = count_of((readings + background) * unit) / unit
+    # A background's photons are noise too. Where they outshine the signal, no line shows that.
+    counted = max(background, 0) + count / 4
+    bright = predicted >= least_bright
+    own = Camera(counted, Noise(0.0)).residuals(readings[bright], predicted[bright])
+    if count and background > 0 and 0.5 < 4 * clean_scale(np.abs(own)) ** 2 / count < 1.3:
+        offset, gain = counted, count
     camera = Camera(offset, Noise(0.0))
     # Rows that expect less than a photon mostly read nothing, and would show no noise at all.
     lit = predicted >= min(least_bright, gain - offset)

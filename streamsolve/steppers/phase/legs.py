@@ -27,6 +27,8 @@ class Finding:
     warnings: list[str]
     final: bool = False
     """The fault lies in the rows, so no other attempt could do better."""
+    contested: bool = False
+    """Solved, but another model of the light may fit better."""
 
 
 @dataclass
@@ -39,6 +41,16 @@ class Misfit:
     outlier_fraction: float
     camera: Camera | None = None
     """The noise model, once an audit has fitted it."""
+
+
+@dataclass
+class Rival:
+    """The best of the earlier attempts."""
+
+    z: Array
+    units: Units
+    camera: Camera | None
+    """Only of one that passed its audit."""
 
 
 @dataclass
@@ -62,8 +74,9 @@ class Work:
     variance: float = np.inf
     """For sparse signals: of one entry of z."""
     finding: Finding | None = None
-    is_known_real: bool = False
-    """For real rows: a complex z was fitted, and came out real."""
+    rival: Rival | None = None
+    lead: float = np.nan
+    """Over the rival, where an audit compared them. It is clear from 1 on."""
 
 
 class Leg(ABC):

@@ -11,7 +11,7 @@ from streamsolve._block import Array, Block
 from streamsolve._state import Tree, from_tree, to_tree
 from streamsolve.steppers.base import Claim, Outcome, Problem, Report, Stepper, Survey
 from streamsolve.steppers.phase.audit.verdict import NOT_YET, STUCK
-from streamsolve.steppers.phase.legs import Finding, Leg, Rounds, Tally, Work
+from streamsolve.steppers.phase.legs import Finding, Leg, Rival, Rounds, Tally, Work
 from streamsolve.steppers.phase.pilot import Pilot
 from streamsolve.steppers.phase.units import Units
 
@@ -30,6 +30,8 @@ class Attempt:
     pilot_rows: int = 0
     complex_x: bool = False
     """Even though the rows are real."""
+    challenges: bool = False
+    """It is made even if an earlier attempt was solved, so long as that one is contested."""
 
 
 class Strategy(Protocol):
@@ -56,8 +58,12 @@ class RecoveryState:
     leg: Any = None
     """The current leg's state, in a dump."""
     best: Work | None = None
-    """The failed attempt that came closest."""
+    """The attempt that came closest, or that was solved but is contested."""
     claim: Claim | None = None
+
+
+def _is_solved(work: Work) -> bool:
+    return work.finding is not None and work.finding.solved
 
 
 class Recovery(Stepper):
@@ -88,6 +94,10 @@ class Recovery(Stepper):
     def _begin_attempt(self) -> None:
         work, plan = self.state.work, self._plan()
         is_complex = plan.complex_x or self.problem.shape.complex_a
+        if is_complex and work.z.dtype.kind != "c" and not self.problem.shape.complex_a:
+            # No step leaves the real axis by itself.
+            rng = np.random.default_rng([self.problem.seed, 98, work.attempt])
+            work.z = work.z + 0.3j * np.sqrt(np.mean(work.z**2)) * rng.standard_normal(len(work.z))
         self.state.position, work.z = 0, work.z + 0j if is_complex else work.z.real.copy()
         self._leg = None if plan.pilot_rows else self._make_leg()
 
@@ -170,35 +180,61 @@ class Recovery(Stepper):
         self._leg = None
         if finding and finding.solved and not (self._alone or work.z.any()):
             finding = Finding(False, STUCK, [], final=True)
-        if finding and (finding.solved or finding.final):
-            outcome = Outcome.SOLVED if finding.solved else Outcome.UNRELIABLE
-            state.claim, state.best = Claim(outcome, finding.message), None
+        if finding and finding.final:
+            state.claim, state.best = Claim(Outcome.UNRELIABLE, finding.message), None
             return
         if finding and finding.message == NOT_YET and work.target > 1e-17:
             work.target, work.finding = work.target / 100, None
             state.position = len(self._plan().opening)
             self._leg = self._make_leg()
             return
-        if self.problem.tol != 0:
-            if self._is_closest(work):
-                state.best = replace(work, cholesky=None)
-            if self._strategy._attempt(self.problem, work.attempt + 1) is None:
-                assert state.best is not None and state.best.finding is not None
-                message, state.work, state.best = state.best.finding.message, state.best, None
-                advice = self._strategy._advice(self.problem)
-                state.claim = Claim(Outcome.UNRELIABLE, f"{message} {advice}")
-                return
-        state.work = Work(work.z, work.units, work.target, work.attempt + 1, work.level, work.noise)
-        state.work.is_known_real = work.is_known_real
+        if self.problem.tol != 0 and self._is_closest(work):
+            state.best = replace(work, cholesky=None, rival=None)
+        if (number := self._next_attempt()) is None:
+            self._conclude()
+            return
+        state.work = Work(work.z, work.units, work.target, number, work.level, work.noise)
+        if best := state.best:
+            camera = best.noise.camera if best.noise and _is_solved(best) else None
+            state.work.rival = Rival(best.z, best.units, camera)
         self._begin_attempt()
 
+    def _next_attempt(self) -> int | None:
+        best, number = self.state.best, self.state.work.attempt + 1
+        if best is None or best.finding is None:
+            return number
+        if best.finding.solved and not best.finding.contested:
+            return None
+        while plan := self._strategy._attempt(self.problem, number):
+            if plan.challenges or not best.finding.solved:
+                return number
+            number += 1
+        return None
+
+    def _conclude(self) -> None:
+        state = self.state
+        assert state.best is not None and state.best.finding is not None
+        finding, state.work, state.best = state.best.finding, state.best, None
+        advice = "" if finding.solved else f" {self._strategy._advice(self.problem)}"
+        outcome = Outcome.SOLVED if finding.solved else Outcome.UNRELIABLE
+        state.claim = Claim(outcome, finding.message + advice)
+
     def _is_closest(self, work: Work) -> bool:
+        """A refused fit displaces a solved one, or keeps it out, only by a clear lead."""
+        best = self.state.best
+        if best is None:
+            return True
+        if _is_solved(work):
+            return not work.lead <= (0 if _is_solved(best) else -1)
+        if _is_solved(best):
+            return work.lead > 1
+
         def distance(of: Work) -> float:
             # Twice the unknowns fit anything better.
             widened = of.z.dtype.kind == "c" and not self.problem.shape.complex_a
             return float(np.fmin(of.level * of.units.size, np.inf)) * (3 if widened else 1)
 
-        return self.state.best is None or distance(work) < distance(self.state.best)
+        return distance(work) < distance(best)
 
     def finish(self, stream_ended: bool) -> None:
         """Rows that stop inside the first pilot are all at hand, and are solved as stored rows."""

@@ -24,6 +24,11 @@ class Measured:
     amplitude: Array
     gain: Array
     """What each row was multiplied by; 0 for one that is all zero or not finite."""
+    blank: Array
+    """The rows that are all zero, as a dark frame's is."""
+
+    def take(self, rows: Array) -> "Measured":
+        return Measured(*(values[rows] for values in vars(self).values()))
 
     @property
     def usable(self) -> Array:
@@ -81,7 +86,7 @@ class Units:
         usable = (norm2 > 0) & (norm2 < np.inf)
         gain = np.where(usable, np.sqrt(len(z) / norm2), 0)
         amplitude = np.where(usable, self.amplitudes(block, rows) * gain, np.nan)
-        return Measured(np.where(usable, u * gain, 0), amplitude, gain)
+        return Measured(np.where(usable, u * gain, 0), amplitude, gain, norm2 == 0)
 
     def combined(self, block: Block, rows: Array, factors: Array) -> Array:
         """`Σ factor · ā` over the rows, with the columns in working units."""

@@ -8,7 +8,7 @@ import numpy as np
 from streamsolve._block import Array, Block
 from streamsolve.steppers.noise.model import WIDTH
 from streamsolve.steppers.noise.scale import clean_scale
-from streamsolve.steppers.phase.camera import Camera, count_of, estimate_camera
+from streamsolve.steppers.phase.camera import Camera, estimate_camera
 from streamsolve.steppers.phase.legs import Misfit, Work
 from streamsolve.steppers.phase.units import Measured, Units
 
@@ -31,19 +31,20 @@ def noise_in_window(gaps: Array) -> Misfit:
 
 def camera_of(work: Work, readings: Array, predicted: Array, fitted: float, floor: float) -> Camera:
     """`fitted` is the number of real unknowns for each row."""
-    units = work.units
-    count = count_of(readings * units.size**2 + units.background) / units.size**2
+    unit, floor = work.units.size**2, max(floor, 1e-15)
+    background = work.units.background / unit
     # Negative readings may be many, and all corrupt. Any that are noise are like the others.
-    signed = readings + units.background / units.size**2 >= 0
+    signed = readings + background >= 0
     kept = signed if signed.any() else slice(None)
-    return estimate_camera(readings[kept], predicted[kept], fitted, max(floor, 1e-15), count)
+    return estimate_camera(readings[kept], predicted[kept], background, unit, fitted, floor)
 
 
 def fits(seen: Measured, readings: Array, noise: Misfit, floor: float) -> Array:
     sizes = np.abs(seen.u)
-    gaps = np.abs(sizes - seen.amplitude)
+    gaps = np.where(seen.blank, np.abs(readings), np.abs(sizes - seen.amplitude))
     if noise.camera is not None:
-        return np.asarray((gaps <= floor) | noise.camera.fits(readings, seen.predicted))
+        predicted = np.where(seen.blank, 0, seen.predicted)
+        return np.asarray((gaps <= floor) | noise.camera.fits(readings, predicted))
     # Photon noise is even in the amplitudes and a detector's in the intensities: either will do.
     allowed = WIDTH * noise.intensity * seen.gain**2
     close = gaps <= max(WIDTH * noise.amplitude, floor)
@@ -68,7 +69,7 @@ class FitJudge:
             if self.noise is not None:
                 clean = fits(seen, units.readings(block, rows), self.noise, self.floor)
             sizes, b = np.abs(block.A @ units.to_x(self.z)), block.b[:, 0]
-            says_nothing = (seen.gain == 0) & (sizes == 0) & (b == 0)
+            says_nothing = seen.blank & (b == 0)
             predicted = sizes**2 + units.background
             residual = b - (predicted if units.squared else np.sqrt(np.maximum(predicted, 0)))
         return residual[:, None], ~(clean | says_nothing)[:, None]

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve.steppers.base import Problem
-from streamsolve.steppers.phase.audit import evidence
+from streamsolve.steppers.phase.audit import evidence, rivalry
 from streamsolve.steppers.phase.camera import Camera
 from streamsolve.steppers.phase.legs import Work
 
@@ -32,6 +32,8 @@ class Sample:
     readings: Array
     keys: Array
     """Equal rows have equal keys."""
+    rivals: Array
+    """What the rival predicts; NaN where none is compared."""
 
     @property
     def predicted(self) -> Array:
@@ -50,6 +52,9 @@ class Fit:
     trend: float = 0.0
     is_loose: bool = False
     """No rows fit closely enough to rule out chance: it takes them all together."""
+    lacks_dark_rows: bool = False
+    holds_background: bool = False
+    """Beyond any that was fitted."""
 
 
 def weigh(problem: Problem, work: Work, sample: Sample, rows: int, free: int) -> tuple[Fit, Sample]:
@@ -67,6 +72,14 @@ def weigh(problem: Problem, work: Work, sample: Sample, rows: int, free: int) ->
     work.noise = replace(noise, outlier_fraction=float(corrupt), camera=camera)
     work.level = float(np.median(np.abs(usable.sizes - usable.amplitudes)))
     fit.trend = evidence.trend(camera, readings, predicted)
+    fit.lacks_dark_rows = rivalry.lacks_dark_rows(predicted)
+    moments = camera.moments(camera.weights(readings, predicted), readings, predicted)
+    constant, _, error = camera.line(moments)
+    is_large = constant > _SMALL_BACKGROUND * np.median(predicted)
+    fit.holds_background = bool(is_large and camera.is_background(constant, error))
+    if work.rival is not None and not np.isnan(sample.rivals).all():
+        share = min(len(readings) / fit.rows_behind, 1)
+        work.lead = rivalry.lead(work, readings, predicted, sample.rivals, share)
     return fit, usable.take(distinct) if repeats else usable
 
 
@@ -100,7 +113,7 @@ def fault_of(
         few = apart < _MANY_ROWS[False] * free or not fit.is_loose
         if few and evidence.log_chance_fits(sizes, amplitudes, apart, free) > 0:
             return f"The rows are near copies of about {apart:,.0f}, which is too few to fix x."
-    return _fault_of_model(work, noise.camera, fit, sample)
+    return _fault_of_model(work, noise.camera, fit)
 
 
 def _agrees(camera: Camera, fit: Fit, sample: Sample, free: int, freedom: float) -> bool:
@@ -113,12 +126,9 @@ def _agrees(camera: Camera, fit: Fit, sample: Sample, free: int, freedom: float)
     return bool(is_cameras and many and chance <= _LOG_CHANCE)
 
 
-def _fault_of_model(work: Work, camera: Camera, fit: Fit, sample: Sample) -> str | None:
-    readings, predicted = sample.readings, sample.predicted
-    moments = camera.moments(camera.weights(readings, predicted), readings, predicted)
-    constant, _, error = camera.line(moments)
+def _fault_of_model(work: Work, camera: Camera, fit: Fit) -> str | None:
     given = "intensities" if work.units.squared else "amplitudes"
-    if camera.is_background(constant, error) and constant > _SMALL_BACKGROUND * predicted.mean():
+    if fit.holds_background:
         return (
             f"b is not plain {given}: it seems to hold a background, which only the method phase "
             "fits. Also check the setting amplitudes."

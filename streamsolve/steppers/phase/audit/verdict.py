@@ -12,7 +12,7 @@ import numpy as np
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.noise.model import CUT
-from streamsolve.steppers.phase.audit import evidence
+from streamsolve.steppers.phase.audit import evidence, rivalry
 from streamsolve.steppers.phase.audit.curvature import Curvature, Refit
 from streamsolve.steppers.phase.audit.fit import NO_FIT, Fit, Sample, fault_of, weigh
 from streamsolve.steppers.phase.audit.leftover import Leftover
@@ -28,12 +28,19 @@ _SKETCHED_ROWS = 400
 _SKETCH_SIZE = 12
 _MAX_EXPLAINED = 0.3
 _RIVAL_SHARE = 0.8
+_ROWS_THAT_SHOW_A_LEFTOVER = 40
+"""For each unknown."""
+_CONTESTED_ERROR = 0.05
+"""Under so much noise, a wrong model's residuals could hide."""
 
 _RIVAL = (
     "x rejects about as many rows as it fits, and those may agree on another signal. "
     "Split the data by outliers(), or by whatever changed between them."
 )
 _CONJUGATE = "The rows are real and x is complex, so it is known only up to conjugation."
+_MAY_BE_COMPLEX = (
+    "A real x fits. Through real rows, a weak imaginary part would pass for background or noise."
+)
 NOT_YET = "The rows fit, but they are too ill-conditioned to pin x down to the tolerance."
 STUCK = "Every reading is the same, as from a dead or stuck pixel, so b says nothing about x."
 
@@ -67,10 +74,19 @@ class Audit(Leg):
     stage = "confirming"
 
     def __init__(
-        self, problem: Problem, work: Work, sparse_signal: bool = False, penalised: bool = False
+        self,
+        problem: Problem,
+        work: Work,
+        sparse_signal: bool = False,
+        penalised: bool = False,
+        compares: bool = False,
     ) -> None:
-        """If `penalised`, the user chose to hold z back from the best fit."""
+        """If `penalised`, the user chose to hold z back from the best fit.
+
+        It `compares` z with the rival only where both are best fits, whose χ² say which is better.
+        """
         super().__init__(problem, work)
+        self._compares = compares
         self._columns = np.flatnonzero(work.z) if sparse_signal else np.arange(len(work.z))
         self._free = max(1, len(self._columns) * (1 + self.is_complex) - self.is_complex)
         self._floor, self._penalised = fit_floor(problem, work.target), penalised
@@ -93,7 +109,11 @@ class Audit(Leg):
         seen, readings = units.measure(block, rows, self.work.z), units.readings(block, rows)
         if state.structure is None:
             key = np.abs(units.measure(block, rows, self._key).u)
-            columns = np.column_stack([np.abs(seen.u), seen.amplitude, seen.gain, readings, key])
+            rivals = np.full(len(rows), np.nan)
+            if self._compares and self.work.rival and not self._is_exact:
+                rivals = rivalry.predictions(self.work.rival, self.work, block, rows)
+            own = np.abs(seen.u), seen.amplitude, seen.gain
+            columns = np.column_stack([*own, readings, key, rivals])
             state.sample.append(columns[np.isfinite(readings) & (seen.gain > 0)])
             self._sketch(block, rows[seen.usable])
         else:
@@ -153,7 +173,7 @@ class Audit(Leg):
         state, work = self.state, self.work
         assert work.noise and work.noise.camera and state.structure and state.curvature
         fitting, usable = evidence.fits(seen, readings, work.noise, self._floor), seen.usable
-        says_nothing = (seen.gain == 0) & (block.b[rows, 0] == 0)
+        says_nothing = seen.blank & (block.b[rows, 0] == 0)
         state.corrupt += int((~fitting & ~says_nothing).sum())
         ratios = work.noise.camera.ratios(readings, seen.predicted)
         # A wrong fit's residuals pass for a heavy tail, so the cut is not widened for one here.
@@ -164,10 +184,7 @@ class Audit(Leg):
         if self.shape.complex_a and not state.has_imaginary_part:
             state.has_imaginary_part = bool(abs(A.imag).sum() > 0)
         state.structure.add(A, fitting[usable], self._lit())
-        rows, kept = (
-            rows[fitting],
-            Measured(seen.u[fitting], seen.amplitude[fitting], seen.gain[fitting]),
-        )
+        rows, kept = rows[fitting], seen.take(fitting)
         state.curvature.add(work.units, block, rows, kept, self._columns)
         state.squares += np.vdot(kept.u, kept.u), kept.u @ kept.u
         if state.leftover is not None and state.rows < state.round_rows:
@@ -186,8 +203,8 @@ class Audit(Leg):
         if state.rows > state.round_rows:
             # Further rounds serve the probe alone, and count some rows twice.
             fault = None
-        elif not fault and (fault_of_field := self._fault_of_field()):
-            self.give_up(fault_of_field)
+        elif self._is_exact and self._is_widened() and not self._is_plainly_complex():
+            self.give_up("No complex x was found that fits better than a real one.")
             return
         most = total or max(_MAX_STREAM_ROWS, 8 * _ROWS_PER_UNKNOWN * self._free)
         refit = None if fault else state.curvature.refit(work, self._columns, unmet)
@@ -210,6 +227,9 @@ class Audit(Leg):
             return
         self._judge(refit, unmet)
 
+    def _is_widened(self) -> bool:
+        return self.is_complex and not self.shape.complex_a
+
     def _is_plainly_complex(self) -> bool:
         """Whether u is further from one line through 0 than fitting the noise would put it."""
         state, noise = self.state, self.work.noise
@@ -218,18 +238,15 @@ class Audit(Leg):
         by_chance = (2 * np.sqrt(len(self._columns)) + 3) / np.sqrt(state.fit.rows_behind)
         return bool(off_line > max(by_chance * noise.intensity, 100 * self._floor))
 
-    def _fault_of_field(self) -> str | None:
-        """Through real rows, an imaginary part that was left out looks like a background."""
-        work = self.work
-        if self.shape.complex_a:
-            return None
-        if self.is_complex and not self._is_plainly_complex():
-            work.is_known_real = True
-            return "No complex x was found that fits better than a real one."
-        is_real = self._is_exact or work.is_known_real
-        if work.units.background > 0 and not (self.is_complex or is_real):
-            return "x may be complex: a real one fits only with a background."
-        return None
+    def _is_contested(self, error: float) -> bool:
+        assert self.state.fit is not None
+        if self.is_complex:
+            may_be_either = self._is_widened() and not self._is_plainly_complex()
+        else:
+            is_few = self.state.fit.rows_behind < _ROWS_THAT_SHOW_A_LEFTOVER * self._free
+            may_be_either = is_few or self.work.units.background > 0
+        is_open = may_be_either or self.state.fit.lacks_dark_rows or error > _CONTESTED_ERROR
+        return is_open and not self._is_exact
 
     def _judge(self, refit: Refit, unmet: Array) -> None:
         state, work, fit = self.state, self.work, self.state.fit
@@ -265,12 +282,20 @@ class Audit(Leg):
             return
         up_to = "phase" if self.is_complex else "sign"
         message = f"Solved up to a global {up_to}, with a relative error of about {error:.0e}."
-        work.finding, self.done = Finding(True, message, self._notes(unmet, error)), True
+        notes = self._notes(unmet, error)
+        work.finding, self.done = (
+            Finding(True, message, notes, contested=self._is_contested(error)),
+            True,
+        )
 
     def _notes(self, unmet: Array, error: float) -> list[str]:
         work, notes = self.work, []
-        if self.is_complex and not self.state.has_imaginary_part and self._is_plainly_complex():
+        is_complex = self._is_widened() or (self.is_complex and self._is_plainly_complex())
+        if is_complex and not self.state.has_imaginary_part:
             notes.append(_CONJUGATE)
+        could_hide = work.units.background > 0 or error > LOOSE_ERROR
+        if could_hide and not (self.is_complex or self._is_exact):
+            notes.append(_MAY_BE_COMPLEX)
         if error > LOOSE_ERROR:
             notes.append(f"The noise leaves x uncertain by about {error:.0%}.")
         if not work.z.any():

@@ -8,7 +8,7 @@ import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
-from streamsolve.steppers.phase.camera import Camera, count_of, estimate_camera
+from streamsolve.steppers.phase.camera import Camera, estimate_camera
 from streamsolve.steppers.phase.pictures.optics import Piece, pieces
 
 _WITNESSES = 256
@@ -151,8 +151,9 @@ class Stage(ABC):
     def camera_from(self, readings: Array, predicted: Array) -> Camera:
         scene = self.scene
         floor = max(self.target, 1e-13) * scene.brightness
-        count = count_of((readings + scene.background) * scene.unit) / scene.unit
-        return estimate_camera(readings, predicted, scene.fitted, floor, count)
+        return estimate_camera(
+            readings, predicted, scene.background, scene.unit, scene.fitted, floor
+        )
 
 
 def target_of(problem: Problem) -> float:

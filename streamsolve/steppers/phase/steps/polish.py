@@ -12,7 +12,7 @@ from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.phase.audit.evidence import camera_of
 from streamsolve.steppers.phase.calibration import unwhitened, whitened_gradient
-from streamsolve.steppers.phase.camera import Camera
+from streamsolve.steppers.phase.camera import BACKGROUND_GAIN, Camera
 from streamsolve.steppers.phase.legs import Leg, Question, Round, Rounds, Tally, Work
 from streamsolve.steppers.phase.steps.quasi_newton import QuasiNewton
 from streamsolve.steppers.phase.steps.sweep import HOPELESS_LEVEL
@@ -24,6 +24,8 @@ _MOST_STEPS = 60
 """Under one estimate of the noise."""
 _SLACK = 0.003
 """Of what noise alone adds to the loss through the unknowns."""
+_HINT = 0.3
+"""In standard errors."""
 _SAMPLE_ROWS = 8192
 _STREAM_ROWS_PER_UNKNOWN = 2000
 _STREAM_BATCH_PER_UNKNOWN = 20
@@ -79,6 +81,22 @@ class _Weighted(Leg):
 
 
 @dataclass
+class Trial:
+    """Of a background that the residuals only hint at, because z may have taken in most of it."""
+
+    without: Array
+    """z before it."""
+    gain: float = 0.0
+    gradient: Array | None = None
+    move: Array | None = None
+
+    def add(self, gradient: Array, move: Array) -> None:
+        if self.gradient is not None and self.move is not None:
+            self.gain -= float((self.gradient + gradient) @ self.move) / 2
+        self.gradient, self.move = gradient, move
+
+
+@dataclass
 class PolishState:
     method: QuasiNewton
     camera: Camera | None = None
@@ -86,6 +104,8 @@ class PolishState:
     steps: int = 0
     first_level: float = np.inf
     """When the noise was last estimated."""
+    trial: Trial | None = None
+    has_tried: bool = False
     round: Round = field(default_factory=Round)
 
 
@@ -111,7 +131,11 @@ class Polish(Rounds, _Weighted):
             self.done = True
         elif state.camera is None or work.level < 0.03 * state.first_level:
             self._estimate(tally)
-        elif self._step(tally, state.camera) and not self._adjust_background(tally.sums[2]):
+        elif self._step(tally, state.camera):
+            if state.trial is not None:
+                self._end_trial(state.trial, state.camera)
+            elif self._adjust_background(tally.sums[2]) or self._begin_trial(tally.sums[2]):
+                return
             self.done = work.level > 0.8 * state.first_level or state.estimates >= _MOST_ESTIMATES
             if not self.done:
                 self._estimate(tally)
@@ -123,7 +147,7 @@ class Polish(Rounds, _Weighted):
         if not self._robust:
             camera = replace(camera, noise=replace(camera.noise, width=np.inf))
         state.camera, state.first_level, state.estimates = camera, work.level, state.estimates + 1
-        state.method, state.steps = QuasiNewton(_PAIRS), 0
+        state.method, state.steps, state.trial = QuasiNewton(_PAIRS), 0, None
         if not work.units.background:
             weights = camera.weights(readings, predicted)
             self._adjust_background(Camera.moments(weights, readings, predicted))
@@ -132,7 +156,7 @@ class Polish(Rounds, _Weighted):
         """Take one on if the rows show it, or drop one that they do not. Say whether it did."""
         state, units = self.state, self.work.units
         assert state.camera is not None
-        if not self._robust or state.estimates >= _MOST_ESTIMATES:
+        if not self._robust or state.has_tried or state.estimates >= _MOST_ESTIMATES:
             return False
         current = units.background / units.size**2
         constant, factor, error = state.camera.line(moments)
@@ -147,13 +171,33 @@ class Polish(Rounds, _Weighted):
         state.first_level = max(state.first_level, 1.5 * self.work.level)
         return True
 
+    def _begin_trial(self, moments: Array) -> bool:
+        state, work = self.state, self.work
+        assert state.camera is not None
+        if not self._robust or state.has_tried or work.units.background:
+            return False
+        constant, _, error = state.camera.line(moments)
+        if not constant > _HINT * error:
+            return False
+        state.trial, state.has_tried = Trial(work.z), True
+        state.method, state.steps = QuasiNewton(_PAIRS), 0
+        return True
+
+    def _end_trial(self, trial: Trial, camera: Camera) -> None:
+        state, work = self.state, self.work
+        state.trial = None
+        if work.units.background > 0 and 2 * trial.gain > BACKGROUND_GAIN * camera.noise.scale**2:
+            state.first_level = np.inf
+        else:
+            work.z, work.units = trial.without, replace(work.units, background=0.0)
+
     def _step(self, tally: Tally, camera: Camera) -> bool:
         """Say whether the steps have come to rest."""
         state, work, (gradient, curvature, moments) = self.state, self.work, tally.sums
         if not curvature > 0:
             return True
         # A background is one more unknown, with half the sum of the pulls as its gradient.
-        is_free = bool(work.units.background)
+        is_free = bool(work.units.background or state.trial)
         whole = np.append(gradient.view(float), -moments[0, 2] / 4 * is_free)
 
         def precondition(vector: Array) -> Array:
@@ -167,6 +211,8 @@ class Polish(Rounds, _Weighted):
         move = state.method.move(whole, precondition, shortened)
         if not np.isfinite(move).all():
             return True
+        if state.trial is not None:
+            state.trial.add(whole, move)
         work.z, state.steps = work.z + move[:-1].view(work.z.dtype), state.steps + 1
         self._shift(float(move[-1]))
         noise = camera.noise.scale * min(1, work.level / state.first_level)
@@ -216,7 +262,9 @@ class StreamPolish(_Weighted):
             state.first_level, state.settling_since = work.level, state.batches
         age = state.batches - state.settling_since
         work.rows_averaged = max(age, 1) * self._batch
-        enough = work.rows_averaged >= max(_STREAM_ROWS_PER_UNKNOWN * self.unknowns, 20_000)
+        enough = work.rows_averaged >= max(
+            _STREAM_ROWS_PER_UNKNOWN * self.unknowns, 8 * self._batch
+        )
         hopeless = age > 20 and work.level > 2 * HOPELESS_LEVEL
         self.done = work.level <= work.target or enough or hopeless or not len(tally.sample)
         if self.done:

@@ -1,0 +1,53 @@
+"""Choosing between two fits, each of which may pass the audit alone.
+
+A background, an imaginary part seen through real rows, and one large entry of x all put a floor
+under the readings. A fit with the wrong one of these leaves only what looks like more noise.
+"""
+
+import numpy as np
+
+from streamsolve._block import Array, Block
+from streamsolve.steppers.phase.camera import BACKGROUND_GAIN, SIGNIFICANT
+from streamsolve.steppers.phase.legs import Rival, Work
+
+_DARKEST = 0.05
+_FLOOR = 0.12
+"""Of the mean prediction. The darkest twentieth of a speckle's readings lie under 0.05 of it."""
+_WORST_COST = 16.0
+
+
+def lacks_dark_rows(predicted: Array) -> bool:
+    return bool(np.quantile(predicted, _DARKEST) > _FLOOR * np.median(predicted) / np.log(2))
+
+
+def predictions(rival: Rival, work: Work, block: Block, rows: Array) -> Array:
+    """The rival's, in the units of the work's readings."""
+    own, units = rival.units.measure(block, rows, rival.z).predicted, work.units
+    total = own * rival.units.size**2 + rival.units.background
+    return np.asarray((total - units.background) / units.size**2)
+
+
+def lead(work: Work, readings: Array, ours: Array, theirs: Array, share: float) -> float:
+    """By how much the work's χ² is below its rival's, beyond what more unknowns gain by chance.
+
+    The rows are this `share` of those that were fitted. The result is in units of a clear lead.
+    """
+    rival, units = work.rival, work.units
+    assert rival is not None and work.noise is not None and work.noise.camera is not None
+    between = (ours + theirs) / 2
+    if rival.camera is None:
+        variances = work.noise.camera.variances(between)
+    else:
+        ratio = (units.size / rival.units.size) ** 2
+        shift = (units.background - rival.units.background) / rival.units.size**2
+        variances = rival.camera.variances(between * ratio + shift) / ratio**2
+    own, other = (np.fmin((readings - p) ** 2 / variances, _WORST_COST) for p in (ours, theirs))
+    by_chance = _freedom(work.z, units.background) - _freedom(rival.z, rival.units.background)
+    clear = SIGNIFICANT**2 + share * len(work.z)
+    return float((np.sum(other - own) - share * by_chance) / clear)
+
+
+def _freedom(z: Array, background: float) -> float:
+    # An imaginary part takes the best of n directions in the noise: a random matrix's edge.
+    imaginary = (np.sqrt(2 * len(z)) + 2) ** 2 if z.dtype.kind == "c" else 0.0
+    return float(imaginary + BACKGROUND_GAIN * bool(background))
