@@ -155,6 +155,9 @@ SOLVABLE = {
     ),
     "code-9999": lambda r: missing_value_code(r, -9999, 0.01 * gaussian(r)),
     "code-1e20": lambda r: missing_value_code(r, 1e20, gaussian(r)),
+    "code-among-zeros": lambda r: missing_value_code(
+        r, 1e20, with_ones(r.exponential(size=(9000, 4)) * (r.random((9000, 4)) < 0.4))
+    ),
     "code-in-heavy-tails": lambda r: missing_value_code(r, -1e9, r.standard_t(2, (40_000, 3))),
     "code-in-random-walks": lambda r: missing_value_code(r, 1e9, gaussian(r, 2000).cumsum(axis=0)),
     "shift-with-no-intercept": lambda r: plant(

@@ -81,11 +81,11 @@ def whiten(
 
 
 def column_scales(A: Array, counted: Array | slice = slice(None)) -> Array:
-    """The median size of each column's nonzero entries, among the counted rows if it has any."""
+    """The median of each column's distinct nonzero sizes, so that a fill value counts once."""
     rows = np.arange(len(A))[counted]
     sizes = np.sort(np.abs(A[thinned(rows, _SCALE_ROWS)]), axis=0)
-    zeros = (sizes == 0).sum(axis=0)
-    scales = sizes[np.minimum((zeros + len(sizes)) // 2, len(sizes) - 1), np.arange(A.shape[1])]
+    ranks = np.cumsum(np.diff(sizes, axis=0, prepend=0) > 0, axis=0)
+    scales = sizes[(2 * ranks >= ranks[-1]).argmax(axis=0), np.arange(A.shape[1])]
     for j in np.flatnonzero(scales == 0):
         scales[j] = np.abs(A[:, j]).max() or 1.0
     return np.asarray(scales)
