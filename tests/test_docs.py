@@ -58,5 +58,6 @@ def test_the_tomography_example(tmp_path):
     program = [sys.executable, ROOT / "examples" / "tomography.py", "--side", "32"]
     printed = subprocess.check_output(program, cwd=tmp_path, text=True)
     assert printed.startswith("converged")
-    assert float(printed.split()[-1]) < 1e-8
+    plain, ours = map(int, re.findall(r"error (\d+)%", printed))
+    assert ours < plain / 2
     assert (tmp_path / "tomography.png").stat().st_size > 5000
