@@ -165,7 +165,7 @@ class Follower:
             history=self.state.history.as_array(),
             scale=diagnosis.scale,
             outlier_fraction=diagnosis.outlier_fraction,
-            stderr=None,
+            stderr=None if np.isnan(errors := online.stderr).all() else errors,
             _shape=online._shape,
             _judged=_no_second_pass,
         )

@@ -46,7 +46,8 @@ class AutoTracker:
         g["half_life"], g["scale"] = self._half_life, np.nan
         g["weighted_variance"] = fitting.WEIGHTED_VARIANCE[dtype.kind == "c"]
         g["cut"], g["reach"], g["inflation"] = CUT, NORMAL_REACH[dtype.kind == "c"], 1
-        g["resting_value"] = np.inf
+        g["resting_value"] = g["last_real"] = np.inf
+        g["run_low"] = g["run_high"] = np.nan
         g["near_miss_limit"], g["refit_at"], g["usual_repeats"] = _NEAR_MISSES[0], self._mature, 1
         g["review_at"], g["hearing_at"], g["slot"] = self._first_fit, 2, longest - 1
         g["hold_review_after"] = int(max(self._mature, min(self._half_life, 256)))
@@ -114,6 +115,8 @@ class AutoTracker:
             x, self._state.rival = fitting.search(rows, self._problem.seed)
         self._adopt(*fitting.polish(rows, x, self._half_life))
         self._g["outlier_fraction"] = 1 - seen / self._g["rows"] * np.mean(self._weights(rows) > 0)
+        self._g["spread_b"] = 0
+        self._note_spread(rows)
         if seen < self._mature:
             self._g["review_at"] = min(2 * seen, self._mature)
         else:
@@ -126,8 +129,10 @@ class AutoTracker:
         if g["usual_agreement"]:
             rows = self._latest(min(age, len(state.recent)))
             with self._steady_blas():
-                noise, g["stride"] = levels.refitted(before, rows, state.x, age <= len(rows), g)
+                noise, stride = levels.refitted(before, rows, state.x, age <= len(rows), g)
             self._set_noise(noise)
+            if not (g["held_since"] and g["stride"]):
+                g["stride"] = stride
             g["excursion"] *= g["stride"] > 0
             if not g["held_since"]:
                 g["signal"] = fitting.signal_of(rows, state.x, self._scale())
@@ -176,7 +181,9 @@ class AutoTracker:
         rows = self._latest(min(held_for or self._span, self._span))
         with self._steady_blas():
             held_after = int(self._g["seen"]) - held_for - state.settled_at
-            ruling = review(rows, current, held_for, held_after, self._problem.seed)
+            ruling = review(
+                rows, current, levels.news(self._g), held_for, held_after, self._problem.seed
+            )
         state.rival = ruling.rival
         if ruling.verdict is Verdict.STAY:
             return
@@ -236,9 +243,13 @@ class AutoTracker:
         """From now on, a fault is when rows agree with x far less than these do."""
         g, weights = self._g, self._weights(rows)
         g["agreement"] = g["usual_agreement"] = max(float(weights.mean()), 0.05)
-        if len(values := rows[weights > 0, -1]):
-            g["mean_b"], g["spread_b"] = values.real.mean(), max(spread(values), g["spread_b"])
         g["held_since"], g["review_at"] = 0, g["seen"] + self._span
+        self._note_spread(rows)
+
+    def _note_spread(self, rows: Array) -> None:
+        if len(values := rows[self._weights(rows) > 0, -1]):
+            g = self._g
+            g["mean_b"], g["spread_b"] = values.real.mean(), max(spread(values), g["spread_b"])
 
     def _note_change(self) -> None:
         changes = self._state.changes
@@ -280,7 +291,8 @@ class AutoTracker:
 
     def diagnose(self, names: list[str] | None, rhs_name: str) -> Diagnosis:
         if not self._g["scale"] >= 0:
-            return waiting(self._first_fit - int(self._g["seen"]))
+            seen = int(self._g["seen"])
+            return waiting(self._first_fit - seen, self._g["rows"] > seen)
         problem = replace(self._problem, names=names)
         return reporting.diagnose(self._state, self._g, problem, rhs_name)
 

@@ -50,10 +50,11 @@ class Forecast:
         return Forecast(self.predicted[rows], self.reach[rows])
 
 
-def waiting(needed: int) -> Diagnosis:
-    return Diagnosis(
-        Condition.WAITING, f"Not enough rows yet: an estimate needs {needed:,} more usable rows."
-    )
+def waiting(needed: int, some_were_useless: bool) -> Diagnosis:
+    message = f"Not enough rows yet: an estimate needs {needed:,} more usable rows."
+    if some_were_useless:
+        message += " A row is of no use if a value is missing, or if all its columns are 0."
+    return Diagnosis(Condition.WAITING, message)
 
 
 class Tracker(Protocol):

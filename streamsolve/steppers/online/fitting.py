@@ -7,7 +7,7 @@ import numpy as np
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.fit import fit_sample
 from streamsolve.steppers.noise.model import CUT, WIDTH, Noise, bisquare
-from streamsolve.steppers.noise.scale import clean_scale, core_scale, has_gap
+from streamsolve.steppers.noise.scale import CORE, clean_scale, core_scale, has_gap
 from streamsolve.steppers.noise.ties import ROUNDED_LEVEL, repeated_value, resolution
 from streamsolve.steppers.online.factor import ROUNDING, extended, residuals
 from streamsolve.steppers.online.measuring import leverages
@@ -18,6 +18,8 @@ WEIGHTED_VARIANCE = {False: 0.828, True: 0.909}
 
 _HIT = 0.02
 """In steps of b. Rounding leaves so small a residual in one row of 25."""
+_AT_REST = 0.8
+"""The share of some rows that must have one b for the others to be glitches."""
 _POLISHES = 4
 _PRECISION = float(np.finfo(float).eps)
 
@@ -34,7 +36,8 @@ def floor_of(rows: Array, x: Array) -> float:
     Its values may also be a plant's few states. Then x tells them apart, and misses none by a step.
     """
     b, exact = rows[:, -1], rounding_floor(rows, x)
-    if not (step := resolution(b)):
+    # One value that keeps coming back among wild ones makes no grid.
+    if not (step := resolution(b)) or np.sum(np.unique(b, return_counts=True)[1] > 1) < 2:
         return exact
     misses, rounded = residuals(rows, x).real, ROUNDED_LEVEL * step
     hits = np.abs(misses) <= _HIT * step
@@ -44,19 +47,32 @@ def floor_of(rows: Array, x: Array) -> float:
     return exact if are_states else max(exact, rounded)
 
 
-def without_rest(rows: Array) -> Array:
-    """The rows of a plant at rest share one residual, which says nothing of the others' noise."""
-    if (value := repeated_value(rows[:, -1])) is None:
-        return rows
-    return rows[rows[:, -1] != value]
+def in_motion(rows: Array, x: Array) -> Array:
+    """The mask of the rows that tell of the noise, which those of a plant at rest do not.
+
+    They share one residual. The odd row that should have been at rest with them is a glitch.
+    """
+    b, moving = rows[:, -1], np.ones(len(rows), bool)
+    if not len(b):
+        return moving
+    values, counts = np.unique(b, return_counts=True)
+    value = values[counts.argmax()] if counts.max() > _AT_REST * len(b) else repeated_value(b)
+    if value is None:
+        return moving
+    resting, predicted = b == value, np.einsum("ij,j->i", rows[:, :-1], x).real
+    alike = (predicted >= predicted[resting].min()) & (predicted <= predicted[resting].max())
+    moving = ~(alike if resting.sum() > _AT_REST * alike.sum() else resting)
+    return moving if moving.any() else resting
 
 
 def noise_of(rows: Array, x: Array, fitted: int = 0) -> float:
-    """The scale of most rows, or of fewer that stand clear of the rest."""
-    sizes, is_complex = np.sort(np.abs(residuals(without_rest(rows), x))), rows.dtype.kind == "c"
-    sizes, floor = sizes[min(fitted, len(sizes) // 2) :], floor_of(rows, x)
+    """The scale of most rows, or of fewer that stand clear of the rest and that x explains."""
+    moving, is_complex, floor = rows[in_motion(rows, x)], rows.dtype.kind == "c", floor_of(rows, x)
+    sizes = np.sort(np.abs(residuals(moving, x)))[min(fitted, len(moving) // 2) :]
     core = float(np.fmax(core_scale(sizes, is_complex), floor))
-    return core if has_gap(sizes, core) else float(np.fmax(clean_scale(sizes, is_complex), floor))
+    if has_gap(sizes, core) and signal_of(moving, x, core) > CORE:
+        return core
+    return float(np.fmax(clean_scale(sizes, is_complex), floor))
 
 
 def weighted_scale(sizes: Array, noise: Noise, dtype: np.dtype[Any]) -> float:
@@ -104,7 +120,7 @@ def polish(rows: Array, x: Array, half_life: float) -> tuple[Fit, Array]:
     # A search leaves up to n residuals at zero, which say nothing of the noise.
     scale, floor = noise_of(rows, x, fitted=len(x)), floor_of(rows, x)
     weights = bisquare(np.abs(residuals(rows, x)), WIDTH * scale)
-    telling = np.isin(rows[:, -1], without_rest(rows)[:, -1])
+    telling = in_motion(rows, x)
     for _ in range(_POLISHES):
         R, x = extended(empty, x, rows, weights * ages)
         leverage = np.minimum(leverages(R, rows), 1e30)

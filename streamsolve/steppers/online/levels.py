@@ -64,6 +64,11 @@ def news(g: Any) -> float:
     return min(g["stride"] / CORE, 1.0) if g["stride"] > 0 else 1.0
 
 
+def news_in(ratios: Array) -> float:
+    """The same, for these residuals in levels."""
+    return min(_persistence(ratios, np.abs(ratios) <= CUT)[1] / CORE, 1.0) or 1.0
+
+
 @kernel
 def judge(g: Any, residual: Any, error: float, level: float, rounding: float) -> tuple[bool, float]:
     """Whether a row is rejected, and the root of its bisquare weight.
@@ -86,8 +91,11 @@ def judge(g: Any, residual: Any, error: float, level: float, rounding: float) ->
 
 @kernel
 def follow_excursion(g: Any, residual: float, level: float, has_weight: bool) -> None:
-    if has_weight:
-        stride = g["stride"] * level
+    stride = g["stride"] * level
+    # In a burst of noise, chance hits would lead it all the way to the wrong rows.
+    is_erratic = g["held_since"] > 0 and abs(residual - g["last_residual"]) > stride
+    g["last_residual"] = residual
+    if has_weight and not is_erratic:
         g["excursion"] += min(max(residual - g["excursion"], -stride), stride)
     else:
         g["excursion"] *= _FADING
@@ -116,7 +124,7 @@ def refitted(noise: Noise, rows: Array, x: Array, is_young: bool, g: Any) -> tup
 
     `is_young`: x was fitted to these rows alone.
     """
-    floor, rows = fitting.floor_of(rows, x), fitting.without_rest(rows)
+    floor, rows = fitting.floor_of(rows, x), rows[fitting.in_motion(rows, x)]
     A, misses = rows[:, :-1], residuals(rows, x)
     predicted = np.einsum("ij,j->i", A, x)
     before = replace(noise, floor=floor)

@@ -44,8 +44,10 @@ def reach(A: Array, predicted: Array, R: Array, noise: Noise, g: Any) -> Array:
 
 def diagnose(state: AutoState, g: Any, problem: Problem, rhs_name: str) -> Diagnosis:
     notes = warnings.undetermined(problem, undetermined_columns(state.R))
-    run, value = int(g["repeats"]) + 1, state.recent[int(g["slot"]), -1]
-    repeated = f"{rhs_name} has been {value:.10g} for the last {run:,} rows"
+    run, value = int(g["repeats"]) + 1, complex(g["last_real"], g["last_imag"])
+    repeated = (
+        f"{rhs_name} has been {value if value.imag else value.real:.10g} for the last {run:,} rows"
+    )
     if g["stuck"]:
         condition = Condition.HOLDING
         message = f"{repeated}. It seems stuck, so x is held. Check the sensor."

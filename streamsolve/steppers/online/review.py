@@ -19,6 +19,7 @@ from streamsolve.steppers.online.fitting import (
     search,
     signal_of,
 )
+from streamsolve.steppers.online.levels import news_in
 from streamsolve.steppers.online.repeats import WEAK_SIGNAL
 from streamsolve.steppers.online.state import Fit
 
@@ -46,10 +47,13 @@ class Ruling:
     rival: bool = False
 
 
-def review(rows: Array, current: Fit, held_for: int, held_after: int, seed: int) -> Ruling:
+def review(
+    rows: Array, current: Fit, news: float, held_for: int, held_after: int, seed: int
+) -> Ruling:
     """`held_for` rows have disagreed with `current`, after `held_after` that it fitted.
 
-    `held_for` is 0 if it is merely suspected.
+    `held_for` is 0 if it is merely suspected. `news` is the share of its scale that was new at
+    each row.
     """
     older, newer = np.split(rows, [2 * len(rows) // 3])
     if held_for and _still_fits(newer, current):
@@ -68,6 +72,8 @@ def review(rows: Array, current: Fit, held_for: int, held_after: int, seed: int)
     credible = signal > 1.1 + 3 * luck or (alike and not (informative and patient))
     # A burst of noise with a mean of its own passes for a solution, but for a worse one. It must
     # outlast the rows that showed a better, or last the longer the louder it is.
+    # Beside a signal that wandered smoothly, noise is loud by its steps from row to row.
+    louder *= max(news_in(residuals(newer, x) / scale) / news, 1)
     is_burst = (
         signal < np.clip(current.signal / 2, 2, STRONG_SIGNAL) and louder > _LOUDER + 3 * luck
     )
@@ -78,7 +84,8 @@ def review(rows: Array, current: Fit, held_for: int, held_after: int, seed: int)
         return Ruling(Verdict.STAY, x, rival and credible)
     if credible and gain > 1.3 + 8 * luck:
         return Ruling(Verdict.MOVE, x, rival)
-    if held_for and (credible or (not patient and signal > 0 and not informative)):
+    outlasted = not patient or held_for > 2 * held_after
+    if held_for and (credible or (outlasted and signal > 0 and not informative)):
         return Ruling(Verdict.MOVE if gain > 1.3 else Verdict.MORE_NOISE, x, rival)
     return Ruling(Verdict.STAY, x, rival and credible)
 

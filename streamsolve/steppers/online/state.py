@@ -43,6 +43,7 @@ GAUGES = np.dtype(
             "scale_rows",  # how many rows the scale rests on
             "excursion",  # where the residuals have wandered to, in the units of b
             "stride",  # in levels: how far that may move at a row; 0 unless residuals persist
+            "last_residual",
             "mean_b",
             "spread_b",  # of the rows that were learned from, like that mean
             "reach",  # in levels: 19 accepted residuals in 20 are smaller
@@ -50,10 +51,16 @@ GAUGES = np.dtype(
             "near_miss_limit",
             "refit_at",  # the `seen` at which to fit it again in any case
             # Runs of one value of b: see repeats.py.
+            "last_real",
+            "last_imag",
             "repeats",
             "usual_repeats",
             "run_low",
             "run_high",
+            "step",  # how far the prediction moved as the run began
+            "off_value",  # b, the prediction and that step, when the plant was last switched off
+            "off_prediction",
+            "off_step",
             "stuck",
             "resting_value",  # that of the last long run
         )

@@ -27,7 +27,7 @@ from streamsolve.steppers.online.measuring import (
     clear,
     measure,
 )
-from streamsolve.steppers.online.repeats import NOTHING_NEW, watch_repeats
+from streamsolve.steppers.online.repeats import NOTHING_NEW, is_switched_off, watch_repeats
 from streamsolve.steppers.online.state import LONG_MEMORY
 from streamsolve.steppers.rows import abs2
 
@@ -36,7 +36,10 @@ DISSENT = 0.5
 """Rows with a column whose rows are rejected more often than this get a second hearing."""
 
 _ROWS_PER_STALE_ROW = 8
-"""The x that judges rows is brought up to date before it lacks one row in this many."""
+"""The x that judges rows is brought up to date before it lacks one row in this many.
+
+Where residuals persist, the latest rows say the most of the next, and batches are shorter.
+"""
 _SINGLE = 2 * float(np.finfo(np.float32).eps) / ROUNDING
 """The rounding of single precision, over that of double."""
 _LARGEST = 1e290
@@ -97,9 +100,12 @@ def sweep(
         flags[i] = False
         if g["scale"] >= 0:
             jitter = max(news(g) * level, g["floor"], rounding)
-            watch_repeats(g, recent[int(g["slot"]), n], b[i], expected.real, jitter)
+            watch_repeats(g, b[i], expected.real, jitter)
             error = level * np.sqrt(variance)
             rejected, root = judge(g, residual, error, level, rounding)
+            if rejected and not g["stuck"] and is_switched_off(g, b[i], expected, level):
+                _count_outlier(g, False)
+                continue
             novel = not (variance < 2 or (variance - 1) * g["weight"] < 10 * n)
             flags[i] = g["stuck"] > 0 or (
                 rejected and not (abs(residual) < _SINGLE * rounding and _is_single(A, b, i))
@@ -126,11 +132,12 @@ def sweep(
                     g["batched"] += 1
                     g["batch_leverage"] += factor * factor * leverage
                     g["weight"] += root * root
-                    if g["repeats"] < 2:
+                    if g["repeats"] < 2 and b[i] != g["resting_value"]:
                         miss2 = abs2(residual / error)
                         learn_level(g, b[i].real, miss2, root * root, level / shape)
                 g["age"] += 1
-                if g["batched"] == BATCH_ROWS or _ROWS_PER_STALE_ROW * g["age"] >= g["weight"]:
+                full = LANES if g["stride"] > 0 else BATCH_ROWS
+                if g["batched"] >= full or _ROWS_PER_STALE_ROW * g["age"] >= g["weight"]:
                     flush(x, R, faded, batch, gauges)
                     tile_stop = i + 1
         g["seen"], g["slot"] = g["seen"] + 1, g["slot"] + 1 if g["slot"] + 1 < len(recent) else 0
