@@ -104,6 +104,16 @@ class StreamSummary(BaseModel):
     last_row_at: str | None = Field(description="When the last row came, by the service's clock.")
 
 
+class Reading(BaseModel):
+    row: int
+    time: str = Field(description="The row's own, or else when it came.")
+    measured: _Number
+    predicted: _Number
+    low: float | None
+    high: float | None
+    verdict: str = Field(description="clean, outlier or missing.")
+
+
 class StreamDetail(StreamSummary):
     columns: list[str] | None
     rhs: str | None
@@ -114,6 +124,7 @@ class StreamDetail(StreamSummary):
     settings: dict[str, _Setting]
     seed: int
     stderr: list[float | None] | None
+    last_reading: Reading | None
     outlier_rows: int = Field(description="How many readings were wrong.")
     missing_rows: int = Field(description="How many readings lacked a value.")
     missing_values: dict[str, int] = Field(description="How often each field lacked one.")

@@ -19,8 +19,9 @@ from streamsolve.service.http.guard import Guard
 from streamsolve.service.http.metrics import Metrics
 from streamsolve.service.ingest import bodies
 from streamsolve.service.ingest.batch import check_readings
+from streamsolve.service.jobs import predicting
 from streamsolve.service.jobs.queue import Jobs
-from streamsolve.service.jobs.schemas import JobDetail, JobList, JobRequest
+from streamsolve.service.jobs.schemas import JobDetail, JobList, JobPredictions, JobRequest
 from streamsolve.service.limits import MAX_BODY_BYTES, MAX_SETTINGS_BYTES, NAME_PATTERN, Refusal
 from streamsolve.service.streams import views
 from streamsolve.service.streams.registry import Streams
@@ -51,6 +52,8 @@ _ROWS = {
     "text/plain": {"type": "string", "description": "InfluxDB's line protocol."},
     "application/octet-stream": {"type": "string", "format": "binary", "description": ".npy"},
 }
+_JOB_ROW = {"anyOf": [{"type": "object"}, {"type": "array", "items": {}}]}
+_JOB_ROWS = {"anyOf": [{"type": "object"}, {"type": "array", "items": _JOB_ROW}]}
 
 
 def make_app(
@@ -191,6 +194,14 @@ def _job_routes(jobs: Jobs) -> APIRouter:
     @router.get("/{id}")
     def read_job(id: str) -> JobDetail:
         return jobs.get(id)
+
+    @router.post("/{id}/predict", openapi_extra=_takes({"application/json": _JOB_ROWS}))
+    async def predict_from_job(id: str, request: Request) -> JobPredictions:
+        """Takes rows without b, and changes nothing."""
+        body = await _body(request, MAX_BODY_BYTES)
+        return await run_in_threadpool(
+            lambda: predicting.predict(jobs.get(id), bodies.unzipped(body, MAX_BODY_BYTES))
+        )
 
     @router.delete("/{id}")
     def cancel_job(id: str) -> JobDetail:

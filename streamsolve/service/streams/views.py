@@ -39,6 +39,7 @@ def detail(
         stderr=jsonable(online.stderr) if has_estimate else None,
         scale=jsonable(float(diagnosis.scale)),
         outlier_fraction=jsonable(float(diagnosis.outlier_fraction)),
+        last_reading=_last_reading(memory.readings),
         outlier_rows=memory.outlier_rows,
         missing_rows=memory.missing_rows,
         missing_values={label: count for label, count in zip(labels, gaps, strict=False) if count},
@@ -47,6 +48,21 @@ def detail(
         changes=diagnosis.changes,
         recent_outliers=(flagged + (online.rows - len(memory.verdicts))).tolist(),
         history=memory.history,
+    )
+
+
+def _last_reading(log: Log) -> schemas.Reading | None:
+    if not len(log.row):
+        return None
+    [low], [high] = _band(log.predicted[-1:], log.reach[-1:])
+    return schemas.Reading(
+        row=int(log.row[-1]),
+        time=as_text(float(log.time[-1])),
+        measured=_numbers(log.measured[-1:])[0],
+        predicted=_numbers(log.predicted[-1:])[0],
+        low=low,
+        high=high,
+        verdict=VERDICTS[log.verdict[-1]],
     )
 
 
