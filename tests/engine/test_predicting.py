@@ -7,6 +7,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import xarray as xr
 from scipy import sparse
 
 import streamsolve as ss
@@ -87,6 +88,11 @@ def test_an_unseen_level_and_missing_values_give_nan(fit, kind, tmp_path):
 def test_a_missing_column_is_an_error(fit, kind, column, tmp_path):
     with pytest.raises(ss.StreamsolveError, match=f"no column named '{column}'"):
         fit.predict(KINDS[kind](NEW.drop(columns=column), tmp_path))
+
+
+def test_a_labelled_array_is_matched_by_name():
+    frame = NEW[["p", "q"]].assign(y=NEW.p + 2 * NEW.q)
+    np.testing.assert_allclose(ss.solve(frame).predict(xr.DataArray(frame[["q", "p"]])), frame.y)
 
 
 def test_names_that_are_numbers_are_not_places():

@@ -9,6 +9,7 @@ import numpy as np
 from streamsolve._errors import StreamsolveError, explained, listing
 from streamsolve.sources.arrays.contract import Stored, distinct_names
 from streamsolve.sources.arrays.raw import RawArray
+from streamsolve.sources.design.label_vectors import LabelVector
 from streamsolve.sources.design.levels import Cells, Levels, cells_of_array
 from streamsolve.sources.files.spool import Spool
 
@@ -109,6 +110,9 @@ class Catalog:
     """Its absolute path or its URL."""
     scalars: dict[str, float] = field(default_factory=dict)
     """Single numbers: arrays with no axis, and attributes of the whole file."""
+
+    labels: dict[str, LabelVector] = field(default_factory=dict)
+    """Those of the entries left out that can be categories."""
 
     def add(self, name: str, entry: Stored | str) -> None:
         """Record an array, or the reason why it is left out."""

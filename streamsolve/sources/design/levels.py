@@ -41,6 +41,11 @@ class Levels:
             self._has_gaps |= bool(np.isnan(codes).any())
         return codes
 
+    def decode(self, codes: Array) -> Cells:
+        labels = list(self._codes)
+        used, places = cells_of_array(np.ma.masked_invalid(codes))
+        return [labels[int(code)] for code in used], places
+
     def warnings(self, consequence: str) -> list[str]:
         gaps = f"Some rows have no value for {self._column}. {consequence}"
         return [gaps] * self._has_gaps

@@ -54,8 +54,13 @@ class NewRows:
         elif _holds_blocks(data):
             for item in data:
                 yield from self.matrices(item)
+        elif (A := self._as_matrix(data)).names and self._design.inputs and A.columns > 1:
+            yield from self._from_catalogs(Catalog("the rows", {A.label: A}))
         else:
-            yield self._from_array(data)
+            self.warnings += checked(A, "the rows")
+            yield self._fitting(
+                A if self._design.levels else without_codes(A, self._design.missing)
+            )
 
     def _as_table(self, data: Any) -> MappingTable | None:
         """For rows that Python's own containers hold, by name or with labels in them."""
@@ -78,15 +83,13 @@ class NewRows:
                 return MappingTable(dict(zip(inputs, np.atleast_2d(cells).T, strict=True)))
         return None
 
-    def _from_array(self, data: Any) -> Stored:
+    def _as_matrix(self, data: Any) -> Stored:
         if isinstance(data, list | tuple):
             with explained("The rows are not an array of numbers"):
                 data = unmasked(data) if len(data) else np.empty((0, self._width))
         if len(getattr(data, "shape", ())) == 1 and self._width > 1:
             data = np.ma.asarray(data)[None]
-        A = opening.stored("the matrix", data)
-        self.warnings += checked(A, "the rows")
-        return self._fitting(A if self._design.levels else without_codes(A, self._design.missing))
+        return opening.stored("the matrix", data)
 
     def _from_source(self, source: Source) -> Iterator[Stored]:
         provenance, design = source.provenance, self._design

@@ -115,7 +115,7 @@ def catalogs_of(places: list[str], reading: Reading) -> Iterator[Catalog]:
             yield catalog
     if not any_rows:
         raise StreamsolveError(
-            f"None of {listing(list(map(locations.shown, places)), 3)} has rows."
+            f"There are no rows in {listing([*map(locations.shown, places)], 3)}."
         )
 
 

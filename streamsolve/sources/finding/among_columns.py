@@ -3,13 +3,14 @@
 import csv
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from streamsolve._errors import StreamsolveError, listing
 from streamsolve.sources.arrays.catalog import Table
 from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.views import SomeColumns
-from streamsolve.sources.design.levels import Levels
+from streamsolve.sources.design.label_vectors import LabelVector
+from streamsolve.sources.design.levels import Cells, Levels
 from streamsolve.sources.files.inputs import folded
 
 Names = str | Sequence[str | int] | int
@@ -17,11 +18,22 @@ Names = str | Sequence[str | int] | int
 
 
 class MatrixTable(Table):
-    """A matrix, some of whose columns are wanted."""
+    """A matrix, some of whose columns are wanted, and any vectors of labels beside it."""
 
-    def __init__(self, label: str, matrix: Stored) -> None:
-        super().__init__(label, matrix.names or range(matrix.columns))
-        self._matrix = matrix
+    def __init__(self, label: str, matrix: Stored, beside: dict[str, LabelVector]) -> None:
+        super().__init__(label, [*(matrix.names or range(matrix.columns)), *beside])
+        self._matrix, self.numbered = matrix, matrix.columns
+        self._beside = dict(enumerate(beside.values(), matrix.columns))
+        for at, vector in self._beside.items():
+            self.refuse(at, "text")
+            if vector.rows != matrix.rows:
+                raise StreamsolveError(
+                    f"{self.names[at]} has {vector.rows:,} labels, but {label} has "
+                    f"{matrix.rows:,} rows."
+                )
+
+    def cells(self, column: int) -> Iterator[Cells]:
+        return self._beside[column].cells() if column in self._beside else super().cells(column)
 
     def load(self, groups: list[list[int]]) -> list[Stored]:
         return [SomeColumns(self._matrix, group) for group in groups]

@@ -173,9 +173,13 @@ def _from_arrays_but_weights(
     vectors = list(dict.fromkeys(as_list(choice.categories)).keys() - set(as_list(choice.columns)))
     vectors = as_list(choice.columns) + sorted(vectors, key=as_list(choice.categories).index)
     if choice.matrix is None and choice.columns and all(key_of(catalog, n) for n in vectors):
-        chosen = _from_vectors(catalog, vectors, choice.rhs, rhs)
-        keys = [str(key_of(catalog, name)) for name in as_list(choice.categories)]
-        within = Choice(weights=choice.weights, categories=keys or None)
+        columns, coded = (
+            [str(key_of(catalog, name)) for name in names]
+            for names in (vectors, as_list(choice.categories))
+        )
+        numbers = [key for key in columns if not (key in coded and key in catalog.labels)]
+        chosen = _from_vectors(catalog, numbers or columns, choice.rhs, rhs)
+        within = Choice(None, None, columns if coded else None, choice.weights, coded or None)
         return _narrowed(catalog, chosen, within, levels)
     sides = as_list(choice.rhs)
     if isinstance(choice.rhs, str) and key_of(catalog, choice.rhs):
@@ -199,7 +203,7 @@ def _narrowed(catalog: Catalog, chosen: Chosen, within: Choice, levels: LevelsOf
     """With the columns, the categories and the weights that were named among those of A."""
     if chosen.A is None or within == Choice():
         return chosen
-    table = _as_table(catalog, chosen.A)
+    table = _as_table(catalog, chosen.A, within)
     if within.weights is not None and not among_columns.has_columns(table, [within.weights]):
         find_array(catalog, within.weights)
     some = _from_table(table, within, True, False, levels)
@@ -216,7 +220,7 @@ def _from_one_matrix(catalog: Catalog, choice: Choice, side: str, levels: Levels
         find_array(catalog, side if choice.matrix is None else choice.matrix)
         raise
     warnings = checked(whole, catalog.label)
-    table = _as_table(catalog, whole)
+    table = _as_table(catalog, whole, choice)
     if not among_columns.has_columns(table, choice.rhs):
         find_array(catalog, side)
     chosen = _from_table(table, choice, True, True, levels)
@@ -251,10 +255,12 @@ def _checked(catalog: Catalog, columns: list[Stored], sides: list[Stored]) -> Ch
     return Chosen(next(iter(columns), None), b, Choice(), unused | catalog.left_out, warnings)
 
 
-def _as_table(catalog: Catalog, matrix: Stored) -> Table:
+def _as_table(catalog: Catalog, matrix: Stored, choice: Choice) -> Table:
     if matrix.columns > MAX_COLUMNS:
         raise StreamsolveError(f"{matrix.label} has more than {MAX_COLUMNS:,} columns.")
-    return MatrixTable(f"{matrix.label} in {catalog.label}", matrix)
+    keys = {name: key_of(catalog, name) for name in as_list(choice.categories)}
+    beside = {name: catalog.labels[key] for name, key in keys.items() if key in catalog.labels}
+    return MatrixTable(f"{matrix.label} in {catalog.label}", matrix, beside)
 
 
 def _upright(vector: Stored) -> Stored:

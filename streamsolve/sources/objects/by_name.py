@@ -52,6 +52,9 @@ class _Columns:
             return self.read(value, row, Choice(), rhs=False)[0]
         if is_instance(value, "pandas", "Series") and value.index.inferred_type == "string":
             return self._one_row(value)
+        if is_instance(value, "xarray", "DataArray") and value.ndim == 2:
+            labelled = value.dims[1] in value.coords and value[value.dims[1]].dtype.kind in "OU"
+            return self.ordered(value.to_pandas(), row) if labelled else value
         return value
 
     def _one_row(self, series: Any) -> Any:

@@ -20,6 +20,7 @@ from streamsolve.sources.arrays.contract import (
 )
 from streamsolve.sources.arrays.records import RecordTable, is_records
 from streamsolve.sources.arrays.sliceable import Sliceable
+from streamsolve.sources.design.label_vectors import LabelVector, is_text_vector
 from streamsolve.sources.design.levels import Cells, cells_of_array
 from streamsolve.sources.formats import arrow_columns
 from streamsolve.sources.formats.conventions import column_names
@@ -39,6 +40,10 @@ def catalog_of(value: Any) -> Catalog | None:
             catalog.add(
                 str(name), unusable(array.shape, array.dtype) or _labelled(str(name), array)
             )
+        for name, variable in value.variables.items():
+            if is_text_vector(variable.shape, variable.dtype):
+                catalog.left_out.setdefault(str(name), "text")
+                catalog.labels[str(name)] = LabelVector(variable)
         return catalog
     table = _table("the frame", value)
     return None if table is None else Catalog(table.label, table=table)

@@ -6,6 +6,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import xarray as xr
 
 import streamsolve as ss
 from tests.helpers import planted, save_hdf5
@@ -72,6 +73,24 @@ def test_a_level_that_first_appears_in_the_last_rows(kind, tmp_path):
     result = ss.solve(source, intercept=True, memory="1MB")
     assert (result.status, result.names) == ("converged", ["intercept", "p", "site=m", "site=z"])
     np.testing.assert_allclose(result.x, [1, 2, 3, 8], atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        lambda dataset, _: dataset,
+        lambda dataset, _: dataset.set_coords("site"),
+        file("s.zarr", lambda dataset, path: dataset.to_zarr(path, consolidated=False)),
+        pytest.param(file("s.nc", xr.Dataset.to_netcdf), marks=pytest.mark.process),
+    ],
+)
+def test_a_vector_of_text_beside_arrays(kind, tmp_path):
+    frame = FRAME.dropna().reset_index(drop=True)
+    dataset = xr.Dataset.from_dataframe(frame.astype({"site": object}))
+    source = kind(dataset.assign(A=(("index", "k"), frame[["p", "q"]].to_numpy())), tmp_path)
+    expected = rows_of(frame, columns="p,q,site,lot", categories="site,lot")
+    assert_holds(source, *expected, columns="p,q,site,lot", categories="lot,site", rhs="y")
+    assert_holds(source, expected[0][:, :5], frame.y, matrix="A", categories="site", rhs="y")
 
 
 def test_many_levels_give_sparse_rows():

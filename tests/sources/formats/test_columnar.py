@@ -130,6 +130,16 @@ def test_comments_and_the_brackets_of_a_list_are_no_rows(lines):
     assert_holds(lines("// run 7", "[", *rows, "]"), [[1], [3], [5]], [2, 4, 6])
 
 
+@pytest.mark.parametrize("name", ["SITE", 1])
+def test_json_labels_in_many_stretches(name, lines, monkeypatch):
+    monkeypatch.setattr("streamsolve.sources.formats.columnar.json_lines._CHUNK_BYTES", 200)
+    sites = ["b"] * 20 + [None] * 20 + ["a", 7] * 5
+    path = lines(*({"p": 1, "site": s, "y": 2} if s else {"p": 1, "y": 2} for s in sites))
+    A = rows_of(path, categories=[name])[0][:, 1:]
+    assert A[[0, 19, 40, 49]].tolist() == [[0, 0, 1], [0, 0, 1], [0, 1, 0], [1, 0, 0]]
+    assert np.isnan(A).any(axis=1).tolist() == [site is None for site in sites]
+
+
 def test_a_json_field_that_begins_late(lines, monkeypatch):
     monkeypatch.setattr("streamsolve.sources.formats.columnar.json_lines._CHUNK_BYTES", 200)
     path = lines(*[{"p": 1, "y": 2}] * 50, *[{"p": 1, "q": 5, "y": 2}] * 49, {"p": 1, "rare": 7})

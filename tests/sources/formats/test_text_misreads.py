@@ -98,6 +98,12 @@ def test_every_level_of_an_unnamed_index_is_left_out(levels, tmp_path):
     assert "row labels" in warnings_of(path)
 
 
+def test_an_unnamed_level_after_a_named_one(tmp_path):
+    (path := tmp_path / "s.csv").write_text("run,,p,y\n1,0,0.5,2\n1,1,1.5,3\n")
+    assert_holds(path, [[1, 0.5], [1, 1.5]], [2, 3])
+    assert "1 (row labels)" in warnings_of(path)
+
+
 def labview(separator, mark, segments):
     def segment(rows):
         settings = ["", "Channels\t2\t\t", "Samples\t4\t4\t", "X0\t0.0E+0\t0.0E+0\t"]

@@ -30,6 +30,7 @@ def assert_solved(result, system=SYSTEM):
         lambda: map(pl.from_pandas, PARTS),
         lambda: ((part.drop(columns="y"), part.y) for part in PARTS),
         lambda: ((row.drop("y"), row.y) for part in PARTS for _, row in part.iterrows()),
+        lambda: ((xr.DataArray(part.drop(columns="y")), part.y) for part in PARTS),
         lambda: pd.read_csv(io.StringIO(FRAME.to_csv(index=False)), chunksize=70),
         lambda: pa.table(FRAME).to_reader(70),
     ],

@@ -14,10 +14,10 @@ from streamsolve._errors import StreamsolveError
 from streamsolve.sources.arrays.catalog import Catalog, Table
 from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.threads import decoding_threads, map_in_order
-from streamsolve.sources.design.levels import Cells
-from streamsolve.sources.files.inputs import Input, NoRows, Reading
+from streamsolve.sources.design.levels import Cells, Levels
+from streamsolve.sources.files.inputs import Input, NoRows, Reading, folded
 from streamsolve.sources.files.progress import share_read
-from streamsolve.sources.files.spool import Spool
+from streamsolve.sources.files.spool import Region, Spool
 from streamsolve.sources.formats.arrow_columns import MissingCells
 from streamsolve.sources.formats.columnar.json_parsing import (
     JsonParser,
@@ -53,7 +53,9 @@ class _JsonTable(Table):
         self._complete: Counter[int] = Counter()
         """For each column: the rows before the first that lacks a number."""
         self._rows = 0
-        for parsed in self._parsed(None):
+        self._labels: dict[str, tuple[Levels, dict[int, Region]]] = {}
+        """For each category: its levels, and its codes in each stretch that has any."""
+        for parsed in self._parsed(reading.categories):
             self._keep(parsed)
             texts += parsed.texts
         super().__init__(file.label, self._columns)
@@ -85,8 +87,9 @@ class _JsonTable(Table):
                 self._reading.report(self._file.label, share_read(stream))
                 yield chunk
 
-    def _parsed(self, labels: str | None) -> Iterator[Parsed]:
-        parse, threads = partial(self._parser, labels=labels), decoding_threads(4 * _CHUNK_BYTES)
+    def _parsed(self, labels: list[str]) -> Iterator[Parsed]:
+        parse = partial(self._parser, labels=set(map(folded, labels)))
+        threads = decoding_threads(4 * _CHUNK_BYTES)
         for pieces in map_in_order(parse, self._chunks(_CHUNK_BYTES), threads):
             yield from (parsed for parsed in pieces if parsed.rows)
 
@@ -103,6 +106,9 @@ class _JsonTable(Table):
         positions = spool.size + 8 * parsed.rows * np.arange(len(kept))
         spool.append(np.array(list(kept.values())))
         self._positions.append(np.array([list(kept), positions], np.int64))
+        for name, cells in parsed.labels.items():
+            levels, codes = self._labels.setdefault(name, (Levels(name), {}))
+            codes[len(self._sizes)] = spool.extend([levels.encode(cells)])
         self._sizes.append(parsed.rows)
         self._rows += parsed.rows
 
@@ -114,8 +120,17 @@ class _JsonTable(Table):
 
     def cells(self, column: int) -> Iterator[Cells]:
         name = self.names[column]
-        for parsed in self._parsed(name):
-            yield parsed.labels.get(name, ([], np.full(parsed.rows, -1)))
+        if name not in self._labels:
+            # It was named by its number.
+            for parsed in self._parsed([name]):
+                yield parsed.labels.get(name, ([], np.full(parsed.rows, -1)))
+            return
+        levels, codes = self._labels[name]
+        for stretch, rows in enumerate(self._sizes):
+            values = np.full(rows, np.nan)
+            if stretch in codes:
+                codes[stretch].fill(values, 0)
+            yield levels.decode(values)
 
     def load(self, groups: list[list[int]]) -> list[Stored]:
         places = np.full((len(self._sizes), len(self.names), 2), NOWHERE)

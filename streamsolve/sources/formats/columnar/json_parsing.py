@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from streamsolve._block import Array
 from streamsolve._errors import StreamsolveError
 from streamsolve.sources.design.levels import Cells, cells_of_array
+from streamsolve.sources.files.inputs import folded
 from streamsolve.sources.formats import arrow_columns
 from streamsolve.sources.formats.columnar.batches import expanded, list_sizes
 from streamsolve.sources.formats.text import numbers
@@ -26,6 +27,7 @@ _MOST_BRACKETS = 500
 _NO_ROW = re.compile(rb"[ \t\0\x1a\x1e]*(#|//|```|[\[\]]? *$)")
 """A blank line, a comment, or the bracket of a list that has an object on each line."""
 _PLAIN = r"^-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?$"
+_FEW_LETTERS = r"^[^a-zA-Z:/]+([eE][-+]?[0-9]+)?$"
 _MAYBE_NUMBER = r"^[^a-zA-Z:/]*[0-9][^a-zA-Z:/]*$"
 
 
@@ -61,8 +63,8 @@ class JsonParser:
             )
         )
 
-    def __call__(self, chunk: bytes, labels: str | None = None) -> list[Parsed]:
-        """The numbers of every field; or only the `labels` of one."""
+    def __call__(self, chunk: bytes, labels: Set[str]) -> list[Parsed]:
+        """The numbers of every field, and the labels of those whose folded names are given."""
         if (table := self._read(chunk)) is not None:
             return [self._from_table(table, labels)]
         middle = chunk.find(b"\n", len(chunk) // 2) + 1
@@ -94,24 +96,21 @@ class JsonParser:
             return None
         return table if table.num_rows == len(ends) else None
 
-    def _from_table(self, table: Any, labels: str | None) -> Parsed:
+    def _from_table(self, table: Any, labels: Set[str]) -> Parsed:
         parsed, types = Parsed(table.num_rows), self._arrow.types
         for name, column in self._leaves(
             zip(table.column_names, table.columns, strict=True), "", 0
         ):
-            if labels is not None:
-                if name == labels:
-                    parsed.labels[name] = arrow_columns.cells_of(column)
-            elif types.is_list(column.type) and arrow_columns.is_number_type(
-                column.type.value_type
-            ):
+            if folded(name) in labels:
+                parsed.labels[name] = arrow_columns.cells_of(column)
+            if types.is_list(column.type) and arrow_columns.is_number_type(column.type.value_type):
                 sizes = np.bincount(list_sizes(column), minlength=2)
                 check_count(length := int(sizes[1:].argmax()) + 1, self._label)
                 vectors = np.ascontiguousarray(expanded(column, length).T)
                 parsed.numbers |= {f"{name}[{j}]": values for j, values in enumerate(vectors)}
             elif arrow_columns.is_number_type(column.type):
                 parsed.numbers[name] = arrow_columns.as_rows([column])[:, 0]
-            elif types.is_string(column.type):
+            elif types.is_string(column.type) and name not in parsed.labels:
                 parsed.numbers[name], parsed.texts[name] = self._from_text(column)
             else:
                 parsed.numbers[name], parsed.texts[name] = None, len(column) - column.null_count
@@ -135,6 +134,10 @@ class JsonParser:
         def mask(flags: Any) -> Array:
             return np.asarray(arrow_columns.as_rows([flags])[:, 0] == 1)
 
+        words = self._arrow.array(sorted(numbers.MISSING))
+        gaps = pc.is_in(pc.ascii_lower(column), words).true_count + column.null_count
+        if not pc.match_substring_regex(column, _FEW_LETTERS).true_count:
+            return None, len(column) - gaps
         values = np.full(len(column), np.nan)
         plain = pc.match_substring_regex(column, _PLAIN if self._decimal != "," else "^-?[0-9]+$")
         values[mask(plain)] = arrow_columns.as_rows([column.filter(plain)])[:, 0]
@@ -142,8 +145,6 @@ class JsonParser:
         if others.true_count:
             distinct, places = arrow_columns.cells_of(column.filter(others))
             values[mask(others)] = np.array([self._number(text) for text in distinct])[places]
-        words = self._arrow.array(sorted(numbers.MISSING))
-        gaps = pc.is_in(pc.ascii_lower(column), words).true_count + column.null_count
         count = int(np.isfinite(values).sum())
         return values if count else None, len(column) - gaps - count
 
@@ -165,7 +166,7 @@ class JsonParser:
         except (TypeError, OverflowError):
             return math.nan
 
-    def _from_lines(self, chunk: bytes, labels: str | None) -> Parsed:
+    def _from_lines(self, chunk: bytes, labels: Set[str]) -> Parsed:
         lines = rows_in(chunk)
         parsed, cells = Parsed(len(lines)), dict[str, Array]()
         for row, line in enumerate(lines):
@@ -174,10 +175,11 @@ class JsonParser:
                     check_count(len(cells) + 1, self._label)
                     cells[name] = np.full(len(lines), None)
                 cells[name][row] = value
-        if labels is not None:
-            parsed.labels = {labels: cells_of_array(cells[labels])} if labels in cells else {}
-            return parsed
         for name, column in cells.items():
+            if folded(name) in labels:
+                parsed.labels[name] = cells_of_array(column)
+                parsed.numbers[name], parsed.texts[name] = None, len(column)
+                continue
             values = np.array([self._number(value) for value in column.tolist()])
             parsed.numbers[name] = None if np.isnan(values).all() else values
             rest = column[np.isnan(values)].tolist()

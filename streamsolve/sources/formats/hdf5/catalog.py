@@ -11,6 +11,7 @@ from streamsolve._errors import StreamsolveError, cause_of, explained
 from streamsolve.sources.arrays.catalog import Catalog
 from streamsolve.sources.arrays.contract import Stored, unusable
 from streamsolve.sources.arrays.records import RecordTable, is_records
+from streamsolve.sources.design.label_vectors import LabelVector, is_text_vector
 from streamsolve.sources.files.inputs import Input, Reading, place_of_sheet
 from streamsolve.sources.formats import conventions
 from streamsolve.sources.formats.hdf5.array import Hdf5Array
@@ -34,6 +35,12 @@ def list_contents(file: Input, reading: Reading, guard: Guard) -> Catalog:
     root = open_for_reading(file, reading)
     catalog = list_arrays(file.label, root, reading, partial(describe, guard=guard))
     pad_unlimited(catalog, root)
+    for name in catalog.left_out if reading.categories else ():
+        with suppress(Exception):
+            if holds_labels(item := root[name]):
+                catalog.labels[name] = LabelVector(
+                    item, guard if item.dtype.hasobject else nullcontext
+                )
     if keys := [name for name, why in catalog.left_out.items() if why == _PANDAS]:
         return _with_frames(catalog, {key: root[key] for key in keys}, reading, guard)
     if not catalog.arrays:
@@ -46,6 +53,11 @@ def list_contents(file: Input, reading: Reading, guard: Guard) -> Catalog:
                 file.label, table=RecordTable(file.label, _array("", tables[0], reading))
             )
     return catalog
+
+
+def holds_labels(item: Any) -> bool:
+    """As a vector of text, or as the pickle in which pandas' fixed layout keeps one."""
+    return isinstance(item, h5py.Dataset) and is_text_vector(item.shape, item.dtype)
 
 
 def _with_frames(

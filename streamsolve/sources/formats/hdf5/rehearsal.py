@@ -12,11 +12,12 @@ from typing import Any
 
 from streamsolve.sources.files.inputs import Input, Reading
 from streamsolve.sources.files.spool import Region
-from streamsolve.sources.formats.hdf5.catalog import list_contents, open_for_reading
+from streamsolve.sources.formats.hdf5.catalog import holds_labels, list_contents, open_for_reading
 from streamsolve.sources.formats.hdf5.text_guard import DAMAGED, TextGuard
 
 _MOST_CPU_SECONDS = 2
 _MOST_BYTES = 900_000_000
+_LABEL_ROWS = 1 << 16
 
 
 class _Rehearsal(TextGuard):
@@ -45,14 +46,13 @@ def _rehearse(mode: str, *place: str) -> None:
     guard = _Rehearsal(file, reading)
     list_contents(file, reading, guard)
     if mode == "labels":
-        open_for_reading(file, reading).visititems(partial(_read_if_pickled, guard))
+        open_for_reading(file, reading).visititems(partial(_read_labels, guard))
 
 
-def _read_if_pickled(guard: TextGuard, _: str, item: Any) -> None:
-    """As pandas' fixed layout keeps a column of text."""
-    if "PSEUDOATOM" in item.attrs and item.shape == (1,):
+def _read_labels(guard: TextGuard, _: str, item: Any) -> None:
+    for start in range(0, len(item), _LABEL_ROWS) if holds_labels(item) else ():
         with guard():
-            item[0]
+            item[start : start + _LABEL_ROWS]
 
 
 if __name__ == "__main__":

@@ -170,11 +170,16 @@ class TextTable(Table):
 
     def _leave_out_row_labels(self) -> None:
         """pandas writes a column with no name for each level of an index that has none."""
+        is_first = True
         for at, name in enumerate(self._header[:-1] if self._layout.header else ()):
-            if _INDEX_NAME.fullmatch(name):
+            # A level with a name looks like any column of whole numbers.
+            is_whole = all(map(numbers.is_whole, self._sample[at]))
+            if _INDEX_NAME.fullmatch(name) and (is_first or is_whole):
                 self.left_out.setdefault(at, "row labels")
             elif at not in self.left_out:
-                return
+                if not is_whole:
+                    return
+                is_first = False
 
     def survey(self, skipped: set[int]) -> None:
         """Looks all through the file for the numbers of a sensor that began late."""

@@ -13,6 +13,7 @@ from zarr.core.sync import sync
 from streamsolve._errors import StreamsolveError
 from streamsolve.sources.arrays.catalog import Catalog
 from streamsolve.sources.arrays.contract import UNNAMED, Stored, unusable
+from streamsolve.sources.design.label_vectors import LabelVector, is_text_vector
 from streamsolve.sources.files.inputs import Input, Reading
 from streamsolve.sources.formats import conventions
 from streamsolve.sources.formats.netcdf.packing import unpacked
@@ -86,6 +87,8 @@ def _list_group(group: zarr.Group, prefix: str, catalog: Catalog, reading: Readi
     for key, item in members.items():
         if isinstance(item, zarr.Array):
             catalog.add(f"{prefix}{key}", _dense(f"{prefix}{key}", item, members, reading))
+            if is_text_vector(item.shape, item.dtype):
+                catalog.labels[f"{prefix}{key}"] = LabelVector(item)
             if not item.shape and item.dtype.kind in "biuf":
                 catalog.scalars |= conventions.scalars({f"{prefix}{key}": item[()]})
         elif prefix.count("/") < _MOST_DEPTH:
