@@ -174,10 +174,13 @@ class PictureRecovery(Stepper):
             state.best = best = new
         elif not best.fault:
             error = verdict.error_of(best.scene, new.scene.z, self._inside())
+            is_better = new.misfit < best.misfit - _BETTER and not new.fault
             if verdict.is_acceptable(error, best.scene):
+                if is_better:
+                    state.best, state.scene = new, best.scene
                 self._accept(error)
                 return
-            if new.misfit < best.misfit - _BETTER and not new.fault:
+            if is_better:
                 state.best = best = new
             elif not was_from_best and (new.fault or new.misfit > best.misfit + _BETTER):
                 state.from_best = True
@@ -217,6 +220,10 @@ class PictureRecovery(Stepper):
             )
         if error > LOOSE_ERROR:
             state.warnings.append(f"The noise leaves the picture uncertain by about {error:.0%}.")
+        if verdict.is_white(best.scene):
+            state.warnings.append(
+                "The picture is as rough as noise, so nothing shows whether centered is right."
+            )
         if len(best.misfit_frames):
             frames = listing(best.misfit_frames.tolist())
             state.warnings.append(f"Frames that fit worse than their noise allows: {frames}.")

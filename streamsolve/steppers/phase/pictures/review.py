@@ -24,6 +24,8 @@ class ReviewState:
     misfit_light: Array | None = None
     """The part of each pixel's light that comes from frames that fit worse than noise allows."""
     fitting_light: Array | None = None
+    peak_light: float = 0.0
+    """The most that one frame gives a pixel."""
     corrupt: int = 0
     neighbours: Array = field(default_factory=lambda: np.zeros(2))
     """The sums of the products of neighbouring residuals, and of their squares."""
@@ -50,6 +52,7 @@ class Review(Stage):
         sizes = state.sizes[piece.numbers] = medians(np.abs(ratios[:, bright]))
         piece.add_light(sizes > state.misfit_from, state.misfit_light)
         piece.add_light(sizes <= state.misfit_from, state.fitting_light)
+        state.peak_light = max(state.peak_light, float(power(piece.lights).max()))
         far = ~(np.abs(ratios) <= scene.camera.noise.cut)
         state.corrupt += int(np.sum(~_within(self._floor, readings[far], predicted[far])))
         own, beside = ratios[:, bright], ratios[:, bright - 1]

@@ -48,8 +48,9 @@ class Candidate:
 
 def _fault(scene: Scene, review: ReviewState) -> str | None:
     assert review.misfit_light is not None and review.fitting_light is not None and scene.camera
-    outvoted = (review.misfit_light > review.fitting_light) & inside(scene.light)
-    if outvoted.any():
+    # One spoilt frame is no cluster, though at a scan's edge it may give most of the light.
+    enough = np.maximum(review.fitting_light, 1.01 * review.peak_light * scene.is_scan)
+    if (outvoted := (review.misfit_light > enough) & inside(scene.light)).any():
         down, across = (int(np.median(at)) for at in np.nonzero(outvoted))
         return (
             f"The frames that do not fit cluster around pixel ({down}, {across}), so the picture "
@@ -77,8 +78,10 @@ def _ideal_error(scene: Scene) -> float:
 
 
 def disagreement(scene: Scene) -> str:
-    dim = " Or there is too little light." if _ideal_error(scene) > LOOSE_ERROR else ""
-    return f"Different pictures fit the frames about equally well. {advice(scene)}{dim}"
+    found = "Different pictures fit the frames about equally well."
+    if scene.camera and scene.camera.photon and _ideal_error(scene) > LOOSE_ERROR:
+        return f"{found} The likely cause is too little light. Expose longer, or add frames."
+    return f"{found} {advice(scene)}"
 
 
 def advice(scene: Scene) -> str:
@@ -107,12 +110,20 @@ def shifted_message(scene: Scene) -> str:
 
 def alternates(scene: Scene) -> bool:
     """Frames with their halves swapped are fitted exactly, by the picture times a chessboard."""
+    return max(_likeness(scene), default=0) < -SIGNIFICANT / 2
+
+
+def is_white(scene: Scene) -> bool:
+    """Then it is no likelier than the same picture times a chessboard."""
+    return max(_likeness(scene), default=np.inf) < SIGNIFICANT / 2
+
+
+def _likeness(scene: Scene) -> list[float]:
+    """Of neighbouring pixels along each axis, in standard errors."""
     z = scene.z * np.sqrt(scene.light)
-    for one, other in ((z[1:], z[:-1]), (z[:, 1:], z[:, :-1])):
-        products = (one * other.conj()).real
-        if products.size and not products.sum() < -SIGNIFICANT / 2 * np.linalg.norm(products):
-            return False
-    return z.size > 1
+    pairs = (z[1:], z[:-1]), (z[:, 1:], z[:, :-1])
+    products = ((one * other.conj()).real for one, other in pairs if one.size)
+    return [float(each.sum() / (np.linalg.norm(each) or 1)) for each in products]
 
 
 def inside(light: Array) -> Array:
