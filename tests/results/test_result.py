@@ -78,7 +78,7 @@ def test_the_plot_of_odd_residuals(kind):
         "several": (A, A[:, :2]),
         "one row": (A[:1], A[:1, 0]),
     }[kind]
-    figure = ss.solve(A, b, method="quantile-rk", max_rows=20_000).plot()
+    figure = ss.solve(A, b, method="quantile-rk", max_rows=2000).plot()
     assert figure._repr_png_().startswith(b"\x89PNG")
     assert f"of {len(A)}" in figure.axes[2].get_title()
 

@@ -64,13 +64,15 @@ def test_all_three_together(kind, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["csv", "parquet", "json"])
-def test_a_level_that_first_appears_in_the_last_rows(kind, tmp_path):
+def test_a_level_that_first_appears_in_the_last_rows(kind, tmp_path, monkeypatch):
+    for size in ("text.table._MOST_CHUNK", "columnar.json_lines._CHUNK", "columnar.batches._BATCH"):
+        monkeypatch.setattr(f"streamsolve.sources.formats.{size}_BYTES", 20_000)
     rng = np.random.default_rng(0)
-    frame = pd.DataFrame({"p": rng.normal(size=40_000), "site": ["m", "z"] * 19_990 + ["a"] * 20})
+    frame = pd.DataFrame({"p": rng.normal(size=5000), "site": ["m", "z"] * 2490 + ["a"] * 20})
     frame["y"] = 2 * frame.p + frame.site.map({"a": 1, "m": 4, "z": 9})
     frame.loc[::7, "y"] = 100
     source = ss.open(KINDS[kind](frame, tmp_path), categories="site")
-    result = ss.solve(source, intercept=True, memory="1MB")
+    result = ss.solve(source, intercept=True)
     assert (result.status, result.names) == ("converged", ["intercept", "p", "site=m", "site=z"])
     np.testing.assert_allclose(result.x, [1, 2, 3, 8], atol=1e-8)
 

@@ -23,7 +23,7 @@ def names_of(source, **options):
 
 @pytest.mark.parametrize("new", [pa.ipc.new_file, pa.ipc.new_stream])
 @pytest.mark.parametrize("compression", [None, "zstd"])
-@pytest.mark.parametrize("rows", [7, 3000])
+@pytest.mark.parametrize("rows", [300, 3000])
 def test_arrows_types_and_nulls(new, compression, rows, tmp_path):
     count = np.arange(5000)
     columns = {

@@ -25,7 +25,7 @@ def path(tmp_path):
 
 
 @pytest.mark.parametrize("dtype", ["f8", ">f4", "i4", "c16"])
-@pytest.mark.parametrize("chunks", [None, True, (4500, 1), (2100, 4), (400, 21), (7, 5)])
+@pytest.mark.parametrize("chunks", [None, True, (4500, 1), (2100, 4), (400, 21), (70, 5)])
 @pytest.mark.parametrize("filters", [{}, {"compression": 1, "shuffle": True}])
 def test_every_layout(dtype, chunks, filters, path):
     stored = (100 * A).astype(dtype)

@@ -46,6 +46,7 @@ def test_columns_of_every_type_in_the_frames_own_order(layout, path):
     assert "site (" in warnings_of(path) and "when (not numbers" in warnings_of(path)
 
 
+@pytest.mark.process
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_text_as_a_category(layout, path):
     FRAME.assign(other="x").to_hdf(path, key="t", **layout)
@@ -56,6 +57,7 @@ def test_text_as_a_category(layout, path):
         assert source.names == ["site=east", "site=süd", "site=west"]
 
 
+@pytest.mark.process
 @pytest.mark.parametrize("rows", [1, 3000])
 @pytest.mark.parametrize("order", ["C", "F"])
 def test_several_pickled_columns_with_gaps(rows, order, path):

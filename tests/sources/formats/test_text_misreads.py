@@ -60,14 +60,16 @@ def test_a_space_after_a_comma_separates(header, tmp_path):
 
 @pytest.mark.parametrize("name", ["s.csv", "s.csv.gz"])
 @pytest.mark.parametrize("gap", ["", "NA", "ERR"])
-@pytest.mark.parametrize("written", [slice(9000, None), slice(9000, 9040), slice(-3, None)])
-def test_a_column_that_begins_late_is_kept_or_told_of(name, gap, written, tmp_path):
-    late = np.full(20_000, np.nan)
-    late[written] = np.arange(20_000)[written] / 4
+@pytest.mark.parametrize("written", [slice(200, None), slice(200, 203), slice(-3, None)])
+def test_a_column_that_begins_late_is_kept_or_told_of(name, gap, written, tmp_path, monkeypatch):
+    monkeypatch.setattr("streamsolve.sources.formats.text.table._HEAD_BYTES", 500)
+    monkeypatch.setattr("streamsolve.sources.formats.text.table._PROBE_BYTES", 50)
+    late = np.full(500, np.nan)
+    late[written] = np.arange(500)[written] / 4
     frame = pd.DataFrame({"p": 1.5, "late": late, "y": 2.5})
     text = frame.to_csv(index=False, na_rep=gap).encode()
-    (path := tmp_path / name).write_bytes(gzip.compress(text, 1) if name.endswith("gz") else text)
-    if written == slice(9000, None):
+    (path := tmp_path / name).write_bytes(gzip.compress(text) if name.endswith("gz") else text)
+    if written == slice(200, None):
         assert_holds(path, frame[["p", "late"]], frame.y)
     else:
         assert "late" in warnings_of(path)

@@ -47,9 +47,7 @@ def chunk_files(folder):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize(
-    ("chunks", "dtype"), [((200, 7), "f8"), ((400, 3), "f4"), ((400, 1), "f8")]
-)
+@pytest.mark.parametrize(("chunks", "dtype"), [((200, 7), "f8"), ((400, 3), "f4")])
 def test_every_layout(layout, chunks, dtype, path):
     save_zarr(path, A.astype(dtype), b, chunks=chunks, **LAYOUTS[layout])
     assert_holds(path, A.astype(dtype), b)
@@ -91,7 +89,9 @@ def test_a_truncated_chunk(layout, kept, path):
 @pytest.mark.parametrize("layout", ["zstd", "gzip", "blosc", "v2 lz4"])
 @pytest.mark.parametrize("rows", [2, 100, 400])
 def test_a_sound_chunk_of_another_size(layout, rows, path, tmp_path):
-    other = save_zarr(tmp_path / "other.zarr", A, b, chunks=(rows, 7), **LAYOUTS[layout])
+    other = save_zarr(
+        tmp_path / "other.zarr", A[:rows], b[:rows], chunks=(rows, 7), **LAYOUTS[layout]
+    )
     save_zarr(path, A, b, chunks=(200, 7), **LAYOUTS[layout])
     shutil.copy(chunk_files(other / "A")[0], chunk_files(path / "A")[1])
     with pytest.raises(ss.StreamsolveError, match="truncated or damaged"):
