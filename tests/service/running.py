@@ -1,5 +1,6 @@
 """A real service and a real broker, each in a process of its own, on loopback."""
 
+import getpass
 import io
 import os
 import re
@@ -114,11 +115,33 @@ class Service:
         return self.job(job_id)
 
 
+def certificate(folder):
+    """For 127.0.0.1, signed by a CA of its own. Returns the CA's file and Mosquitto's settings."""
+
+    def make(name, *options):
+        key = "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes"
+        files = "-keyout", f"{name}.key", "-out", f"{name}.pem", "-subj", f"/CN={name}"
+        words = program("openssl"), "req", "-x509", *key, *files, *options
+        subprocess.run(words, cwd=folder, check=True, capture_output=True)
+
+    make("ca")
+    make("broker", "-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "subjectAltName=IP:127.0.0.1")
+    return folder / "ca.pem", [f"certfile {folder}/broker.pem", f"keyfile {folder}/broker.key"]
+
+
 class Broker:
-    def __init__(self, folder):
+    def __init__(self, folder, *settings):
         self.port, self._settings = free_port(), folder / "mosquitto.conf"
-        self._settings.write_text(f"listener {self.port} 127.0.0.1\nallow_anonymous true\n")
+        # Run by root, it would become a user who cannot read the test's files.
+        lines = f"user {getpass.getuser()}", f"listener {self.port} 127.0.0.1", *settings
+        self._settings.write_text("\n".join([*lines, "allow_anonymous true\n"]))
         self._program = program("mosquitto")
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        self.stop()
 
     def start(self):
         self.process = subprocess.Popen(

@@ -24,7 +24,7 @@ def test_the_sensor_feed_shows_a_fault_and_a_change(service):
 
 def test_the_curl_commands(service, tmp_path):
     program("curl")
-    script = code_blocks(ROOT / "docs" / "service.md", "sh")[1].replace(
+    script = code_blocks(ROOT / "docs" / "service.md", "sh")[3].replace(
         "http://127.0.0.1:8000", service.url
     )
     printed = subprocess.check_output(["sh", "-ec", script], cwd=tmp_path, text=True, timeout=120)

@@ -4,6 +4,8 @@ import base64
 import hashlib
 from importlib.resources import files
 
+_SCRIPTS = ("format", "charts", "streams", "jobs", "app")
+
 
 def page() -> tuple[str, dict[str, str]]:
     """The page with its style and scripts inside, so that a token can guard every other path."""
@@ -11,7 +13,7 @@ def page() -> tuple[str, dict[str, str]]:
     def read(name: str) -> str:
         return (files(__package__) / name).read_text(encoding="utf-8")
 
-    style, script = read("style.css"), read("charts.js") + read("app.js")
+    style, script = read("style.css"), "".join(read(f"{name}.js") for name in _SCRIPTS)
     html = read("index.html").replace("/* style */", style).replace("/* script */", script)
     policy = (
         f"default-src 'none'; style-src {_digest(style)}; script-src {_digest(script)}; "

@@ -1,5 +1,6 @@
 import functools
 import http.server
+import json
 import threading
 
 import pytest
@@ -50,8 +51,8 @@ def test_a_stream_is_shown_live(page, service, name):
     for start in range(0, 2000, 500):
         service.send(name, npy(SYSTEM.A[start : start + 500], SYSTEM.b[start : start + 500]))
     expect(page.locator("#rows")).to_have_text("2,000")
-    shown = [float(text) for text in page.locator(".coefficient .value").all_inner_texts()]
-    assert shown == pytest.approx(service.stream(name)["x"], rel=1e-5)
+    shown = [float(text) for text in page.locator("#coefficients .value").all_inner_texts()]
+    assert shown == pytest.approx(service.stream(name)["x"], abs=1e-5)
     for chart in ("#residual-chart", "#outlier-chart"):
         assert len(page.locator(f"{chart} .series").get_attribute("points").split()) == 4
     service.send(name, npy(SYSTEM.A, SYSTEM.b[::-1] * 100))
@@ -62,12 +63,61 @@ def test_a_stream_is_shown_live(page, service, name):
     expect(page.locator("#connection")).to_have_text("live")
 
 
+@pytest.mark.parametrize("width", [1200, 360])
+def test_an_owner_sees_what_was_wrong_and_whether_the_sensor_is_alive(page, service, name, width):
+    field = f"<img src=x onerror=alert(1)>{'long' * 20}"
+    service.create(name, columns=[field], rhs="watts", intercept=True, time="at")
+    readings = [
+        {"at": 1_772_366_400 + 10 * i, field: i % 7, "watts": 5 + 230 * (i % 7) + i % 3 - 1}
+        for i in range(60)
+    ]
+    for i, watts in {40: 1e9, 45: "unavailable", 46: None, 47: None, 59: 300}.items():
+        readings[i]["watts"] = watts
+    service.send(name, json.dumps(readings)).raise_for_status()
+    page.set_viewport_size({"width": width, "height": 700})
+    page.clock.install()
+    page.goto(f"{service.url}/#{name}")
+    expect(page.locator("#outlier-rows")).to_have_text("2")
+    expect(page.locator("#missing-rows")).to_have_text("3")
+    expect(page.locator("#verdict")).to_have_text("outlier")
+    expect(page.locator("#expected")).to_contain_text("expected 69")
+    expect(page.locator("#coefficients .name")).to_have_text(["intercept", field])
+    expect(page.locator("#coefficients .error").last).to_contain_text("± 0.0")
+    expect(page.locator("#outliers td:nth-child(2)")).to_have_text(["300", "1e+9"])
+    chart = page.locator("#readings-chart")
+    marks = ".clean", "circle.outlier", "polygon.outlier", ".missing", ".band", ".predicted"
+    assert [chart.locator(mark).count() for mark in marks] == [55, 1, 1, 3, 1, 1]
+    assert "NaN" not in chart.inner_html() and "row" not in chart.text_content()
+    chart.locator("circle.outlier").hover(force=True)
+    expect(page.locator("#pointed")).to_contain_text("300 (outlier), expected 69")
+    assert page.locator("img").count() == 0
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    expect(page.locator("#age")).to_contain_text(" s ago")
+    expect(page.locator("#silence")).to_be_hidden()
+    page.clock.fast_forward("05:00")
+    expect(page.locator("#age")).to_have_text("5 min ago")
+    expect(page.locator("#silence")).to_have_text("silent")
+
+
+def test_a_finished_job_shows_its_coefficients_and_predicts(page, service):
+    rows = "".join(f"{i},{3 + 2 * i + 0.01 * (i % 3 - 1)}\n" for i in range(300))
+    (service.data / "oven.csv").write_text(f"<b>fuel,heat\n{rows}")
+    job = service.submit("oven.csv", rhs="heat", intercept=True)
+    page.goto(service.url)
+    shown = page.locator("#jobs li", has_text="oven.csv").locator(".coefficient")
+    expect(shown.locator(".name")).to_have_text(["intercept", "<b>fuel"], timeout=120_000)
+    values = [float(text) for text in shown.locator(".value").all_inner_texts()]
+    assert values == pytest.approx([3, 2], abs=0.01) and "±" in shown.last.inner_text()
+    answer = service.http.post(f"/v1/jobs/{job}/predict", json=[{"<b>fuel": 10}]).json()
+    assert answer["b"] == pytest.approx([23], abs=0.01)
+
+
 def test_a_job_is_shown_as_text_and_can_be_cancelled(page, service):
     source = "<img src=x onerror=alert(1)>.h5"
     save_hdf5(service.data / source, SYSTEM.A, SYSTEM.b)
     job = service.submit(source, method="quantile-rk", tol=0, max_time="2m")
     page.goto(service.url)
-    row = page.locator("#jobs tr", has_text=source)
+    row = page.locator("#jobs li", has_text=source)
     expect(row).to_contain_text("running")
     assert page.locator("img").count() == 0
     row.get_by_role("button", name="Cancel").click()

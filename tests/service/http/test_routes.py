@@ -1,14 +1,19 @@
+import gzip
 import json
 import socket
+import time
+from itertools import cycle
 
 import numpy as np
 import pytest
+from hypothesis import given
 from prometheus_client.parser import text_string_to_metric_families
 
 import streamsolve as ss
 from streamsolve.service.limits import MAX_BODY_BYTES, MAX_COLUMNS
 from tests.helpers import planted
 from tests.live.test_online import intensities
+from tests.service.ingest.test_named_bodies import DAMAGE, SPELLINGS, damaged
 from tests.service.running import npy
 
 pytestmark = pytest.mark.process
@@ -120,6 +125,12 @@ def test_a_body_that_is_cut_off_changes_nothing(service, name):
         ({"n": 2, "method": "magic"}, "quantile-rk"),
         ({"n": 2, "method": "quantile-rk", "settings": {"quantile": 7}}, "quantile=7"),
         ([2], "JSON object"),
+        ({"columns": ["a"]}, "lacks 'rhs'"),
+        ({"columns": ["a", "a"], "rhs": "b"}, "named twice"),
+        ({"columns": ["a"], "rhs": "a"}, "cannot also be"),
+        ({"n": 2, "time": "at"}, "in place of 'n'"),
+        ({"n": 2, "topic": "tele/#/SENSOR"}, "last level"),
+        ({"n": 2, "topic": "#"}, "the service's own"),
     ],
 )
 def test_bad_settings_are_named(service, body, word):
@@ -158,3 +169,51 @@ def test_metrics_count_the_rows(service, name):
     ours = {s.name: s.value for f in families for s in f.samples if s.labels == {"stream": name}}
     assert ours["streamsolve_rows_total"] == 600
     assert ours["streamsolve_scale"] == service.stream(name)["scale"]
+
+
+def test_names_stay_text_in_the_metrics_and_silence_shows(service, name):
+    def samples():
+        families = text_string_to_metric_families(service.http.get("/metrics").text)
+        ours = (s for f in families for s in f.samples if s.labels.pop("stream", None) == name)
+        return {(s.name.removeprefix("streamsolve_"), *s.labels.values()): s.value for s in ours}
+
+    field = 'a"} 1\n\\b'
+    service.create(name, columns=[field], rhs="b")
+    assert (samples()["status", "waiting"], samples()["last_row_timestamp_seconds",]) == (1, 0)
+    rows = [{field: i if i < 50 else None, "b": 2 * i} for i in range(70)]
+    service.send(name, json.dumps(rows))
+    found = samples()
+    assert (found["status", "waiting"], found["status", "holding"]) == (0, 1)
+    assert found["missing_values_total", field] == found["missing_rows_total",] == 20
+    assert found["last_row_timestamp_seconds",] == pytest.approx(time.time(), abs=60)
+
+
+def test_a_named_stream_predicts_and_lists_its_outliers(service, name):
+    def post(leaf, body, **headers):
+        return service.http.post(f"/v1/streams/{name}/{leaf}", content=body, headers=headers)
+
+    service.create(name, columns=["p", "q", "r"], rhs="b", missing=[-200])
+    assert post("predict", "1,2,3").json() == {"b": [None], "low": [None], "high": [None]}
+    text = lines(ROWS, lambda row: "m p={},q={},r={},b={}".format(*row)) + "m p=1,q=1,r=1,b=-200"
+    receipt = post("rows", gzip.compress(text.encode()), **{"content-encoding": "gzip"}).json()
+    assert receipt["missing"] == [600]
+    listed = service.http.get(f"/v1/streams/{name}/outliers").json()["outliers"]
+    assert [it["row"] for it in listed] == receipt["outliers"][:-1]
+    row, before = listed[-1]["row"], service.stream(name)
+    assert listed[-1]["measured"] == SYSTEM.b[row]
+    assert listed[-1]["predicted"] == pytest.approx(SYSTEM.A[row] @ SYSTEM.x, abs=0.01)
+    band = post("predict", "r,q,p\n1,0,0\n1,0,-200").json()
+    assert band["b"] == [before["x"][2], None] and service.stream(name) == before
+    assert band["high"][0] - band["low"][0] == pytest.approx(2 * 1.96 * 0.01, rel=0.2)
+    assert post("rows", "1,2,3,4", **{"content-encoding": "br"}).status_code == 415
+
+
+@given(damage=DAMAGE)
+def test_no_damaged_body_gives_a_server_error(service, damage):
+    path = "/v1/streams/damaged"
+    service.create("damaged", columns=["meter.load", "on"], rhs="heat", time="at", missing="err")
+    for leaf, text in zip(cycle(["rows", "rows", "predict"]), SPELLINGS.values()):
+        answer = service.http.post(f"{path}/{leaf}", content=damaged(text.encode(), damage))
+        assert answer.status_code in (200, 422), answer.text
+    for leaf in ("readings", "outliers"):
+        service.http.get(f"{path}/{leaf}").raise_for_status()

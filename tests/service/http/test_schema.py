@@ -17,10 +17,10 @@ CHECKS = "not_a_server_error,response_schema_conformance,content_type_conformanc
 def test_schemathesis_finds_no_server_error(tmp_path):
     # Without a stream that exists, nearly every batch would stop at 404.
     (tmp_path / "schemathesis.toml").write_text(
-        '[[operations]]\ninclude-path = "/v1/streams/{name}/rows"\nparameters = {name = "boiler"}\n'
+        '[[operations]]\ninclude-path-regex = "name}/"\nparameters = {name = "boiler"}\n'
     )
     with Service(tmp_path) as service:
-        service.create("boiler", n=1)
+        service.create("boiler", columns=["a"], rhs="b")
         options = "--checks", CHECKS, "--max-examples", EXAMPLES, "--seed", "1", "--no-color"
         run = subprocess.run(
             [
