@@ -37,8 +37,11 @@ def worst_claim(claims: list[Claim]) -> Claim:
     outcome = max((claim.outcome for claim in claims), key=list(Outcome).index)
     which = [k for k, claim in enumerate(claims) if claim.outcome is outcome]
     message = claims[which[0]].message
-    if len(which) < len(claims):
-        message = f"Right-hand side {listing(which)}: {message}"
+    alike = [k for k in which if outcome is Outcome.SOLVED or claims[k].message == message]
+    if len(alike) < len(claims):
+        message = f"Right-hand side {listing(alike)}: {message}"
+    if others := [k for k in which if k not in alike]:
+        message += f" Right-hand side {listing(others)} failed too."
     return Claim(outcome, message, tuple(claim.outcome for claim in claims))
 
 

@@ -39,11 +39,12 @@ class Opening(Stage):
         frame, places = np.array(self.scene.frame), np.unravel_index(bright, self.scene.frame)
         moved = np.transpose(places) + (-1 if self.scene.is_centered else 1) * (frame // 2)
         opposite = np.ravel_multi_index(tuple(moved.T), self.scene.frame, mode="wrap")
+        faintest = piece.readings.min(axis=1, where=piece.readings > 0, initial=np.inf)
         for ratios, pixels in zip(state.ratios, (bright, opposite), strict=True):
             readings = piece.readings[:, pixels]
-            # In dim light most readings are 0, and so would their median be.
+            # In dim light most readings are 0. The rest count as a photon each: some may be hot.
             lit = (readings > 0).sum(axis=1) / np.isfinite(readings).sum(axis=1)
-            usual = np.nan_to_num(medians(np.where(readings > 0, readings, np.nan))) * lit
+            usual = np.maximum(medians(readings), np.where(lit > 0, lit * faintest, lit))
             ratios[piece.numbers] = usual / np.median(patterns[:, bright], axis=1)
 
     def end_pass(self) -> None:
