@@ -40,7 +40,8 @@ def outcomes(path, separator, mark, seeds):
             found, outcome = np.column_stack(rows_of(path, rhs=-1)), "read"
         except ss.StreamsolveError as error:
             assert "--decimal" in str(error), text
-            found, outcome = np.column_stack(rows_of(path, rhs=-1, decimal=mark)), "asked"
+            told = mark if (values % 1).any() else "."
+            found, outcome = np.column_stack(rows_of(path, rhs=-1, decimal=told)), "asked"
         assert np.array_equal(found, values), text
         yield outcome
 
