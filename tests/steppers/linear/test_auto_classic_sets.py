@@ -1,6 +1,6 @@
 """The small sets of the robust regression literature, from the Rdatasets collection.
 
-Rows count from 1, as in Rousseeuw and Leroy, "Robust Regression and Outlier Detection".
+Rows count from 1, as that literature does.
 """
 
 import numpy as np
