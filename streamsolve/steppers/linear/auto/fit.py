@@ -103,10 +103,8 @@ def fit_each(
             if shared is None or not np.array_equal(own, shared[0]):
                 fair = counted[rows] if counted[rows].any() else own[rows]
                 gains = np.sqrt(known[rows] / unit)
-                shared, quick = (
-                    (own, Sample.of(block.A[rows], b[rows], gains, fair, precision)),
-                    None,
-                )
+                shared = (own, Sample.of(block.A[rows], b[rows], gains, fair, precision))
+                quick = None
             sample = replace(shared[1], b=np.ascontiguousarray(b[rows]))
             tried = [] if guesses is None or not guesses[:, k].any() else [guesses[:, k].copy()]
             is_sure = bool(tried and sure and sure[k])

@@ -7,6 +7,7 @@ whether the accepted rows determine x.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -23,7 +24,7 @@ from streamsolve.steppers.linear.auto.verdict import (
 )
 from streamsolve.steppers.linear.auto.wide.conjugate_gradients import ConjugateGradients
 from streamsolve.steppers.linear.auto.wide.rounds import Rounds, RoundState, Seen, Stage
-from streamsolve.steppers.linear.auto.wide.surveys import Sums
+from streamsolve.steppers.linear.auto.wide.surveys import Rule, Sums
 from streamsolve.steppers.noise.estimation import estimate_noise
 from streamsolve.steppers.noise.model import WIDTH
 from streamsolve.steppers.noise.scale import spread
@@ -70,81 +71,70 @@ class WideAuto(Rounds):
         state, rule = self.state, self.state.rule
         fitted = int(min(len(rule.x) / self._rows, 0.99) * len(seen.b))
         known = (rule.noise.scale / rule.noise.levels(seen.predicted, None, seen.known)) ** 2
-        sizes = np.sort(np.abs(seen.residual) * np.sqrt(known))[fitted:]
-        typical = float(np.median(sizes)) or float(sizes.mean())
+        sizes = np.abs(seen.residual) * np.sqrt(known)
+        spare = np.sort(sizes)[fitted:]
+        typical = float(np.median(spare)) or float(spare.mean())
         step = resolution(seen.b) if len(np.unique(seen.b)) <= _LABELS else 0.0
         rounded = ROUNDED_LEVEL * step * is_on_grid(seen.b, step)
-        even = estimate_noise(
-            seen.residual, seen.predicted, None, known, fitted=fitted, floor=rounded, even=True
+        estimate = partial(
+            estimate_noise, seen.residual, seen.predicted, fitted=fitted, floor=rounded
         )
-        scale, state.signal = even.scale, spread(seen.predicted)
-        fits = np.abs(seen.residual) * np.sqrt(known) <= WIDTH * scale
-        state.explained = explained_share(
-            seen.b[fits], seen.predicted[fits], scale, fitted / len(seen.b)
-        )
-        size = max(
-            float(np.sqrt(np.mean(np.abs(seen.predicted) ** 2 * known))),
-            1e-3 * state.huber_began_at,
-        )
-        floor = max(self._tol, 1e-13) * size
+        even = estimate(weights=known, even=True)
+        scale, fits, state.signal = even.scale, sizes <= WIDTH * even.scale, spread(seen.predicted)
+        by_chance = fitted / len(seen.b)
+        state.explained = explained_share(seen.b[fits], seen.predicted[fits], scale, by_chance)
+        size = float(np.sqrt(np.mean(np.abs(seen.predicted) ** 2 * known)))
+        floor = max(self._tol, 1e-13) * max(size, 1e-3 * state.huber_began_at)
+        may_hide_a_rival = state.explained < TIGHT_SHARE and state.narrow_rounds < NARROW_STEPS
+
         if rule.corner == rule.width:
-            state.huber_began_at = 2 * max(
-                typical, float(np.median(np.abs(seen.b) * np.sqrt(known)))
-            )
-            # From a close start, Huber's weights would only let corrupt rows pull x away again.
-            is_close = 0 < 2 * typical < state.huber_began_at / _HUBER_GAIN
-            rule = (
-                replace(rule, width=30 * typical) if is_close else replace(rule, corner=2 * typical)
-            )
+            rule = self._first_rule(typical, float(np.median(np.abs(seen.b) * np.sqrt(known))))
         elif rule.width == np.inf:
-            corner = max(2 * typical, rule.corner / 4)
-            if corner >= 0.8 * rule.corner or corner < state.huber_began_at / _HUBER_GAIN:
-                rule = replace(
-                    rule, corner=np.inf, width=max(4 * corner, 3 * largest_move, WIDTH * rounded)
-                )
-            else:
-                rule = replace(rule, corner=corner)
-        elif (
-            state.narrow_rounds < NARROW_STEPS
-            and state.explained < TIGHT_SHARE
-            and rule.width <= 2 * WIDTH * scale
-            and not rounded
-        ):
+            rule = self._after_huber(typical, max(3 * largest_move, WIDTH * rounded))
+        elif may_hide_a_rival and rule.width <= 2 * WIDTH * scale and not rounded:
             state.narrow_rounds += scale > 0.98 * state.noise.scale
             rule = replace(rule, width=MEDIAN_WIDTH * typical)
         else:
-            least = max(WIDTH * scale, floor)
-            # What the last round left undone, going by how far it reduced the gradient.
-            pending = largest_move * min(1.0, 30 * state.reduction)
-            slowest = rule.width / 30 if scale > floor else 0.0
-            still = largest_move <= 0.1 * scale and 0.8 * least <= rule.width <= 1.1 * least
-            state.settled = self._tol > 0 and (still or max(pending, scale) <= floor / 3)
-            rule = replace(rule, width=max(least, min(3 * pending, rule.width), slowest))
-            if rule.width == least > floor and state.noise_fits < _NOISE_FITS:
-                found = estimate_noise(
-                    seen.residual, seen.predicted, None, seen.known, fitted=fitted, floor=rounded
-                )
+            rule = self._after_bisquare(scale, floor, largest_move)
+            if rule.width == WIDTH * scale > floor and state.noise_fits < _NOISE_FITS:
+                found = estimate(weights=seen.known)
                 state.settled &= found.is_even
-                state.noise_fits, rule = (
-                    state.noise_fits + 1,
-                    replace(rule, noise=found, width=WIDTH * found.scale),
-                )
+                state.noise_fits += 1
+                rule = replace(rule, noise=found, width=WIDTH * found.scale)
         # Until x has settled, the cut is no narrower than what is still being listened to.
-        cut = max(
-            rule.noise.cut, even.cut, np.nan_to_num(rule.width / max(scale, 1e-300), posinf=0)
-        )
-        state.rule = rule
-        state.noise = replace(
-            rule.noise, scale=max(scale, 1e-300), cut=cut, step=step * (rounded > 0)
-        )
+        scale, state.rule = max(scale, 1e-300), rule
+        cut = max(rule.noise.cut, even.cut, np.nan_to_num(rule.width / scale, posinf=0))
+        state.noise = replace(rule.noise, scale=scale, cut=cut, step=step * (rounded > 0))
+
+    def _first_rule(self, typical: float, typical_b: float) -> Rule:
+        state = self.state
+        state.huber_began_at = 2 * max(typical, typical_b)
+        # From a close start, Huber's weights would only let corrupt rows pull x away again.
+        if 0 < 2 * typical < state.huber_began_at / _HUBER_GAIN:
+            return replace(state.rule, width=30 * typical)
+        return replace(state.rule, corner=2 * typical)
+
+    def _after_huber(self, typical: float, least_width: float) -> Rule:
+        rule = self.state.rule
+        corner = max(2 * typical, rule.corner / 4)
+        if corner >= 0.8 * rule.corner or corner < self.state.huber_began_at / _HUBER_GAIN:
+            return replace(rule, corner=np.inf, width=max(4 * corner, least_width))
+        return replace(rule, corner=corner)
+
+    def _after_bisquare(self, scale: float, floor: float, largest_move: float) -> Rule:
+        state, width, least = self.state, self.state.rule.width, max(WIDTH * scale, floor)
+        # What the last round left undone, going by how far it reduced the gradient.
+        pending = largest_move * min(1.0, 30 * state.reduction)
+        slowest = width / 30 if scale > floor else 0.0
+        still = largest_move <= 0.1 * scale and 0.8 * least <= width <= 1.1 * least
+        state.settled = self._tol > 0 and (still or max(pending, scale) <= floor / 3)
+        return replace(state.rule, width=max(least, min(3 * pending, width), slowest))
 
     def _begin_round(self, gradient: Array) -> None:
         state = self.state
         if not state.settled:
-            state.solver, state.stage = (
-                ConjugateGradients.begin(self._diagonal, gradient),
-                Stage.SOLVING,
-            )
+            state.solver = ConjugateGradients.begin(self._diagonal, gradient)
+            state.stage = Stage.SOLVING
         elif len(self._outvoted_columns()) and state.reopenings < _REOPENINGS:
             # Begin again from here, with a cut wide enough to hear the rejected rows.
             state.reopenings += 1

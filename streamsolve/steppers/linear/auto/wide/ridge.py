@@ -126,10 +126,8 @@ class RidgeAuto(Rounds):
             state.is_done = state.reduction < 0.1 and largest_move <= 1e-3 * rule.corner
             corner = _CORNER * state.noise.scale
             if rule.corner > 2 * corner > 0:
-                state.rule, state.is_done = (
-                    replace(rule, corner=corner, width=corner / _CORNER * _LADDER_WIDTH),
-                    False,
-                )
+                state.rule = replace(rule, corner=corner, width=corner / _CORNER * _LADDER_WIDTH)
+                state.is_done = False
         cut = max(
             state.noise.cut, rule.corner / _CORNER * _FINAL_WIDTH / max(state.noise.scale, 1e-300)
         )

@@ -127,10 +127,8 @@ class Rounds(Stepper):
             state.votes = sums
             self._begin_round(sums.vector - state.ridge * state.rule.x)
         elif solver is None:
-            state.solver, state.stage = (
-                ConjugateGradients.begin(self._diagonal, sums.vector),
-                Stage.PROBING,
-            )
+            state.solver = ConjugateGradients.begin(self._diagonal, sums.vector)
+            state.stage = Stage.PROBING
         elif state.stage is Stage.PROBING:
             solver.advance(sums.vector)
             self._follow_probe(
