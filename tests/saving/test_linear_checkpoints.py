@@ -7,11 +7,13 @@ import shutil
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 import streamsolve as ss
+from streamsolve.steppers.linear import auto
 from tests.helpers import in_blocks
 
 STORED = Path(__file__).parent / "stored" / "linear"
@@ -31,6 +33,9 @@ class Run:
     method: object = "auto"
     memory: str = "30kB"
     status: str = "converged"
+    broad: bool = False
+    """Taken down the path for many columns, whose own files would be large."""
+    weighted: bool = False
 
     def system(self):
         """From a formula, so that the rows are the same on every machine."""
@@ -44,9 +49,14 @@ class Run:
         b += self.noisy * (row**3 % 10_009 % 101 + row**3 % 10_037 % 101 - 100) / 4096
         return ([in_blocks(A, b)] if self.stream else [A, b]), x.squeeze()
 
+    def call(self, function, *first, **options):
+        weights = 1.0 + np.arange(3000) % 3 if self.weighted else None
+        with patch.object(auto, "_BROAD_COLUMNS", 2 if self.broad else auto._BROAD_COLUMNS):
+            return function(*first, *self.system()[0], weights=weights, **options)
+
     def solve(self, **options):
         settings = {"method": self.method, "memory": self.memory, "max_rows": self.max_rows}
-        return ss.solve(*self.system()[0], **settings, **options)
+        return self.call(ss.solve, **settings, **options)
 
 
 RUNS = {
@@ -69,6 +79,10 @@ RUNS = {
     "auto-wide-confirming": Run(112_000, columns=30),
     "auto-wide-finished": Run(None, columns=30),
     "auto-wide-sides": Run(17_000, columns=30, sides=2),
+    "auto-factoring": Run(1500, noisy=True, broad=True),
+    "auto-starting": Run(6000, noisy=True, broad=True),
+    "auto-ridge": Run(60_000, noisy=True, method=ss.Auto(ridge=1)),
+    "auto-weights": Run(1500, noisy=True, weighted=True),
     "quantile-rk": Run(900, sides=2, method=ss.QuantileRK(window=100)),
 }
 
@@ -76,8 +90,8 @@ RUNS = {
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.checkpoint")), ids=lambda path: path.stem)
 def test_a_stored_run_goes_on_to_the_answer(path, tmp_path):
     run, seen = RUNS[path.stem.rpartition("-")[0]], []
-    source, x = run.system()
-    result = ss.resume(shutil.copy(path, tmp_path), *source, max_rows=None, callback=seen.append)
+    x = run.system()[1]
+    result = run.call(ss.resume, shutil.copy(path, tmp_path), max_rows=None, callback=seen.append)
     assert (seen or [result])[0].rows_read > 0.6 * (run.max_rows or 3000)
     assert result.status == run.status
     np.testing.assert_allclose(
