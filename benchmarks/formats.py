@@ -27,8 +27,10 @@ from streamsolve.sources.schedule.order import in_storage_order
 from streamsolve.sources.schedule.plan import make_plan
 
 COLUMNS = 20
-ROWS, WORKBOOK_ROWS = 1_000_000, 50_000
+ROWS, WORKBOOK_ROWS = 1_000_000, 30_000
 MEMORY, WORKBOOK_MEMORY = 32_000_000, 256_000_000
+SLOW = ("csv", "jsonl", "svm", "xlsx")
+"""To parse, and so repeated less."""
 X = np.arange(1.0, COLUMNS + 1)
 
 
@@ -104,17 +106,13 @@ def measure(suffix: str, folder: Path) -> list[object]:
     write(table(rows), large)
     os.sync()
     solve(small, memory)  # Compiles, so that no peak includes the compiler's.
-    opening, tenth, whole, solving, theirs = best_times(
-        lambda: ss.open(large, memory=memory).close(),
-        partial(read_every_row, small, memory),
-        partial(read_every_row, large, memory),
-        partial(solve, large, memory),
-        partial(peer or Path.stat, large),
-        repeats=3 if peer else 2,
-    )
+    reads = [partial(read_every_row, path, memory) for path in (small, large)]
+    others = [lambda: ss.open(large).close(), partial(peer, large)] if peer else []
+    tenth, whole, *compared = best_times(*reads, *others, repeats=2 if suffix in SLOW else 7)
+    (solving,) = best_times(partial(solve, large, memory), repeats=1 if suffix in SLOW else 3)
     peaks = f"{command_peak(small, memory)}, {command_peak(large, memory)}"
     size = round(large.stat().st_size / 1e6)
-    ratios = [opening / theirs, whole / theirs] if peer else ["", ""]
+    ratios = [compared[0] / compared[1], whole / compared[1]] if peer else ["", ""]
     return [title, size, whole, whole / tenth, *ratios, solving, peaks]
 
 
