@@ -279,3 +279,9 @@ def test_a_limit_before_the_first_fit_still_gives_the_best_x():
     result = ss.solve(system.A, system.b, max_rows=500)
     assert result.status == "incomplete"
     assert system.error(result.x) < 1e-10
+
+
+def test_a_majority_of_missing_values_is_no_cause_for_doubt():
+    system = planted(500, 3, bad=0.6, size=np.nan)
+    result = ss.solve(system.A, system.b)
+    assert (result.status, result.warnings) == ("converged", [])

@@ -1,5 +1,7 @@
 """Each stage of `auto` alone."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -152,3 +154,11 @@ def test_the_product_kernel_against_numpy(rows, columns):
     predicted, lengths = products.predictions_and_lengths(A, vectors, 1)
     np.testing.assert_allclose(predicted, [A @ vectors[:, 0]])
     np.testing.assert_allclose(lengths, ((A @ vectors[:, 1:]) ** 2).sum(axis=1))
+
+
+def test_a_set_of_rows_that_is_singular_even_when_nudged_is_passed_over():
+    A = np.tile([[1.0, -1.0], [1.0, 1.0]], (5, 1))
+    sample = Sample.of(A, A @ [2, 3], np.ones(10), np.ones(10, bool), 1e-16)
+    sample = replace(sample, Z=A, whitening=replace(sample.whitening, forward=np.eye(2)))
+    for x in starts.exact_subset_starts(sample, np.random.default_rng(0)):
+        np.testing.assert_allclose(x, [2, 3])

@@ -37,7 +37,8 @@ def warnings_for(problem: Problem, diagnosis: Diagnosis, outlier_fraction: float
     found += warnings.few_rows(problem, diagnosis.few_rows)
     if diagnosis.lone_rows:
         found.append(warnings.unchecked_rows(diagnosis.lone_rows))
-    found += warnings.corrupt_majority(outlier_fraction)
+    # Missing values are corrupt too, but cannot be a rival.
+    found += warnings.corrupt_majority(outlier_fraction if diagnosis.share < 0.5 else 0)
     if diagnosis.rival_share and not diagnosis.tied:
         found.append(f"About {diagnosis.rival_share:.0%} of the rows agree on a second solution.")
     if not diagnosis.searched and diagnosis.explained < TIGHT_SHARE:

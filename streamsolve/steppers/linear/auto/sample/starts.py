@@ -94,8 +94,9 @@ def exact_subset_starts(sample: Sample, rng: np.random.Generator) -> Iterator[Ar
     """With few unknowns, some random set of that many rows is likely to be all clean."""
     rows, rank, b = len(sample.b), sample.rank, sample.b * sample.gains
     subsets, judges = rng.integers(rows, size=(_SUBSETS, rank)), rng.permutation(rows)[:_JUDGES]
-    # Nudged, so that a set with a repeated row, or without some category, is not singular.
+    # Nudged, so that a set with a repeated row, or without some category, is seldom singular.
     squares = sample.Z[subsets] + 1e-11 * np.sqrt(sample.lengths[subsets])[..., None] * np.eye(rank)
+    squares[np.linalg.slogdet(squares)[0] == 0] = np.eye(rank)
     ys = np.linalg.solve(squares, b[subsets][..., None])[..., 0]
     sizes = np.sort(np.abs(ys @ sample.Z[judges].T - b[judges]), axis=1)
     for share in (0.5, 0.2):
