@@ -1,9 +1,10 @@
 """The service under load: durable rows a second, read times meanwhile, memory and disk (Linux).
 
-Usage: python -m benchmarks.service [--rows 50000000] [--kills 50]
+Usage: python -m benchmarks.service [--rows 20000000] [--kills 50]
 """
 
 import argparse
+import json
 import os
 import re
 import tempfile
@@ -14,10 +15,14 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.measure import print_table
-from tests.service.crashes import rows_between, survive_kills
+from streamsolve.service.ingest.times import as_text
+from tests.helpers import planted
+from tests.service.crashes import survive_kills
 from tests.service.running import Service, npy
 
 _MOST_SECONDS = 600
+_DISTINCT_ROWS = 50_000
+_TEXT_FORMS = ("JSON Lines", "line protocol", "CSV")
 
 
 def footprint(service: Service) -> list[float]:
@@ -27,11 +32,32 @@ def footprint(service: Service) -> list[float]:
     return [int(re.findall(r"VmRSS:\s*(\d+)", status)[0]) * 1024 / 1e6, disk / 1e6]
 
 
-def load(service: Service, batch: int, rows: int) -> tuple[list[object], list[list[object]]]:
+def body_of(form: str, rows: np.ndarray) -> bytes:
+    """Text has a time in each row, and six digits in each number."""
+    if form == ".npy":
+        return npy(rows)
+    names, lines = [*(f"sensor{j}" for j in range(rows.shape[1] - 1)), "b"], []
+    for at, row in enumerate(rows.tolist(), 1_772_366_400):
+        fields = {name: float(f"{value:.6g}") for name, value in zip(names, row, strict=True)}
+        if form == "JSON Lines":
+            lines.append(json.dumps({"at": as_text(at), **fields}))
+        elif form == "CSV":
+            lines.append(",".join([as_text(at), *map(str, fields.values())]))
+        else:
+            pairs = ",".join(f"{name}={value}" for name, value in fields.items())
+            lines.append(f"plant,site=north {pairs} {at}000000000")
+    return "\n".join([",".join(["at", *names])] * (form == "CSV") + lines).encode()
+
+
+def load(
+    service: Service, form: str, n: int, batch: int, rows: int
+) -> tuple[list[object], list[list[object]]]:
     """One client sends batches while another reads the stream."""
-    name, batches = f"batches-of-{batch}", max(rows // batch, 5)
-    bodies = [npy(rows_between(at * batch, (at + 1) * batch)) for at in range(50)]
-    service.create(name, n=20)
+    name, batches = re.sub(r"\W", "", f"{form}_{n}_{batch}"), max(rows // batch, 5)
+    system = planted(_DISTINCT_ROWS, n, noise=0.01)
+    table = np.c_[system.A, system.b][: batches * batch]
+    bodies = [body_of(form, part) for part in np.split(table, len(table) // batch)]
+    service.create(name, columns=[f"sensor{j}" for j in range(n)], rhs="b", time="at")
     started, footprints, waits = time.perf_counter(), [], []
 
     def send() -> float:
@@ -49,7 +75,7 @@ def load(service: Service, batch: int, rows: int) -> tuple[list[object], list[li
             time.sleep(0.01)
     speed, bare = batches * batch / sending.result(), bare_writes(service.state, bodies) * batch
     reads = np.percentile(waits, [50, 99]).tolist()
-    return [f"{batch:,}", f"{speed:,.0f}", f"{bare:,.0f}", *reads], footprints
+    return [form, n, f"{batch:,}", f"{speed:,.0f}", f"{bare:,.0f}", *reads], footprints
 
 
 def bare_writes(folder: Path, bodies: list[bytes]) -> float:
@@ -64,7 +90,7 @@ def bare_writes(folder: Path, bodies: list[bytes]) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=50_000_000)
+    parser.add_argument("--rows", type=int, default=20_000_000)
     parser.add_argument("--kills", type=int, default=0, help="run the kill -9 trial instead")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, Service(Path(folder)) as service:
@@ -73,17 +99,14 @@ def main() -> None:
             header = ["kills", "rows acknowledged", "all held once, and x equal to Online's"]
             print_table("kill -9 while four clients send and retry", header, table)
             return
-        longest, footprints = load(service, 10_000, options.rows)
-        others = [load(service, *sizes)[0] for sizes in ((1000, 2_000_000), (1, 1000))]
-    header = [
-        "rows a batch",
-        "rows/s",
-        "bare write and fsync",
-        "read, median (ms)",
-        "read, 99% (ms)",
-    ]
-    print_table("Durable rows in .npy batches, n = 20", header, [longest, *others])
-    print_table("In batches of 10,000", ["rows", "memory (MB)", "disk (MB)"], footprints)
+        longest, footprints = load(service, ".npy", 20, 10_000, options.rows)
+        cases = [(".npy", 20, 1000, 500_000), (".npy", 20, 1, 500)]
+        cases += [(form, n, 10_000, 250_000) for form in _TEXT_FORMS for n in (3, 20)]
+        others = [load(service, *case)[0] for case in cases]
+    header = ["form", "n", "rows a batch", "rows/s", "bare write and fsync"]
+    header += ["read, median (ms)", "read, 99% (ms)"]
+    print_table("Durable rows, 20% of them corrupt", header, [longest, *others])
+    print_table("In the first of those runs", ["rows", "memory (MB)", "disk (MB)"], footprints)
 
 
 if __name__ == "__main__":

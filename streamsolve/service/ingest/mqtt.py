@@ -200,8 +200,10 @@ class Bridge:
                 _publish_error(client, name, f"{batch.lack} It counts as a missing reading.")
         except StorageFailure:
             raise
-        except StreamsolveError as error:
-            detail = str(error).encode(errors="backslashreplace").decode()
+        except Exception as error:
+            # Even a fault of ours must not hold up every stream with a message that keeps coming.
+            detail = str(error) if isinstance(error, StreamsolveError) else cause_of(error)
+            detail = detail.encode(errors="backslashreplace").decode()
             self._metrics.refusals.labels("mqtt").inc()
             log.warning("MQTT message for %r refused: %s", name[:80], detail)
             _publish_error(client, name, detail)

@@ -116,7 +116,7 @@ def undetermined_columns(R: Array) -> Array:
 
     free = R.diagonal() == 0
     if free.any() and not free.all():
-        scaled = R[~free] / np.where(R.any(axis=0), np.linalg.norm(R, axis=0), 1)
+        scaled = R[~free] / np.where(R.any(axis=0), np.hypot.reduce(np.abs(R), axis=0), 1)
         shares = solve_triangular(scaled[:, ~free], scaled[:, free], check_finite=False)
         free[~free] = (np.abs(shares) > 1e-4).any(axis=1)
     return np.flatnonzero(free)

@@ -101,7 +101,11 @@ def _is_stuck(values: Array) -> bool:
 
 def search(rows: Array, seed: int) -> tuple[Array, bool]:
     """The x that most rows agree on, and whether about as many agree on another."""
-    fit = fit_sample(np.ascontiguousarray(rows[:, :-1]), rows[:, -1], _PRECISION, seed)
+    try:
+        fit = fit_sample(np.ascontiguousarray(rows[:, :-1]), rows[:, -1], _PRECISION, seed)
+    except np.linalg.LinAlgError:
+        # Garbage may span hundreds of orders of magnitude, and the stream must go on after it.
+        fit = None
     if fit is None or not np.isfinite(fit.x).all():
         return np.zeros_like(rows[0, :-1]), False
     fitting = np.abs(residuals(rows, fit.x)) <= fit.noise.cut * fit.noise.scale
