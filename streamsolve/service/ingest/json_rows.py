@@ -4,11 +4,13 @@ import json
 import re
 import reprlib
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 from typing import Any
 
 import numpy as np
+from pydantic_core import from_json
 
 from streamsolve._errors import StreamsolveError
 from streamsolve.live.fields import as_number
@@ -70,6 +72,12 @@ def _check_nesting(text: str) -> None:
 
 def _documents(text: str, count: _Count) -> Iterator[Any]:
     decode, at = json.JSONDecoder().raw_decode, 0
+    # Thrice as fast, for as long as each line is a document.
+    with suppress(ValueError):
+        while at < len(text):
+            end = text.find("\n", at) + 1 or len(text)
+            document, at = from_json(text[at:end], cache_strings="keys"), end
+            yield document
     while (at := _BLANK.match(text, at).end()) < len(text):  # type: ignore[union-attr]
         try:
             document, at = decode(text, at)

@@ -8,8 +8,9 @@ import re
 import reprlib
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from functools import lru_cache, partial
 from io import StringIO
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -20,6 +21,9 @@ from streamsolve.service.ingest.batch import Batch, Layout
 from streamsolve.service.ingest.readings import Reading, collect
 from streamsolve.service.ingest.times import from_stamps
 
+_Pairs: TypeAlias = list[tuple[str, str]]
+
+_SERIES_REMEMBERED = 1000
 _NAME = r"(?:[^ ,=\\\n]|\\.)++"
 _VALUE = r'"(?:[^"\\]|\\.)*+"|[^ ,="]++'
 _SERIES = r"(?:[^ \\\n]|\\.)++"
@@ -31,6 +35,7 @@ _FIELD = re.compile(rf"({_NAME})=({_VALUE})")
 _MEASUREMENT = re.compile(r"(?:[^,\\]|\\.)*+")
 _TAG = re.compile(rf",({_NAME})=((?:[^,\\]|\\.)++)")
 _ESCAPE = re.compile(r'\\([ ,="\\])')
+_NOT_MARKS = bytes(set(range(256)) - set(b"=,"))
 _LETTERS = {"t": True, "T": True, "f": False, "F": False}
 
 
@@ -54,6 +59,7 @@ def parse(text: str, layout: Layout, precision: str | None) -> Batch:
 
 
 def _readings(text: str, wanted: set[str], stamps: list[float]) -> Iterator[Reading]:
+    names_of = lru_cache(_SERIES_REMEMBERED)(partial(_other_names, wanted))
     for number, line in enumerate(StringIO(text), 1):
         if not (line := line.strip()) or line[0] == "#":
             continue
@@ -66,8 +72,12 @@ def _readings(text: str, wanted: set[str], stamps: list[float]) -> Iterator[Read
                 f"{reprlib.repr(line)}. A line is `measurement field=1.5,other=2i`, and perhaps a "
                 "whole number for a time."
             ) from None
-        if not reading.keys() >= wanted:
-            _add_other_names(reading, series, wanted)
+        tags, aliases = names_of(series)
+        for name, value in tags:
+            reading.setdefault(name, value)
+        for name, field in aliases:
+            if field in reading:
+                reading.setdefault(name, reading[field])
         yield reading
 
 
@@ -78,7 +88,10 @@ def _parts(line: str) -> tuple[str, Reading, str | None]:
         and 2 <= len(parts := line.split(" ")) <= 3
         and parts[1]
     ):
-        fields = dict([field.split("=") for field in parts[1].split(",")])
+        words = parts[1].replace("=", ",").split(",")
+        if parts[1].encode().translate(None, _NOT_MARKS) + b"," != b"=," * (len(words) // 2):
+            raise ValueError(line)
+        fields = dict(zip(words[::2], words[1::2], strict=True))
         return parts[0], fields, parts[2] if len(parts) == 3 else None
     if (whole := _LINE.fullmatch(line)) is None:
         raise ValueError(line)
@@ -89,14 +102,12 @@ def _parts(line: str) -> tuple[str, Reading, str | None]:
     return whole[1], fields, whole[3]
 
 
-def _add_other_names(reading: Reading, series: str, wanted: set[str]) -> None:
+def _other_names(wanted: set[str], series: str) -> tuple[_Pairs, _Pairs]:
+    """The tags with their values, and the wanted `measurement.field` names with their fields."""
     measurement = _MEASUREMENT.match(series)[0]  # type: ignore[index]
-    for name, value in _TAG.findall(series, len(measurement)):
-        reading.setdefault(_unescaped(name), _unescaped(value))
+    tags = [(_unescaped(k), _unescaped(v)) for k, v in _TAG.findall(series, len(measurement))]
     prefix = f"{_unescaped(measurement)}."
-    for name in wanted - reading.keys():
-        if name.startswith(prefix) and (field := name.removeprefix(prefix)) in reading:
-            reading[name] = reading[field]
+    return tags, [(name, name.removeprefix(prefix)) for name in wanted if name.startswith(prefix)]
 
 
 def _unescaped(text: str) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve._errors import StreamsolveError
-from streamsolve.live.fields import as_number
+from streamsolve.live.fields import ABSENT, as_number
 
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _LARGEST_COUNT = 1e11
@@ -33,6 +33,8 @@ def as_times(values: Sequence[Any], name: str, first_row: int = 0) -> Array:
 
 
 def _as_time(value: Any) -> float | None:
+    if value is ABSENT:
+        return math.nan
     if isinstance(value, str) and value[4:5] == "-":
         return _from_iso(value)
     if not isinstance(count := as_number(value), float):

@@ -89,6 +89,7 @@ FAULTS = {
     "Row 1 is 7, not an object": json.dumps([FIRST, 7]),
     f"limit is {MAX_NESTING} levels": '{"a":' * 33 + "1" + "}" * 33,
     r"Row 1 \(line 2\) is not line protocol": "m meter.load=1,on=1,heat=1\nm heat",
+    "Row 0 .* is not line protocol": "m meter.load=1=on,1,heat=1",
     "has 'on' twice": "at,on,on,meter.load,heat\n1,1,1,1,1",
     "but the header has 4": "at,on,meter.load,heat\n1,1,1",
 }
