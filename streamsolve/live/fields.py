@@ -25,6 +25,8 @@ def values_of(readings: Sequence[Mapping[str, Any]], name: str) -> list[Any]:
     try:
         return [reading[name] for reading in readings]
     except KeyError:
+        if "." not in name:
+            return [reading.get(name, ABSENT) for reading in readings]
         return [_find(reading, name) for reading in readings]
 
 

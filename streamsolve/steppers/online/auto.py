@@ -14,7 +14,7 @@ from streamsolve.steppers.noise.scale import few_rows_cut, spread
 from streamsolve.steppers.online import fitting, hearing, levels, reporting
 from streamsolve.steppers.online.base import NORMAL_REACH, Diagnosis, Forecast, waiting
 from streamsolve.steppers.online.factor import residuals
-from streamsolve.steppers.online.review import STRONG_SIGNAL, Verdict, fits_as_well, review
+from streamsolve.steppers.online.review import Verdict, fits_as_well, review
 from streamsolve.steppers.online.state import GAUGES, AutoState, Fit
 from streamsolve.steppers.online.sweep import BATCH_ROWS, sweep
 
@@ -174,7 +174,7 @@ class AutoTracker:
 
     def _explains_little(self) -> bool:
         """Such a fit may be to garbage. It is doubted only while it is young."""
-        return bool(self._g["signal"] < STRONG_SIGNAL and self._g["seen"] < 10 * self._span)
+        return bool(self._g["signal"] < fitting.STRONG_SIGNAL and self._g["seen"] < 10 * self._span)
 
     def _review(self, held_for: int) -> None:
         state, current = self._state, self._fit()

@@ -7,7 +7,7 @@ import numpy as np
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.fit import fit_sample
 from streamsolve.steppers.noise.model import CUT, WIDTH, Noise, bisquare
-from streamsolve.steppers.noise.scale import CORE, clean_scale, core_scale, has_gap
+from streamsolve.steppers.noise.scale import clean_scale, core_scale, has_gap
 from streamsolve.steppers.noise.ties import ROUNDED_LEVEL, repeated_value, resolution
 from streamsolve.steppers.online.factor import ROUNDING, extended, residuals
 from streamsolve.steppers.online.measuring import leverages
@@ -15,6 +15,7 @@ from streamsolve.steppers.online.state import Fit
 
 WEIGHTED_VARIANCE = {False: 0.828, True: 0.909}
 """Of unit Gaussian noise, real and complex, under bisquare weights."""
+STRONG_SIGNAL = 5.0
 
 _HIT = 0.02
 """In steps of b. Rounding leaves so small a residual in one row of 25."""
@@ -66,13 +67,13 @@ def in_motion(rows: Array, x: Array) -> Array:
 
 
 def noise_of(rows: Array, x: Array, fitted: int = 0) -> float:
-    """The scale of most rows, or of fewer that stand clear of the rest and that x explains."""
+    """The scale of most rows, or of fewer that stand clear of the rest, if x explains only them."""
     moving, is_complex, floor = rows[in_motion(rows, x)], rows.dtype.kind == "c", floor_of(rows, x)
     sizes = np.sort(np.abs(residuals(moving, x)))[min(fitted, len(moving) // 2) :]
     core = float(np.fmax(core_scale(sizes, is_complex), floor))
-    if has_gap(sizes, core) and signal_of(moving, x, core) > CORE:
-        return core
-    return float(np.fmax(clean_scale(sizes, is_complex), floor))
+    most = float(np.fmax(clean_scale(sizes, is_complex), floor))
+    stand_alone = signal_of(moving, x, most) < STRONG_SIGNAL < signal_of(moving, x, core)
+    return core if stand_alone and has_gap(sizes, core) else most
 
 
 def weighted_scale(sizes: Array, noise: Noise, dtype: np.dtype[Any]) -> float:

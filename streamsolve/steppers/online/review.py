@@ -13,6 +13,7 @@ from streamsolve._block import Array
 from streamsolve.steppers.noise.model import WIDTH
 from streamsolve.steppers.online.factor import residuals
 from streamsolve.steppers.online.fitting import (
+    STRONG_SIGNAL,
     noise_of,
     polish,
     rounding_floor,
@@ -23,7 +24,6 @@ from streamsolve.steppers.online.levels import news_in
 from streamsolve.steppers.online.repeats import WEAK_SIGNAL
 from streamsolve.steppers.online.state import Fit
 
-STRONG_SIGNAL = 5.0
 _CLEAR_SIGNAL = 2.5
 _LATEST = 32
 """A challenger that fits so many of the last rows worse than x belongs to a fault that is over."""

@@ -83,6 +83,11 @@ def test_a_plug_that_is_switched_off_is_not_at_fault(intercept, standby, starts_
     assert online.predict(amps[on]) == pytest.approx(watts[on], rel=0.05)
 
 
+def test_whole_numbers_that_fit_exactly_by_chance_do_not_set_the_level():
+    amps = 1.0 + np.arange(300) % 7
+    assert not ss.Online(1).update(amps, 230 * amps + np.arange(300) % 3 - 1).any()
+
+
 def test_glitches_at_rest_are_not_its_noise():
     b = np.zeros(600)
     b[18::45] = np.random.default_rng(0).uniform(500, 3000, 13).round()
