@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import streamsolve as ss
+from streamsolve.saving.online import ONLINE_SOLVER
 
 STORED = Path(__file__).parent / "stored" / "online"
 # The method, the clean rows and then the garbage that it was given, and its status after them.
@@ -21,6 +22,17 @@ SOLVERS = {
     "auto-holding": ("auto", 600, 100, "holding"),
     "quantile-rk": ("quantile-rk", 600, 0, "tracking"),
 }
+NAMED = sorted(STORED.glob("named-*.online"))
+
+
+def named():
+    """Its noise grows with the signal, and its sensor has fallen silent."""
+    rng = np.random.default_rng(0)
+    online = ss.Online(["load"], half_life=500, intercept=True, missing=[-200, "err"])
+    load = rng.uniform(0, 50, 600)
+    online.update(load, (1 + 2 * load) * rng.normal(1, 0.01, 600))
+    online.update(load[:20], np.full(20, -200))
+    return online
 
 
 def rows(start, stop=None):
@@ -28,7 +40,9 @@ def rows(start, stop=None):
         return saved["A"][start:stop], saved["b"][start:stop]
 
 
-@pytest.mark.parametrize("path", sorted(STORED.glob("*.online")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted(set(STORED.glob("*.online")) - set(NAMED)), ids=lambda path: path.stem
+)
 def test_a_saved_solver_goes_on(path):
     _, clean, garbage, status = SOLVERS[path.stem.rpartition("-")[0]]
     online = ss.Online.load(path)
@@ -38,6 +52,20 @@ def test_a_saved_solver_goes_on(path):
     online.update(*rows(clean))
     assert online.status == "tracking"
     np.testing.assert_allclose(online.x, [1, 2], atol=0.03)
+
+
+@pytest.mark.parametrize("path", NAMED, ids=lambda path: path.stem)
+def test_a_named_solver_keeps_its_names_and_its_noise(path):
+    online = ss.Online.load(path)
+    assert (online.names, online.rows) == (["intercept", "load"], 620)
+    assert "20 readings are missing" in online.message
+    assert np.all(np.abs(online.x - [1, 2]) < 4 * online.stderr) and online.stderr.max() < 0.1
+    flags = online.update({"load": [1, 50, "err", -200]}, [5, 103, 1, 1])
+    assert flags.tolist() == [True, False, True, True]
+
+
+def test_the_present_version_has_its_files():
+    assert len(list(STORED.glob(f"*-v{ONLINE_SOLVER.version}.online"))) == len(SOLVERS) + 1
 
 
 def test_a_pickle_of_the_first_release_opens():
@@ -52,3 +80,5 @@ if __name__ == "__main__":
             online.update(*rows(0, clean))
             online.update(rows(0, garbage)[0], 50.0 + np.arange(garbage) ** 3 % 101)
             online.save(path)
+    if not (path := STORED / f"named-v{sys.argv[1]}.online").exists():
+        named().save(path)

@@ -1,4 +1,7 @@
-"""The service's state, from every release, still opens."""
+"""The service's state, from every release, still opens.
+
+To add the present format's file: `python -m tests.saving.test_service_state`.
+"""
 
 import shutil
 from contextlib import closing
@@ -7,9 +10,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from streamsolve.saving.service import STATE_VERSION
 from streamsolve.service.ingest.batch import Batch
 from streamsolve.service.jobs.queue import Jobs
-from streamsolve.service.store import Store
+from streamsolve.service.schemas import StreamSettings
+from streamsolve.service.store import Delivery, Store
 from streamsolve.service.streams.registry import Streams
 from tests.helpers import save_hdf5
 from tests.saving.test_linear_checkpoints import RUNS
@@ -30,6 +35,27 @@ def test_a_state_of_format_1_opens(tmp_path):
         np.testing.assert_allclose(jobs.get(jobs.all()[0].id).result["x"], [1, 2], atol=0.002)
 
 
+def plug_rows(start, stop):
+    rows = np.arange(start, stop)
+    amps = 1.0 + rows % 7
+    watts = np.select([rows % 50 == 20, rows % 50 == 30], [9000, -200], 230 * amps + rows % 3 - 1)
+    return Batch(np.c_[amps, watts], start, times=1_772_366_400.0 + rows)
+
+
+@pytest.mark.parametrize("version", range(2, STATE_VERSION + 1))
+def test_a_state_with_a_device_opens(tmp_path, version):
+    shutil.copy(STORED / f"service-v{version}.db", tmp_path / "service.db")
+    with closing(Store(tmp_path / "service.db")) as store:
+        [stream] = Streams(store).listening_on("tele/plug/SENSOR")
+        assert store.subscriptions() == {"tele/+/SENSOR"}
+        assert (stream.view.rows, stream.view.missing_values) == (150, {"watts": 3})
+        assert stream.view.names == ["amps"] and stream.view.x == pytest.approx([230], abs=0.1)
+        assert stream.outliers.row.tolist() == [20, 70, 120]
+        assert stream.view.last_reading.time == "2026-03-01T12:02:29Z"
+        for start, delivery in ((100, Delivery(2, "b", again=True)), (50, Delivery(3, "c"))):
+            assert stream.append(plug_rows(start, start + 50), delivery).skipped == 50
+
+
 @pytest.mark.process
 def test_a_killed_service_of_format_1_keeps_its_journal_and_finishes_its_job(tmp_path):
     service = Service(tmp_path)
@@ -45,3 +71,13 @@ def test_a_killed_service_of_format_1_keeps_its_journal_and_finishes_its_job(tmp
         assert job["status"] == "converged"
         assert job["result"]["history"][0][0] < 1500 < job["result"]["rows_read"]
         np.testing.assert_allclose(job["result"]["x"], x, rtol=1e-3)
+
+
+if __name__ == "__main__" and not (path := STORED / f"service-v{STATE_VERSION}.db").exists():
+    with closing(Store(path)) as store:
+        plug = StreamSettings(columns=["amps"], rhs="watts", missing=[-200], topic="tele/+/SENSOR")
+        stream, _ = Streams(store).create("plug", plug)
+        store.save_subscriptions({plug.topic})
+        stream.append(plug_rows(0, 100), Delivery(1, "a"))
+        stream.compact()
+        stream.append(plug_rows(100, 150), Delivery(2, "b"))
