@@ -5,6 +5,7 @@ A row that holds the fill value is therefore taken only once the writer has had 
 rows of nothing else at the end are never taken.
 """
 
+import re
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -156,6 +157,9 @@ class Tail:
 
 def _is_hdf5(path: Path) -> bool:
     """Otherwise it is a Zarr folder: nothing else can be read while it grows."""
+    # Not repeated in the message, since it may hold a password.
+    if re.match(r"[A-Za-z][A-Za-z0-9+]+:/", str(path)) and not path.exists():
+        raise StreamsolveError("--follow reads a file or a folder on this machine, not a URL.")
     with explained(f"Cannot open {path}", "Check the path; --follow needs the file to exist."):
         path.stat()
         if any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")):

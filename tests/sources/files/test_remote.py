@@ -202,11 +202,14 @@ def test_a_checkpoint_with_a_password_is_its_owners_alone(name, server, tmp_path
         run("inspect", checkpoint),
         run("inspect", f"{url}/{name}"),
         run("resume", checkpoint, "--max-rows", "none", "--json"),
+        run("solve", f"{url}/{name}", "--follow"),
+        run("solve", f"{url}/{name}", "--rhs", f"{url}/absent.npy"),
+        run("solve", f"{url}/{name}", "--checkpoint", checkpoint, "--intercept"),
     ]
     assert stat.S_IMODE(checkpoint.stat().st_mode) == 0o600
     server.login = "another"
     runs.append(run("resume", checkpoint))
-    assert [it.returncode for it in runs] == [3, 0, 0, 0, 2]
+    assert [it.returncode for it in runs] == [3, 0, 0, 0, 2, 2, 2, 2]
     assert "sesame" not in "".join(it.stdout + it.stderr for it in runs)
 
 
