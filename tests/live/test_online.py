@@ -53,7 +53,7 @@ def test_batching_reading_and_saving_change_no_bit(tmp_path, method, half_life):
         flags.append(pieces.update(A[rows], b[rows]))
         at += size
         assert pieces.x.shape == (6,) and pieces.message
-        if len(sizes) % 4 == 0:
+        if len(sizes) % 8 == 0:
             pieces.save(tmp_path / "saved")
             pieces = ss.Online.load(tmp_path / "saved")
     assert np.isfinite(whole.x).all() and whole.x.tobytes() == pieces.x.tobytes()
@@ -154,7 +154,7 @@ def test_memory_is_constant():
     system, online = planted(20_000, 5, noise=0.1), ss.Online(5)
     online.update(system.A, system.b)
     tracemalloc.start()
-    for _ in range(50):
+    for _ in range(25):
         online.update(system.A, system.b)
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()

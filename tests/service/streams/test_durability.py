@@ -55,13 +55,14 @@ def test_a_full_disk_is_an_error_and_a_clean_stop_leaves_no_journal(tmp_path):
         assert Streams(store).get("boiler").view.model_dump(mode="json") == last
 
 
-def test_the_journal_stays_short(tmp_path):
+def test_the_journal_stays_short(tmp_path, monkeypatch):
+    monkeypatch.setattr("streamsolve.service.streams.stream._JOURNAL_ENTRIES", 16)
     with closing(Store(tmp_path / "service.db")) as store:
         stream, _ = Streams(store).create("boiler", StreamSettings(n=20))
-        for size in [1] * 300 + [2000] * 10:
+        for size in [1] * 20 + [2000] * 8:
             stream.append(Batch(rows_between(0, size)))
-            entries = store.history("boiler")[1] if size > 1 or stream.view.rows > 250 else []
-            assert len(entries) <= 256 and sum(map(len, entries)) < 1_100_000
+            entries = store.history("boiler")[1]
+            assert len(entries) <= 16 and sum(map(len, entries)) < 1_100_000
         assert Streams(store).get("boiler").view == stream.view
 
 

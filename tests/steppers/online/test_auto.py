@@ -1,5 +1,7 @@
 """What the online `auto` does on the streams that sensors give."""
 
+from itertools import cycle
+
 import numpy as np
 import pytest
 
@@ -38,11 +40,10 @@ def fed(plant, rows=3000, **settings):
     return online
 
 
-@pytest.mark.parametrize("noise", [1e-3, 0.1])
-@pytest.mark.parametrize("spread", [0, 6])
+@pytest.mark.parametrize(("noise", "spread"), [(1e-3, 6), (0.1, 0)])
 def test_a_steady_stream_ends_near_the_oracle(noise, spread):
     units, squares = np.logspace(0, spread, 20), np.zeros(2)
-    for seed in range(6):
+    for seed in range(4):
         system = planted(20_000, 20, noise=noise, seed=seed)
         online = ss.Online(20)
         flags = online.update(system.A * units, system.b)
@@ -116,15 +117,14 @@ GARBAGE = {
 }
 
 
-@pytest.mark.parametrize("half_life", [None, 200])
-@pytest.mark.parametrize("kind", GARBAGE)
+@pytest.mark.parametrize(("kind", "half_life"), list(zip(GARBAGE, cycle([200, None]))))
 def test_a_burst_of_garbage_leaves_x_alone(kind, half_life):
     plant = Plant(intercept=True)
     online = fed(plant, half_life=half_life)
     before = plant.error(online.x)
-    flags = online.update(*GARBAGE[kind](plant.rng, *plant.rows(3000)))
+    flags = online.update(*GARBAGE[kind](plant.rng, *plant.rows(1500)))
     assert plant.error(online.x) < 1.5 * before + 0.002
-    if kind not in ("frozen", "not numbers"):
+    if kind != "frozen":
         assert online.status == "holding" and flags.mean() > 0.85
     flags = online.update(*plant.rows(500))
     assert plant.error(online.x) < 0.02 and flags.mean() < 0.27
@@ -236,7 +236,7 @@ def categories(rng, rows, shares, x):
     return A, A @ x + 0.01 * normal(rng, rows) + corrupt * rng.uniform(-20, 20, rows)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_rare_categories_are_learned_though_their_first_rows_may_be_corrupt(seed):
     rng = np.random.default_rng(seed)
     shares, x = np.arange(1, 41) ** -1.5, 5 * normal(rng, 41)

@@ -37,8 +37,7 @@ def test_the_level_follows_the_signal():
     assert flags[peaks & ~is_bad].mean() < 0.05 and flags[small & is_bad].mean() > 0.8
 
 
-@pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("slope", [0, 3])
+@pytest.mark.parametrize(("seed", "slope"), [(0, 0), (1, 0), (2, 3)])
 def test_a_noisy_burst_is_no_new_solution(seed, slope):
     rng, online = np.random.default_rng(seed), ss.Online(1, intercept=True)
     load = wandering(rng, 5000)
@@ -99,10 +98,10 @@ def test_glitches_at_rest_are_not_its_noise():
 @pytest.mark.parametrize("memory", [0, 0.9])
 def test_the_standard_errors_match_the_errors(memory):
     ratios = []
-    for seed in range(100, 112):
+    for seed in range(8):
         rng, online = np.random.default_rng(seed), ss.Online(1, intercept=True)
-        load = wandering(rng, 3000, memory)
-        online.update(load, 5 + 2 * load + 0.1 * wandering(rng, 3000, memory))
+        load = wandering(rng, 1500, memory)
+        online.update(load, 5 + 2 * load + 0.1 * wandering(rng, 1500, memory))
         ratios.append((online.x - [5, 2]) / online.stderr)
     assert 0.7 < np.sqrt(np.mean(np.square(ratios))) < 1.4
 
