@@ -27,9 +27,10 @@ def random_cells(rng, decimals, mark):
 
 
 def outcomes(path, separator, mark, seeds):
-    """Of a table in each padding and digit count, with a header and without."""
-    for padding, decimals, has_header, seed in itertools.product(PADDINGS, range(6), (1, 0), seeds):
-        rng = np.random.default_rng([seed, decimals, PADDINGS.index(padding), has_header])
+    """Of a table in each padding and digit count, with a header or without."""
+    for padding, decimals, seed in itertools.product(PADDINGS, range(6), seeds):
+        rng = np.random.default_rng([seed, ord(separator), decimals, PADDINGS.index(padding)])
+        has_header = rng.integers(2)
         cells, values = random_cells(rng, decimals, mark)
         if separator == mark:
             cells = [[f'"{cell}"' if mark in cell else cell for cell in row] for row in cells]

@@ -78,12 +78,12 @@ def test_absent_chunks_in_an_archive_and_of_a_sparse_matrix(path):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("kept", [0, 0.5])
-def test_a_truncated_chunk(layout, kept, path):
+def test_a_truncated_chunk(layout, path):
     chunk = chunk_files(save_zarr(path, A, b, chunks=(200, 7), **LAYOUTS[layout]) / "A")[1]
-    chunk.write_bytes(chunk.read_bytes()[: int(kept * chunk.stat().st_size)])
-    with pytest.raises(ss.StreamsolveError, match="truncated or damaged"):
-        rows_of(path)
+    for kept in (chunk.stat().st_size // 2, 0):
+        chunk.write_bytes(chunk.read_bytes()[:kept])
+        with pytest.raises(ss.StreamsolveError, match="truncated or damaged"):
+            rows_of(path)
 
 
 @pytest.mark.parametrize("layout", ["zstd", "gzip", "blosc", "v2 lz4"])

@@ -187,7 +187,8 @@ class TextTable(Table):
             at
             for at, why in self.left_out.items()
             if why.startswith(("empty", "text"))
-            and len(set(self._sample[at])) <= _MOST_FAILURE_WORDS
+            and sum(numbers.kind_of(cell) is not Kind.NUMBER for cell in set(self._sample[at]))
+            <= _MOST_FAILURE_WORDS
             if at not in skipped and not (at in self.padding and self._layout.header)
         ]
         if self._is_all_seen or not doubtful:
@@ -197,11 +198,12 @@ class TextTable(Table):
             found = [at for at in doubtful if last and numbers.kind_of(last[0][at]) is Kind.NUMBER]
             if rows := found and self._rows([decoded(line) for line in chunk.splitlines()]):
                 for at in found:
-                    self._sample[at] += tuple(row[at] for row in rows)
-                    doubtful.remove(at)
+                    cells = (row[at] for row in rows)
+                    self._sample[at] += tuple(c for c in cells if numbers.kind_of(c) is Kind.NUMBER)
                     del self.left_out[at]
                     self.padding.discard(at)
                     self._classify(at)
+            doubtful = [at for at in doubtful if at in self.left_out]
             if not doubtful:
                 return
 
