@@ -1,55 +1,57 @@
-"""Checkpoints of earlier releases still resume, and the example still runs.
+"""Checkpoints of earlier releases still resume.
 
 To add a format's files: `python -m tests.saving.test_phase_checkpoints NUMBER`.
 """
 
-import runpy
 import shutil
 import sys
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import streamsolve as ss
-from tests.conftest import ROOT
+from tests.steppers.phase.scenes import coded
 from tests.steppers.phase.systems import distance
 
 STORED = Path(__file__).parent / "stored" / "phase"
-# Each is stopped in another leg.
+with np.load(STORED / "rows.npz") as saved:
+    A, Y, X = saved["A"], saved["y"], saved["x"]
+NOISY = Y * (1 + 0.02 * np.cos(np.arange(len(Y)) ** 2.0))
+FRAMES = coded((8, 8), bad=0.05)
+
+# Each is stopped in another leg: its method, its rows, where it stops, and the error it reaches.
 RUNS = {
-    "start": (ss.MedianTWF(batch="full"), 1000),
-    "sweep": (ss.Phase(), 2000),
-    "flow": (ss.TanhWFL(batch="full"), 4000),
-    "huber": (ss.HuberHalf(batch="full"), 3000),
-    "index": (ss.SingleIndex(batch=50), 8000),
+    "start": (ss.MedianTWF(batch="full"), lambda: (A, Y), 1000, 1e-9),
+    "sweep": (ss.Phase(), lambda: (A, Y), 2000, 1e-9),
+    "flow": (ss.TanhWFL(batch="full"), lambda: (A, Y), 4000, 1e-9),
+    "huber": (ss.HuberHalf(batch="full"), lambda: (A, Y), 3000, 1e-9),
+    "index": (ss.SingleIndex(batch=50), lambda: (A, Y), 8000, 0.15),
+    "audit": (ss.MedianRWF(batch="full"), lambda: (A, NOISY), 3200, 0.01),
+    "polish": (ss.Phase(), lambda: (A, NOISY), 5600, 0.01),
+    "sides": (ss.Phase(), lambda: (A, np.column_stack([Y, NOISY])), 5600, 0.01),
+    "few-rows": (ss.Phase(), lambda: (A[:10], (A[:10] @ X) ** 2), 200, 1e-9),
+    "background": (ss.Phase(), lambda: (A, Y + Y.mean()), 17_400, 1e-9),
+    "stream": (ss.Phase(), lambda: (repeat((A, Y)),), 1200, 1e-9),
+    "finished": (ss.Phase(), lambda: (A, NOISY), None, 0.01),
+    "picture": (ss.Phase(), lambda: (FRAMES.source(),), 5000, 1e-9),
 }
-
-
-def rows():
-    with np.load(STORED / "rows.npz") as saved:
-        return saved["A"], saved["y"], saved["x"]
 
 
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.checkpoint")), ids=lambda path: path.stem)
 def test_a_stored_run_goes_on_to_the_answer(path, tmp_path):
-    A, y, x = rows()
-    result = ss.resume(shutil.copy(path, tmp_path), A, y, max_rows=None)
+    name = path.stem.rpartition("-")[0]
+    _, rows, _, limit = RUNS[name]
+    result = ss.resume(shutil.copy(path, tmp_path), *rows(), max_rows=None)
     assert result.status == "converged"
-    assert distance(result.x, x) < (0.15 if "index" in path.name else 1e-9)
-
-
-def test_the_picture_example(tmp_path, capsys):
-    example = runpy.run_path(ROOT / "examples" / "phase_picture.py")
-    example["main"].__globals__.update(SIDE=10, ROWS=3000)
-    example["main"](tmp_path / "picture.png")
-    status, error, _ = capsys.readouterr().out.splitlines()
-    assert status.startswith("converged")
-    assert float(error.split()[-1]) < 0.04
-    assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
+    if name == "picture":
+        assert FRAMES.error(result.x) < limit
+    else:
+        assert max(distance(x, X) for x in result.x.reshape(len(X), -1).T) < limit
 
 
 if __name__ == "__main__":
-    for name, (method, limit) in RUNS.items():
+    for name, (method, rows, stop, _) in RUNS.items():
         checkpoint = STORED / f"{name}-v{sys.argv[1]}.checkpoint"
-        ss.solve(*rows()[:2], method=method, max_rows=limit, checkpoint=checkpoint)
+        ss.solve(*rows(), method=method, max_rows=stop, checkpoint=checkpoint)

@@ -10,7 +10,7 @@ import numpy as np
 from streamsolve._block import Shape
 from streamsolve._errors import StreamsolveError
 from streamsolve.steppers.base import Needs, Problem, Report, Stepper
-from streamsolve.steppers.phase.audit.verdict import Audit
+from streamsolve.steppers.phase.audit.verdict import Audit, fit_floor
 from streamsolve.steppers.phase.calibration import Calibration, Whitening
 from streamsolve.steppers.phase.legs import Work
 from streamsolve.steppers.phase.method import (
@@ -154,7 +154,10 @@ class Phase(PhaseMethod):
         return attempt([sweep, StreamPolish, audit], pilot_rows)
 
     def _report(self, problem: Problem, work: Work) -> Report:
-        return replace(super()._report(problem, work), background=[work.units.background])
+        units = work.units
+        is_rounding = abs(units.background) < fit_floor(problem, work.target) * units.size**2
+        background = 0.0 if is_rounding else units.background
+        return replace(super()._report(problem, work), background=[background])
 
     def _advice(self, problem: Problem) -> str:
         return (

@@ -12,6 +12,7 @@ from streamsolve.steppers.phase.legs import Work
 from streamsolve.steppers.phase.papers.huber_half import half_threshold
 from streamsolve.steppers.phase.starts.spectral import SpectralStart
 from streamsolve.steppers.phase.steps import rules
+from streamsolve.steppers.phase.steps.message_passing import expected_field
 from streamsolve.steppers.phase.units import Units
 from streamsolve.steppers.rows import kernel_rows
 from tests.helpers import normal
@@ -33,10 +34,11 @@ def paper_term(rule, u, y, e=0.4):
         rules.TANH_WFQ: u - phase * root * np.tanh((xi - 0.5) ** 2 - 0.25),
         rules.RTANH_WFL: np.tanh((1 - e) * abs(u) ** 2 / y)
         * (u - phase * root * np.tanh((1 - 0.9 * e) * (abs(xi) + 0.25))),
+        rules.RTANH_WF: np.tanh((1 - e) * abs(u) ** 2 / y) * (u - phase * root),
     }[rule]
 
 
-PAPER_RULES = [rules.RWF, rules.TWF, rules.TANH_WFL, rules.TANH_WFQ, rules.RTANH_WFL]
+PAPER_RULES = [rules.RWF, rules.TWF, rules.TANH_WFL, rules.TANH_WFQ, rules.RTANH_WFL, rules.RTANH_WF]
 
 
 @pytest.mark.parametrize("rule", PAPER_RULES)
@@ -109,6 +111,16 @@ def test_half_threshold_minimises_its_objective():
     np.testing.assert_allclose(half_threshold(values, 0.8), best, atol=2e-4)
     turn = np.exp(0.7j)
     np.testing.assert_allclose(half_threshold(values * turn, 0.8), best * turn, atol=2e-4)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_expected_field_is_the_mean_over_the_circle(is_complex):
+    guess = normal(np.random.default_rng(0), 5, is_complex)
+    circle = 1.3 * (np.exp(2j * np.pi * np.arange(400) / 400) if is_complex else np.array([1, -1]))
+    weights = np.exp(-(abs(circle - guess[:, None]) ** 2) / (0.7 if is_complex else 1.4))
+    mean = weights @ circle / weights.sum(axis=1)
+    found = expected_field(guess, np.full(5, 1.3), 0.7)
+    np.testing.assert_allclose(found, (mean, 1.3**2 - abs(mean) ** 2))
 
 
 def test_rows_that_cannot_be_used_have_no_amplitude():

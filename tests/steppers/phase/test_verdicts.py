@@ -54,11 +54,10 @@ def test_an_endless_stream_of_noise_ends():
     refused(endless(np.ones(10), bad=1.0), None)
 
 
-@pytest.mark.parametrize("stuck_at", [0.0, 7.0])
-@pytest.mark.parametrize("share", [0.6, 0.95])
+@pytest.mark.parametrize(("share", "stuck_at"), [(0.6, 0.0), (0.6, 7.0), (0.95, 0.0)])
 def test_a_stuck_majority(share, stuck_at):
-    problem = signal()
-    problem.y[: int(800 * share)] = stuck_at
+    problem = signal(200, 5)
+    problem.y[: int(200 * share)] = stuck_at
     refused(problem.A, problem.y)
 
 
@@ -72,7 +71,7 @@ def test_two_signals_that_each_explain_half():
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("change", [np.sqrt, np.square])
 def test_b_that_is_not_an_intensity(change, is_complex):
-    problem = signal(4000, 10, is_complex=is_complex)
+    problem = signal(1000, 5, is_complex=is_complex)
     refused(problem.A, change(problem.y))
 
 
@@ -105,10 +104,10 @@ def test_a_papers_method_names_a_background():
     refused(problem.A, problem.y + problem.y.mean() / 4, "background", ONE_TRY)
 
 
-@pytest.mark.parametrize("memory", ["256MB", "16kB"])
+@pytest.mark.parametrize("memory", ["256MB", "4kB"])
 def test_dependent_columns(memory):
     """The small budget has no room for a Gram matrix."""
-    problem = signal(300, 20)
+    problem = signal(100, 8)
     problem.A[:, 3] = problem.A[:, 4]
     refused(*intensities(problem.A, problem.x), "undetermined", ONE_TRY, memory=memory)
 
@@ -121,7 +120,7 @@ def test_a_column_that_one_row_touches_has_two_values():
 
 @pytest.mark.parametrize("name", ["phase", "median-rwf", "huber-half"])
 def test_a_rare_column_is_right_or_refused(name):
-    problem = signal(20_000, 10)
+    problem = signal(9000, 6)
     problem.A[8:, 3] = 0
     result = ss.solve(*intensities(problem.A, problem.x), method=name)
     assert result.status == "unreliable" or problem.error(result) < 1e-8

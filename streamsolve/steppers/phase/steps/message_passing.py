@@ -23,11 +23,17 @@ _PATIENCE = 150
 _MAX_STEPS = 1500
 
 
-def expected_field(guess: Array, amplitude: Array, variance: float) -> Array:
-    """The mean of a Gaussian about `guess`, given that its modulus is `amplitude`."""
+def expected_field(guess: Array, amplitude: Array, variance: float) -> tuple[Array, Array]:
+    """The mean and variance of a Gaussian about `guess`, given that its modulus is `amplitude`."""
     sureness = amplitude * np.abs(guess) / variance
-    share = i1e(2 * sureness) / i0e(2 * sureness) if guess.dtype.kind == "c" else np.tanh(sureness)
-    return np.asarray(amplitude * share * phase_of(guess))
+    if guess.dtype.kind == "c":
+        share = i1e(2 * sureness) / i0e(2 * sureness)
+        # Near the end, rounding would leave nothing of the difference.
+        doubt = np.where(sureness < 1e6, 1 - share**2, 0.5 / sureness)
+    else:
+        share = np.tanh(sureness)
+        doubt = 1 - share**2
+    return amplitude * share * phase_of(guess), amplitude**2 * doubt
 
 
 @dataclass
@@ -114,10 +120,10 @@ class MessagePassing(Leg):
             guesses += _DAMPING * (state.guesses[at] - guesses)
         amplitudes = np.where(seen.usable, seen.amplitude, 0)
         guesses = np.where(seen.usable, guesses, 0)
-        fields = expected_field(guesses, amplitudes, state.variance)
+        fields, doubts = expected_field(guesses, amplitudes, state.variance)
         state.guesses[at], state.fields[at] = guesses, fields
         state.gaps[at] = np.abs(np.abs(seen.u) - seen.amplitude)
-        state.doubt += float(np.sum(amplitudes**2 - np.abs(fields) ** 2))
+        state.doubt += float(doubts.sum())
         state.sums += [units.combined(block, rows, part * seen.gain) for part in (fields, guesses)]
 
     def _project(self) -> None:
