@@ -31,7 +31,7 @@ RUNS = {
     "audit": (ss.MedianRWF(batch="full"), lambda: (A, NOISY), 3200, 0.01),
     "polish": (ss.Phase(), lambda: (A, NOISY), 5600, 0.01),
     "sides": (ss.Phase(), lambda: (A, np.column_stack([Y, NOISY])), 5600, 0.01),
-    "few-rows": (ss.Phase(), lambda: (A[:10], (A[:10] @ X) ** 2), 200, 1e-9),
+    "few-rows": (ss.Phase(), lambda: (A[:10], (A[:10] @ X) ** 2), 120, 1e-9),
     "background": (ss.Phase(), lambda: (A, Y + Y.mean()), 17_400, 1e-9),
     "stream": (ss.Phase(), lambda: (repeat((A, Y)),), 1200, 1e-9),
     "finished": (ss.Phase(), lambda: (A, NOISY), None, 0.01),

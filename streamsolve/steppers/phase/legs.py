@@ -18,6 +18,12 @@ _SAMPLE_ROWS = 8192
 _BYTES_PER_WORKING_ROW = 400
 
 
+def target_of(problem: Problem) -> float:
+    """The relative residual at which exact data count as fitted; 0 for never."""
+    tol = max(1e-11, 10 * problem.shape.precision) if problem.tol is None else problem.tol
+    return min(tol / 10, 1e-4)
+
+
 @dataclass
 class Finding:
     """What an audit made of z."""
@@ -60,7 +66,7 @@ class Work:
     z: Array
     units: Units
     target: float
-    """The median residual at which exact data count as fitted; 0 for never."""
+    """It is lowered from `target_of` if the rows prove ill-conditioned."""
     attempt: int = 0
     level: float = np.nan
     """The latest median of the amplitudes' residuals."""

@@ -11,13 +11,12 @@ from streamsolve._block import Array, Block
 from streamsolve._state import Tree, from_tree, to_tree
 from streamsolve.steppers.base import Claim, Outcome, Problem, Report, Stepper, Survey
 from streamsolve.steppers.phase.audit.verdict import NOT_YET, STUCK
-from streamsolve.steppers.phase.legs import Finding, Leg, Rival, Rounds, Tally, Work
+from streamsolve.steppers.phase.legs import Finding, Leg, Rival, Rounds, Tally, Work, target_of
 from streamsolve.steppers.phase.pilot import Pilot
 from streamsolve.steppers.phase.units import Units
 
 MakeLeg: TypeAlias = Callable[[Problem, Work], Leg]
 
-_LOOSEST_TARGET = 1e-4
 _HURRIED_PASSES = 100
 
 
@@ -76,10 +75,9 @@ class Recovery(Stepper):
         super().__init__(problem)
         self._alone = alone
         shape, self._strategy = problem.shape, strategy
-        tol = max(1e-11, 10 * shape.precision) if problem.tol is None else problem.tol
         z = np.zeros(shape.columns) if problem.x0 is None else problem.x0[:, 0]
         units = Units(np.ones(shape.columns), squared=squared)
-        work = Work(z.copy(), units, min(tol / 10, _LOOSEST_TARGET))
+        work = Work(z.copy(), units, target_of(problem))
         self.state = RecoveryState(work)
         self._leg: Leg | None = None
         self._begin_attempt()

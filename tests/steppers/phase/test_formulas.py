@@ -38,7 +38,14 @@ def paper_term(rule, u, y, e=0.4):
     }[rule]
 
 
-PAPER_RULES = [rules.RWF, rules.TWF, rules.TANH_WFL, rules.TANH_WFQ, rules.RTANH_WFL, rules.RTANH_WF]
+PAPER_RULES = [
+    rules.RWF,
+    rules.TWF,
+    rules.TANH_WFL,
+    rules.TANH_WFQ,
+    rules.RTANH_WFL,
+    rules.RTANH_WF,
+]
 
 
 @pytest.mark.parametrize("rule", PAPER_RULES)

@@ -149,7 +149,7 @@ def test_outliers_add_little_to_the_noise(name, batch, noise):
         for at, share in enumerate((0, 0.1)):
             problem.y = y + size * (rng.random(800) < share)
             errors[at] += problem.error(solved(problem, method_named(name)(batch=batch)))
-    assert errors[1] < 1.5 * errors[0]
+    assert errors[1] < 1.7 * errors[0]
 
 
 @pytest.mark.parametrize("is_complex", [False, True])

@@ -104,10 +104,10 @@ def test_a_papers_method_names_a_background():
     refused(problem.A, problem.y + problem.y.mean() / 4, "background", ONE_TRY)
 
 
-@pytest.mark.parametrize("memory", ["256MB", "4kB"])
+@pytest.mark.parametrize("memory", ["256MB", "12kB"])
 def test_dependent_columns(memory):
     """The small budget has no room for a Gram matrix."""
-    problem = signal(100, 8)
+    problem = signal(60, 14)
     problem.A[:, 3] = problem.A[:, 4]
     refused(*intensities(problem.A, problem.x), "undetermined", ONE_TRY, memory=memory)
 

@@ -18,7 +18,7 @@ from streamsolve.steppers.phase.audit.fit import NO_FIT, Fit, Sample, fault_of, 
 from streamsolve.steppers.phase.audit.leftover import Leftover
 from streamsolve.steppers.phase.audit.structure import Structure
 from streamsolve.steppers.phase.camera import LOOSE_ERROR, MAX_ERROR
-from streamsolve.steppers.phase.legs import NO_USABLE_ROWS, Finding, Leg, Work
+from streamsolve.steppers.phase.legs import NO_USABLE_ROWS, Finding, Leg, Work, target_of
 from streamsolve.steppers.phase.units import Measured
 
 _ROWS_PER_UNKNOWN = 4
@@ -255,7 +255,7 @@ class Audit(Leg):
         if work.rows_averaged:
             behind = min(behind, work.rows_averaged)
         length, exact = float(np.linalg.norm(work.z)) or 1.0, self._is_exact
-        if exact and refit.move > 10 * work.target * length:
+        if exact and refit.move > 10 * target_of(self.problem) * length:
             self.give_up(NOT_YET)
             return
         # Rows that z was not fitted to explain some of their own noise.

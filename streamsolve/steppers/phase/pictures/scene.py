@@ -9,6 +9,7 @@ import numpy as np
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.phase.camera import Camera, estimate_camera
+from streamsolve.steppers.phase.legs import target_of
 from streamsolve.steppers.phase.pictures.optics import Piece, pieces
 
 _WITNESSES = 256
@@ -154,12 +155,6 @@ class Stage(ABC):
         return estimate_camera(
             readings, predicted, scene.background, scene.unit, scene.fitted, floor
         )
-
-
-def target_of(problem: Problem) -> float:
-    """The relative residual at which exact frames count as fitted; 0 for never."""
-    tol = max(1e-11, 10 * problem.shape.precision) if problem.tol is None else problem.tol
-    return min(tol / 10, 1e-4)
 
 
 def piece_pixels(problem: Problem) -> int:

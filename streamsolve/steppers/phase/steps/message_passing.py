@@ -133,7 +133,8 @@ class MessagePassing(Leg):
         if work.level < 0.9 * state.best_level:
             state.best_level, state.best_at = work.level, state.steps
         stuck = state.steps - state.best_at > _PATIENCE or state.steps >= _MAX_STEPS
-        self.done = stuck or work.level <= max(work.target, 1e-14)
+        # So few rows are ill-conditioned, and the last digits come quickly.
+        self.done = stuck or work.level <= max(work.target / 30, 1e-14)
         if self.done:
             return
         alpha = float(np.clip(state.doubt / state.usable / state.variance, 1e-9, _MOST_DOUBT))
