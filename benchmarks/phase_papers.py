@@ -87,7 +87,8 @@ def noise(paper_size: bool) -> Experiment:
 
 
 def tanh(paper_size: bool) -> Experiment:
-    columns, trials, ratios = *((1000, 20) if paper_size else (200, 5)), (1.5, 1.7, 2.0, 2.5)
+    columns, trials = (1000, 20) if paper_size else (200, 5)
+    ratios = 1.2, 1.3, 1.5, 1.7, 2.0, 2.5
 
     def draw(ratio: float, rng: Rng) -> Problem:
         return with_outliers(rng, columns, round(ratio * columns), 0)
@@ -95,6 +96,7 @@ def tanh(paper_size: bool) -> Experiment:
     methods = {
         "tanh-wfl, paper's start": ss.TanhWFL(start="tanh"),
         "tanh-wfq, paper's start": ss.TanhWFQ(start="tanh"),
+        "rtanh-wf, paper's start": ss.RTanhWF(start="tanh"),
         "rtanh-wfl, paper's start": ss.RTanhWFL(start="tanh"),
         "phase": "phase",
     }

@@ -12,8 +12,6 @@ from streamsolve._block import Array, Matrix, precision_of
 Span: TypeAlias = tuple[int, int]
 """Rows from `start` up to `stop`."""
 
-Catalog: TypeAlias = Any
-
 NUMERIC_KINDS = "biufc"
 UNNAMED = "array"
 """The name of a file's only array, where the format gives it none."""

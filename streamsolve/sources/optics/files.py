@@ -1,7 +1,7 @@
 """Recognising a file of frames: `intensities`, beside `masks` or `probe` and `positions`."""
 
 from streamsolve._errors import StreamsolveError, listing
-from streamsolve.sources.arrays.contract import Catalog
+from streamsolve.sources.arrays.catalog import Catalog
 from streamsolve.sources.optics.coded import CodedDiffraction
 from streamsolve.sources.optics.frames import FrameSource, read_whole
 from streamsolve.sources.optics.ptychography import Ptychography

@@ -12,7 +12,7 @@ from streamsolve._errors import StreamsolveError
 from streamsolve.steppers.base import Needs, Problem, Report, Stepper
 from streamsolve.steppers.phase.audit.verdict import Audit, fit_floor
 from streamsolve.steppers.phase.calibration import Calibration, Whitening
-from streamsolve.steppers.phase.legs import Work
+from streamsolve.steppers.phase.legs import Doubt, Work
 from streamsolve.steppers.phase.method import (
     PhaseMethod,
     dense_pilot_rows,
@@ -38,14 +38,14 @@ _SMALL_SYSTEM_ENTRIES = 100_000
 @dataclass(frozen=True)
 class _Tactic:
     start: StartName | None
-    """None to polish the last attempt's z further."""
+    """None to give the last attempt's z an imaginary part, and polish that."""
     stepper: SweepRule | FlowRule | None
     """None for message passing."""
     whitened: bool = False
     thinned: bool = False
     complex_x: bool = False
     dark_is_background: bool = False
-    challenges: bool = False
+    answers: Doubt = Doubt.NONE
 
 
 _TIGHT = SweepRule(rules.RWF, step=1.0, threshold=2.0)
@@ -79,10 +79,10 @@ _FEWEST_ROWS = (
     _Tactic("optimal", _ANNEALED, whitened=True),
 )
 _MESSAGES = (_Tactic("optimal", None), _Tactic("optimal", None, thinned=True))
-_IN_GLARE = _Tactic("optimal", _GENTLE, whitened=True, dark_is_background=True, challenges=True)
+_IN_GLARE = _Tactic("optimal", _GENTLE, whitened=True, dark_is_background=True, answers=Doubt.ANY)
 _COMPLEX = (
-    _Tactic(None, None, whitened=True, complex_x=True, challenges=True),
-    _Tactic("optimal", _CAUTIOUS, whitened=True, complex_x=True, challenges=True),
+    _Tactic(None, None, whitened=True, answers=Doubt.IMAGINARY_PART),
+    _Tactic("optimal", _CAUTIOUS, whitened=True, complex_x=True, answers=Doubt.ANY),
     replace(_IN_GLARE, complex_x=True),
     _Tactic("tanh", _TIGHT, whitened=True, complex_x=True),
 )
@@ -130,7 +130,7 @@ class Phase(PhaseMethod):
         audit = partial(Audit, compares=True)
         if tactic.start is None:
             further = StreamPolish if shape.rows is None else Polish
-            return Attempt(whitening, [further, audit], complex_x=True, challenges=True)
+            return Attempt(whitening, [further, audit], complex_x=True, answers=tactic.answers)
         calibration = partial(Calibration, dark_is_background=tactic.dark_is_background)
         opening: list[MakeLeg] = [calibration, *whitening]
         if turn >= 0:
@@ -139,7 +139,7 @@ class Phase(PhaseMethod):
             return Attempt(opening, [Audit])
         complex_x = tactic.complex_x or (turn < 0 and bool(np.asarray(problem.x0).imag.any()))
         polish = partial(Polish, robust=_rows_per_unknown(shape) >= _FEWEST_ROWS_PER_UNKNOWN)
-        attempt = partial(Attempt, opening, complex_x=complex_x, challenges=tactic.challenges)
+        attempt = partial(Attempt, opening, complex_x=complex_x, answers=tactic.answers)
         if not isinstance(tactic.stepper, SweepRule):
             steps = partial(Flow, rule=tactic.stepper) if tactic.stepper else MessagePassing
             return attempt([steps, polish, audit])
@@ -183,6 +183,6 @@ def _tactics(problem: Problem) -> list[_Tactic]:
     # Small systems have the most false minima, and cost the least to try again.
     if shape.rows is not None and shape.rows * shape.columns <= _SMALL_SYSTEM_ENTRIES:
         tactics += [
-            replace(tactic, thinned=True, challenges=False) for tactic in tactics if tactic.start
+            replace(tactic, thinned=True, answers=Doubt.NONE) for tactic in tactics if tactic.start
         ]
     return tactics

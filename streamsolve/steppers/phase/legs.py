@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from enum import IntEnum
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -24,6 +25,14 @@ def target_of(problem: Problem) -> float:
     return min(tol / 10, 1e-4)
 
 
+class Doubt(IntEnum):
+    """Which other models of the light may fit better than one that passed its audit."""
+
+    NONE = 0
+    IMAGINARY_PART = 1
+    ANY = 2
+
+
 @dataclass
 class Finding:
     """What an audit made of z."""
@@ -33,8 +42,7 @@ class Finding:
     warnings: list[str]
     final: bool = False
     """The fault lies in the rows, so no other attempt could do better."""
-    contested: bool = False
-    """Solved, but another model of the light may fit better."""
+    doubt: Doubt = Doubt.NONE
 
 
 @dataclass

@@ -11,7 +11,16 @@ from streamsolve._block import Array, Block
 from streamsolve._state import Tree, from_tree, to_tree
 from streamsolve.steppers.base import Claim, Outcome, Problem, Report, Stepper, Survey
 from streamsolve.steppers.phase.audit.verdict import NOT_YET, STUCK
-from streamsolve.steppers.phase.legs import Finding, Leg, Rival, Rounds, Tally, Work, target_of
+from streamsolve.steppers.phase.legs import (
+    Doubt,
+    Finding,
+    Leg,
+    Rival,
+    Rounds,
+    Tally,
+    Work,
+    target_of,
+)
 from streamsolve.steppers.phase.pilot import Pilot
 from streamsolve.steppers.phase.units import Units
 
@@ -29,8 +38,8 @@ class Attempt:
     pilot_rows: int = 0
     complex_x: bool = False
     """Even though the rows are real."""
-    challenges: bool = False
-    """It is made even if an earlier attempt was solved, so long as that one is contested."""
+    answers: Doubt = Doubt.NONE
+    """It is made even after an attempt that was solved, if that one left so much doubt."""
 
 
 class Strategy(Protocol):
@@ -57,7 +66,7 @@ class RecoveryState:
     leg: Any = None
     """The current leg's state, in a dump."""
     best: Work | None = None
-    """The attempt that came closest, or that was solved but is contested."""
+    """The attempt that came closest, or that was solved but is in doubt."""
     claim: Claim | None = None
 
 
@@ -201,10 +210,10 @@ class Recovery(Stepper):
         best, number = self.state.best, self.state.work.attempt + 1
         if best is None or best.finding is None:
             return number
-        if best.finding.solved and not best.finding.contested:
+        if best.finding.solved and not best.finding.doubt:
             return None
         while plan := self._strategy._attempt(self.problem, number):
-            if plan.challenges or not best.finding.solved:
+            if Doubt.NONE < plan.answers <= best.finding.doubt or not best.finding.solved:
                 return number
             number += 1
         return None

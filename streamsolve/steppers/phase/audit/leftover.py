@@ -40,7 +40,8 @@ class Leftover:
             total += (rows.conj().T * own) @ rows
         self.totals += weights.sum(axis=1)
 
-    def stands_out(self) -> bool:
+    def signs(self) -> tuple[bool, bool]:
+        """Whether a direction hints at a signal, and whether one proves it."""
         (rows, total, _), (plain, weighted, squared) = self.totals, self.sums
         n, mean = len(plain), total / max(rows, 1)
         ridge = 1e-9 * np.eye(n) * np.trace(squared).real / n
@@ -49,9 +50,9 @@ class Leftover:
             variance = squared - 2 * mean * weighted + mean**2 * plain + ridge
             values, vectors = eigh(weighted - mean * plain, variance)
         except (LinAlgError, ValueError):
-            return False
+            return False, False
         leading = vectors[:, -1]
         score = values[-1] / np.sqrt((leading.conj() @ plain @ leading).real)
         # The edge of a random matrix's spectrum, with room for that of a small one to wander.
         edge = (2 * np.sqrt(n) + 3) / np.sqrt(rows) + 2 * n / rows
-        return bool(score > _BEYOND_CHANCE * edge)
+        return bool(score > 2 * np.sqrt(n / rows)), bool(score > _BEYOND_CHANCE * edge)

@@ -43,8 +43,10 @@ def lead(work: Work, readings: Array, ours: Array, theirs: Array, share: float) 
         variances = rival.camera.variances(between * ratio + shift) / ratio**2
     own, other = (np.fmin((readings - p) ** 2 / variances, _WORST_COST) for p in (ours, theirs))
     by_chance = _freedom(work.z, units.background) - _freedom(rival.z, rival.units.background)
+    # A part of the rows shows that gain only roughly, which must not favour the larger model.
+    unsure = 4 * np.sign(by_chance) * np.sqrt(share * (1 - share) * abs(by_chance))
     clear = SIGNIFICANT**2 + share * len(work.z)
-    return float((np.sum(other - own) - share * by_chance) / clear)
+    return float((np.sum(other - own) - share * by_chance - unsure) / clear)
 
 
 def _freedom(z: Array, background: float) -> float:

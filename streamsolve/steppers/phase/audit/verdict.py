@@ -18,7 +18,7 @@ from streamsolve.steppers.phase.audit.fit import NO_FIT, Fit, Sample, fault_of, 
 from streamsolve.steppers.phase.audit.leftover import Leftover
 from streamsolve.steppers.phase.audit.structure import Structure
 from streamsolve.steppers.phase.camera import LOOSE_ERROR, MAX_ERROR
-from streamsolve.steppers.phase.legs import NO_USABLE_ROWS, Finding, Leg, Work, target_of
+from streamsolve.steppers.phase.legs import NO_USABLE_ROWS, Doubt, Finding, Leg, Work, target_of
 from streamsolve.steppers.phase.units import Measured
 
 _ROWS_PER_UNKNOWN = 4
@@ -28,7 +28,7 @@ _SKETCHED_ROWS = 400
 _SKETCH_SIZE = 12
 _MAX_EXPLAINED = 0.3
 _RIVAL_SHARE = 0.8
-_ROWS_THAT_SHOW_A_LEFTOVER = 40
+_ROWS_THAT_SHOW_A_LEFTOVER = 14
 """For each unknown."""
 _CONTESTED_ERROR = 0.05
 """Under so much noise, a wrong model's residuals could hide."""
@@ -39,7 +39,7 @@ _RIVAL = (
 )
 _CONJUGATE = "The rows are real and x is complex, so it is known only up to conjugation."
 _MAY_BE_COMPLEX = (
-    "A real x fits. Through real rows, a weak imaginary part would pass for background or noise."
+    "A real x fits. Through real rows, a weak imaginary part would pass for so much noise."
 )
 NOT_YET = "The rows fit, but they are too ill-conditioned to pin x down to the tolerance."
 STUCK = "Every reading is the same, as from a dead or stuck pixel, so b says nothing about x."
@@ -238,15 +238,20 @@ class Audit(Leg):
         by_chance = (2 * np.sqrt(len(self._columns)) + 3) / np.sqrt(state.fit.rows_behind)
         return bool(off_line > max(by_chance * noise.intensity, 100 * self._floor))
 
-    def _is_contested(self, error: float) -> bool:
-        assert self.state.fit is not None
+    def _doubt(self, error: float, hinted: bool) -> Doubt:
+        """It is `hinted` if the residuals may hold a second signal."""
+        fit = self.state.fit
+        assert fit is not None
+        if self._is_exact:
+            return Doubt.NONE
+        if fit.lacks_dark_rows or error > _CONTESTED_ERROR or (hinted and not self.is_complex):
+            return Doubt.ANY
         if self.is_complex:
-            may_be_either = self._is_widened() and not self._is_plainly_complex()
-        else:
-            is_few = self.state.fit.rows_behind < _ROWS_THAT_SHOW_A_LEFTOVER * self._free
-            may_be_either = is_few or self.work.units.background > 0
-        is_open = may_be_either or self.state.fit.lacks_dark_rows or error > _CONTESTED_ERROR
-        return is_open and not self._is_exact
+            is_open = self._is_widened() and not self._is_plainly_complex()
+            return Doubt.ANY if is_open else Doubt.NONE
+        is_unseen = self.state.leftover is None and self.work.units.background > 0
+        is_few = fit.rows_behind < _ROWS_THAT_SHOW_A_LEFTOVER * self._free
+        return Doubt.IMAGINARY_PART if is_unseen or is_few else Doubt.NONE
 
     def _judge(self, refit: Refit, unmet: Array) -> None:
         state, work, fit = self.state, self.work, self.state.fit
@@ -263,7 +268,8 @@ class Audit(Leg):
         if not (exact or self._penalised) and refit.explained - by_chance > _MAX_EXPLAINED:
             self.give_up("x stopped short of the best fit: the residuals still hold signal.")
             return
-        if state.leftover is not None and state.leftover.stands_out():
+        hinted, stands_out = state.leftover.signs() if state.leftover else (False, False)
+        if stands_out:
             self.give_up(
                 "The residuals hold a second signal: x is a false minimum, or the light is not "
                 "coherent."
@@ -284,7 +290,7 @@ class Audit(Leg):
         message = f"Solved up to a global {up_to}, with a relative error of about {error:.0e}."
         notes = self._notes(unmet, error)
         work.finding, self.done = (
-            Finding(True, message, notes, contested=self._is_contested(error)),
+            Finding(True, message, notes, doubt=self._doubt(error, hinted)),
             True,
         )
 
@@ -293,8 +299,7 @@ class Audit(Leg):
         is_complex = self._is_widened() or (self.is_complex and self._is_plainly_complex())
         if is_complex and not self.state.has_imaginary_part:
             notes.append(_CONJUGATE)
-        could_hide = work.units.background > 0 or error > LOOSE_ERROR
-        if could_hide and not (self.is_complex or self._is_exact):
+        if error > LOOSE_ERROR and not self.is_complex:
             notes.append(_MAY_BE_COMPLEX)
         if error > LOOSE_ERROR:
             notes.append(f"The noise leaves x uncertain by about {error:.0%}.")
