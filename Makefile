@@ -17,6 +17,7 @@ lint: .venv/installed
 	.venv/bin/mypy
 
 # The demo, with each core dependency at the lower bound that pyproject.toml declares.
+# Some of those have no wheels past Python 3.12.
 lowest: .venv-lowest/installed
 	NUMBA_CACHE_DIR=.venv-lowest/numba .venv-lowest/bin/streamsolve demo
 	.venv-lowest/bin/streamsolve solve --help > /dev/null

@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,18 @@ def test_fit(as_matrix):
     assert SYSTEM.error(model.coef_) < 1e-9 and model.intercept_ == pytest.approx(7)
     assert np.array_equal(model.outliers_, SYSTEM.bad) and model.status_ == "converged"
     assert np.allclose(model.predict(as_matrix(X)), X @ SYSTEM.x + 7)
+
+
+def test_masked_values_and_rows_of_no_weight_are_not_data():
+    hidden = np.arange(len(y)) % 5 < 3
+    rival, holes = np.where(hidden, X[:, 0], y), np.outer(hidden, [0, 1, 0, 0])
+    for arguments in (
+        (X, np.ma.array(rival, mask=hidden)),
+        (np.ma.array(X, mask=holes), rival),
+        (X, rival, 1.0 - hidden),
+    ):
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            assert SYSTEM.error(RobustRegressor().fit(*arguments).coef_) < 1e-9
 
 
 def test_missing_values_and_several_targets():
