@@ -20,6 +20,7 @@ BATCH_ROWS = 100
 BATCHES = 120
 FAULT = range(35, 50)
 CHANGE = 80
+COLUMNS = ["fuel", "inlet", "pressure"]
 # Steam flow, from a constant, the fuel (kg/h), the inlet (°C) and the pressure (Pa).
 BEFORE = np.array([12.0, 0.8, 0.15, -2e-5])
 AFTER = np.array([9.0, 0.65, 0.15, -2e-5])
@@ -30,7 +31,8 @@ def readings(batch):
     A = rng.normal([1, 60, 80, 4e5], [0, 10, 5, 5e4], (BATCH_ROWS, 4))
     b = A @ (BEFORE if batch < CHANGE else AFTER) + rng.normal(0, 0.05, BATCH_ROWS)
     wrong = rng.random(BATCH_ROWS) < (1 if batch in FAULT else 0.1)
-    return A, np.where(wrong, rng.uniform(-200, 200, BATCH_ROWS), b)
+    table = np.c_[A[:, 1:], np.where(wrong, rng.uniform(-200, 200, BATCH_ROWS), b)]
+    return [dict(zip([*COLUMNS, "steam"], row, strict=True)) for row in table.tolist()]
 
 
 def call(method, url, body=None):
@@ -62,11 +64,10 @@ def main():
     url = f"{options.url}/v1/streams/{options.stream}"
 
     # The stream says how many rows it holds, so this program too may be stopped and run again.
-    stream, said = call("PUT", url, {"n": 4, "half_life": 5000}), None
+    settings = {"columns": COLUMNS, "rhs": "steam", "intercept": True, "half_life": 5000}
+    stream, said = call("PUT", url, settings), None
     for batch in range(stream["rows"] // BATCH_ROWS, BATCHES):
-        A, b = readings(batch)
-        rows = {"A": A.tolist(), "b": b.tolist()}
-        receipt = call("POST", f"{url}/rows?offset={batch * BATCH_ROWS}", rows)
+        receipt = call("POST", f"{url}/rows?offset={batch * BATCH_ROWS}", readings(batch))
         stream = call("GET", url)
         if (news := (stream["status"], stream["changes"])) != said:
             said, bad = news, len(receipt["outliers"])

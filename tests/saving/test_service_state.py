@@ -4,12 +4,14 @@ To add the present format's file: `python -m tests.saving.test_service_state`.
 """
 
 import shutil
+import sqlite3
 from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+from streamsolve.saving.container import StoredFormat
 from streamsolve.saving.service import STATE_VERSION
 from streamsolve.service.ingest.batch import Batch
 from streamsolve.service.jobs.queue import Jobs
@@ -33,6 +35,17 @@ def test_a_state_of_format_1_opens(tmp_path):
         jobs = Jobs(store, tmp_path, None)
         assert [job.state for job in jobs.all()] == ["done", "queued"]
         np.testing.assert_allclose(jobs.get(jobs.all()[0].id).result["x"], [1, 2], atol=0.002)
+
+
+def test_a_message_that_format_1_took_is_not_taken_again(tmp_path):
+    shutil.copy(STORED / "service-v1.db", tmp_path / "service.db")
+    rows = np.array([[1.0, 1, 3]])
+    entry = StoredFormat("journal entry").to_bytes({"rows": rows, "delivery": "7:abc"})
+    with closing(sqlite3.connect(tmp_path / "service.db")) as db, db:
+        db.execute("INSERT INTO journal (stream, entry) VALUES ('boiler', ?)", [entry])
+    with closing(Store(tmp_path / "service.db")) as store:
+        receipt = Streams(store).get("boiler").append(Batch(rows), Delivery(7, "abc", again=True))
+        assert (receipt.rows, receipt.skipped) == (651, 1)
 
 
 def plug_rows(start, stop):
