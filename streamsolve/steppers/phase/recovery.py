@@ -246,6 +246,10 @@ class Recovery(Stepper):
     def finish(self, stream_ended: bool) -> None:
         """Rows that stop inside the first pilot are all at hand, and are solved as stored rows."""
         state, pilot = self.state, self.state.pilot
+        if stream_ended and state.best and _is_solved(state.best):
+            self._leg = None
+            self._conclude()
+            return
         if state.best and not self._is_closest(state.work):
             state.work, self._leg = replace(state.best, finding=None), None
         if pilot is None or state.work.attempt:
