@@ -7,12 +7,14 @@ import math
 import re
 import reprlib
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache, partial
 from io import StringIO
 from typing import Any, TypeAlias
 
 import numpy as np
+from pydantic_core import from_json
 
 from streamsolve._block import Array
 from streamsolve._errors import StreamsolveError
@@ -115,11 +117,11 @@ def _unescaped(text: str) -> str:
 
 
 def _numbers(values: Sequence[Any], name: str, gaps: Collection[str], first_row: int) -> Array:
-    try:
-        if "_" not in "".join(values):
-            return np.fromiter(map(float, values), float, len(values))
-    except (TypeError, ValueError):
-        pass
+    # Plain numbers are JSON too, whose parser is several times as fast as float.
+    with suppress(TypeError, ValueError, OverflowError):
+        numbers = from_json(f"[{','.join(values)}]")
+        if len(numbers) == len(values) and {float, int}.issuperset(map(type, numbers)):
+            return np.array(numbers, float)
     return as_numbers([_untyped(value) for value in values], name, gaps, first_row)
 
 

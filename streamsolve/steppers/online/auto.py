@@ -21,7 +21,7 @@ from streamsolve.steppers.online.sweep import BATCH_ROWS, sweep
 MAX_COLUMNS = 2000
 _MOST_CHANGES = 100
 _LONGEST_CALM = 256
-_NEAR_MISSES = (4, 2048)
+_NEAR_MISSES = (4, 8192)
 """The least and the most that call for the noise model to be fitted again."""
 
 
@@ -144,7 +144,7 @@ class AutoTracker:
                 g["near_miss_limit"] = np.clip(limit, *_NEAR_MISSES)
         is_plain = state.noise.is_even and g["cut"] == CUT and not g["stride"]
         wait = (
-            min(age, 128 * len(state.recent)) if is_plain else min(age / 8, 16 * len(state.recent))
+            min(age, 256 * len(state.recent)) if is_plain else min(age / 8, 16 * len(state.recent))
         )
         g["near_misses"], g["refit_at"] = 0, g["seen"] + max(wait, self._mature)
 
