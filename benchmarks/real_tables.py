@@ -30,7 +30,7 @@ Answer = tuple[Array, Array]
 LMROB = """
 library(robustbase); set.seed(1)
 for (path in commandArgs(TRUE)) try({
-  table <- read.table(path); fit <- suppressWarnings(lmrob(V1 ~ ., table, setting = "KS2014"))
+  table <- read.table(path); fit <- suppressWarnings(lmrob(V1 ~ ., table, k.max = 1000))
   if (fit$converged) write(c(fit$scale, fitted(fit)), paste0(path, ".fit"), 1)
 }, silent = TRUE)
 """

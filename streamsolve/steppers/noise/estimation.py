@@ -138,7 +138,9 @@ def _with_growth(rows: _Rows, even: Noise) -> Noise:
         # Relative to the model's own variances, or groups that are quiet by luck would decide.
         expected = variances if noise is even else np.sqrt(variances * (powers @ noise.growth))
         expected = np.maximum(expected, 1e-6 * np.median(expected))
-        growth = nnls(powers / expected[:, None], variances / expected, maxiter=100)[0]
+        if not np.isfinite(system := np.c_[powers, variances] / expected[:, None]).all():
+            return even
+        growth = nnls(system[:, :-1], system[:, -1], maxiter=100)[0]
         noise = replace(
             even, growth=tuple(map(float, np.maximum(growth, [1e-12, 0, 0]))), unit=unit
         )

@@ -20,6 +20,8 @@ _SMALL_SAMPLE_ALARMS = 1e-4
 _TAIL_ALARMS = 0.005
 """The share of rows that a heavy tail may leave just past the cut."""
 _RING = 1.5
+_CROWDED = 0.04
+"""With this share of the rows just past it, a cut is inside a tail, even one that thins slowly."""
 _M_STEPS = 20
 _GOLDEN = (5**0.5 - 1) / 2
 _GAP = 0.15
@@ -95,11 +97,18 @@ def tail_cut(ratios: Array, cut: float = CUT) -> float:
     That is how heavy-tailed noise looks. Corruption lies flat, or apart in a heap of its own.
     """
     ordered = np.sort(ratios)
+
+    def rings(width: float) -> Array:
+        """Each is `width` times as wide as the last, so equal counts mean a falling density."""
+        return np.diff(np.searchsorted(ordered, cut * width ** np.arange(-1, 3)))
+
     while True:
-        inside, past, beyond = np.diff(np.searchsorted(ordered, cut * _RING ** np.arange(-1, 3)))
-        # Each ring is half as wide again as the last, so equal counts mean a falling density.
-        thins_out = _RING * inside >= past and past - beyond > np.sqrt(past + beyond)
-        if not thins_out or past < max(_TAIL_ALARMS * len(ordered), 5):
+        inside, past, beyond = rings(_RING)
+        falls_fast = _RING * inside >= past and past - beyond > np.sqrt(past + beyond)
+        falls_fast &= past >= max(_TAIL_ALARMS * len(ordered), 5)
+        inside, past, beyond = rings(_RING**2)
+        falls = _RING**2 * inside >= past and beyond < 1.6 * past
+        if not (falls_fast or (falls and past > max(_CROWDED * len(ordered), 10))):
             return cut
         cut *= np.sqrt(_RING)
 

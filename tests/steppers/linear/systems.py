@@ -124,6 +124,7 @@ SOLVABLE = {
     "loud-and-clean": lambda r: plant(r, gaussian(r), 0.0, noise=0.3),
     "70-percent": lambda r: plant(r, gaussian(r), 0.7, noise=0.01),
     "85-percent": lambda r: plant(r, gaussian(r), 0.85),
+    "half-of-few-rows": lambda r: plant(r, gaussian(r, 500, 50), np.arange(500) < 250, noise=0.01),
     "phantom-45": lambda r: plant(r, gaussian(r), 0.45, "phantom", 0.01),
     "shift-45": lambda r: plant(r, with_ones(gaussian(r)), 0.45, "shift", 0.01),
     "stuck-45": lambda r: plant(r, gaussian(r), 0.45, "stuck", 0.05),

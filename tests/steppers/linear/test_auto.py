@@ -285,3 +285,14 @@ def test_a_majority_of_missing_values_is_no_cause_for_doubt():
     system = planted(500, 3, bad=0.6, size=np.nan)
     result = ss.solve(system.A, system.b)
     assert (result.status, result.warnings) == ("converged", [])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("varied", ["rows", "entries", "columns", "b"])
+def test_numbers_of_every_size_get_a_verdict(varied):
+    for seed in range(8):
+        rng, system = np.random.default_rng(seed), planted(60, 3, noise=0.01, seed=seed)
+        sizes = 10.0 ** rng.choice([-300, -150, -20, 0, 0, 0, 20, 130, 300], (60, 3))
+        for_a = {"rows": sizes[:, :1], "entries": sizes, "columns": sizes[0], "b": 1}[varied]
+        result = ss.solve(system.A * for_a, system.b * (sizes[:, 0] if varied in "rows b" else 1))
+        assert result.status == "unreliable" or np.isfinite(result.x).all()

@@ -116,7 +116,8 @@ class DenseAuto(Stepper):
         """Trust rows up to somewhat longer than any that the fits of `block` know to be good."""
         best = max(fits.values(), key=lambda fit: fit.mass)
         assert best.root is not None
-        self._draw_sketch(block, best.root, best.unseen, best.trusted)
+        with np.errstate(all="ignore"):
+            self._draw_sketch(block, best.root, best.unseen, best.trusted)
         lengths = self._lengths(block)
         for k, fit in fits.items():
             sides[k].reach = FAR * float(lengths[fit.trusted].max(initial=1) if fit.mass else 1)

@@ -38,7 +38,7 @@ def settle_far_rows(sample: Sample, candidate: Candidate) -> tuple[Sample, Candi
     lengths, plausible = sample.lengths / sample.whitening.far, plausible_rows(sample, candidate)
     far = np.flatnonzero(lengths > 1)
     far = far[np.argsort(lengths[far])]
-    usual = 0.75 * plausible[lengths <= 1].mean()
+    usual = 0.75 * plausible[lengths <= 1].sum() / max(len(lengths) - len(far), 1)
     sound = plausible[far] & (np.cumsum(plausible[far]) >= usual * np.arange(1, len(far) + 1))
     if sound.any():
         sample = replace(sample, reach=1.01 * float(lengths[far[sound][-1]]))

@@ -15,6 +15,8 @@ from streamsolve.steppers.rows import row_norms
 
 _POLISH_STEPS = 40
 _FEW_SPARE_ROWS = 30
+_MOST_LUCK = 3
+"""A core that is tighter still, against the S-estimate's scale, is not tight by chance."""
 _COMPLEX_M_SCALE = 0.82
 """Turns the M-scale of complex Gaussian moduli into their root mean square."""
 _LITTLE_LEVERAGE = 0.05
@@ -99,7 +101,7 @@ class Sample:
         """Whitened again so that the masked rows, at full weight, are alike in every direction."""
         weights = np.sqrt(np.where(rows, 1, 1e-2 * np.minimum(self.votes, 1)))
         triangle = np.linalg.qr(self.Z * weights[:, None], mode="r")
-        forward = np.ascontiguousarray(self.whitening.forward @ np.linalg.inv(triangle))
+        forward = np.ascontiguousarray(self.whitening.forward @ np.linalg.pinv(triangle, 1e-100))
         Z = self.A @ forward * self.gains[:, None]
         lengths = np.maximum(row_norms(Z) ** 2, 1e-300)
         typical = float(np.median(lengths[self.counted]))
@@ -166,7 +168,7 @@ class Sample:
         if not (self.steady_scale > 0 and scale > 0):
             return scale
         trust = min(_FEW_SPARE_ROWS / max(self.counted.sum() - self.rank, 1), 1)
-        return float(scale * (self.steady_scale / scale) ** trust)
+        return float(scale * min(self.steady_scale / scale, _MOST_LUCK) ** trust)
 
     def moved(self, candidate: Candidate, x: Array) -> Candidate:
         return self.assess(x, candidate.scale if candidate.is_minority else None)

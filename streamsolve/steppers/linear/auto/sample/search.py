@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import gammaln
 
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.sample.diagnosis import explained
 from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
-from streamsolve.steppers.linear.auto.sample.starts import starts
+from streamsolve.steppers.linear.auto.sample.starts import central_start, starts
 from streamsolve.steppers.noise.model import bisquare
 from streamsolve.steppers.noise.scale import S_WIDTH, clean_scale, has_gap, spread
 
@@ -18,7 +19,8 @@ TIGHT = 0.03
 MEDIAN_WIDTH = S_WIDTH / 0.6745
 """The S-estimator's width, in median residuals."""
 _TRIAL_STEPS = 12
-_SHARES = (0.35, 0.25, 0.17, 0.12, 0.08)
+_SHARES = (0.35, 0.25, 0.17, 0.12, 0.08, 0.04)
+_PAST_HALF = 0.6
 _GARBAGE = 0.5
 """Of b's spread."""
 _WEAK = 0.1
@@ -53,7 +55,9 @@ def minority(
     Those must be garbage. Where x predicts them well enough, they are ordinary rows, and the core
     is a group that meets some identity.
     """
-    if sample.is_exact(best) or best.scale <= 0.2 * _GARBAGE * sample.signal(best):
+    # A scale that barely holds half the rows may have been stretched to hold them.
+    is_tight = best.scale <= 0.2 * _GARBAGE * sample.signal(best)
+    if (is_tight and best.inside.mean() > _PAST_HALF) or sample.is_exact(best):
         return None
     some = _at_most(sample, pilot_rows(sample.rank), rng)
     for x, share in _narrowing(some, found):
@@ -67,11 +71,14 @@ def minority(
             continue
         core = some.polish(some.assess(x, scale), _TRIAL_STEPS)
         spare = some.sizes(core.residual)
+        # The median row, or one a little past a core that is nearly half.
+        place = np.clip(np.mean(spare <= core.width) + 0.1, 0.5, _PAST_HALF)
+        others = float(np.quantile(spare, place)) / 0.6745
         if (
-            core.scale < 0.1 * best.scale
-            and best.scale > _GARBAGE * some.signal(core)
+            others > max(10 * core.scale, _GARBAGE * max(some.signal(core), sample.signal(best)))
+            and core.scale < 0.5 * best.scale
             and has_gap(spare, core.scale)
-            and (spare <= core.width).sum() >= some.rank + 10
+            and _is_beyond_luck(some, int((spare <= core.width).sum()), others / core.scale)
             and not _is_trivial(some, core)
         ):
             return sample.polish(sample.assess(core.x, core.scale))
@@ -112,6 +119,15 @@ def contest(sample: Sample, best: Candidate, rng: np.random.Generator) -> Contes
     return Contest(best, theirs / rows, tied=theirs >= max(ours - margin, 0.6 * ours))
 
 
+def _is_beyond_luck(sample: Sample, spare: int, tightness: float) -> bool:
+    """Whether no choice among the rows would give so many `spare` ones, so much the tighter."""
+    rows, kept = len(sample.b), sample.rank + spare
+    log_choices = gammaln(rows + 1) - gammaln(kept + 1) - gammaln(rows - kept + 1)
+    return spare >= 10 and (
+        spare >= sample.rank + 10 or spare * np.log(tightness / 4) > log_choices
+    )
+
+
 def _is_trivial(sample: Sample, core: Candidate) -> bool:
     """Whether its rows only share a few values of b, or lie near one, or repeat a column."""
     A, b = sample.A[core.inside], sample.b[core.inside]
@@ -129,12 +145,13 @@ def _at_most(sample: Sample, count: int, rng: np.random.Generator) -> Sample:
 
 
 def _narrowing(sample: Sample, found: list[Array]) -> Iterator[tuple[Array, float]]:
-    """The starts, and then fits to ever smaller shares of the best one's rows."""
-    yield from ((x, _SHARES[1]) for x in found)
-    x = found[0]
-    for share in _SHARES:
-        if share * len(sample.b) >= max(2 * sample.rank, 30):
-            yield (x := _concentrate(sample, x, share)[1]), share
+    """The starts; then fits to ever smaller shares of the rows, from the two most promising."""
+    yield from ((x, _SHARES[1]) for x in (*found, central_start(sample, _SHARES[1])))
+    tightest = min(found[1:], key=lambda x: np.quantile(np.abs(sample.residual(x)), _SHARES[1]))
+    for x in found[0], tightest:
+        for share in _SHARES:
+            if share * len(sample.b) >= max(sample.rank, 30):
+                yield (x := _concentrate(sample, x, share)[1]), share
 
 
 def _concentrate(sample: Sample, x: Array, share: float) -> tuple[float, Array]:

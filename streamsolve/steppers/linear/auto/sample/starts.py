@@ -41,7 +41,7 @@ def quick_starts(sample: Sample, B: Array) -> Array:
 
 def starts(sample: Sample, rng: np.random.Generator) -> Iterator[Array]:
     yield least_deviations(sample, sample.votes)
-    yield least_deviations(sample, sample.votes * central_rows(sample))
+    yield central_start(sample, 0.5)
     for quantile in _QUANTILES:
         yield quantile_start(sample, quantile, rng)
     if sample.rank <= MOST_SUBSET_RANK and sample.rank < len(sample.b):
@@ -76,8 +76,12 @@ def least_deviations(sample: Sample, votes: Array) -> Array:
     return x
 
 
-def central_rows(sample: Sample) -> Array:
-    """The half nearest to the columns' medians. A large far cluster can hide in a whitening."""
+def central_start(sample: Sample, share: float) -> Array:
+    return least_deviations(sample, sample.votes * central_rows(sample, share))
+
+
+def central_rows(sample: Sample, share: float) -> Array:
+    """Those nearest to the columns' medians. A large far cluster can hide in a whitening."""
     A = sample.A.real
     some = thinned(A, _JUDGES)
     centre = np.median(some, axis=0)
@@ -85,9 +89,8 @@ def central_rows(sample: Sample) -> Array:
     factors = np.divide(1, spreads, out=np.zeros_like(spreads), where=spreads > 0)
     parts = np.array_split(A, len(A) // 1024 + 1)
     distances = np.concatenate([row_norms((part - centre) * factors) for part in parts])
-    return np.asarray(
-        distances <= np.sort(distances)[min(len(A) + sample.rank, 2 * len(A) - 1) // 2]
-    )
+    last = min(int(share * (len(A) + sample.rank)), len(A) - 1)
+    return np.asarray(distances <= np.sort(distances)[last])
 
 
 def exact_subset_starts(sample: Sample, rng: np.random.Generator) -> Iterator[Array]:

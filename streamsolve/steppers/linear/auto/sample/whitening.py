@@ -51,7 +51,8 @@ def whiten(
     Long rows count for less, so that neither huge garbage nor a cluster of it can hide itself.
     The `counted` rows say what length is typical.
     """
-    scales = column_scales(A, counted)
+    # Bounded so that no square overflows.
+    scales = np.maximum(column_scales(A, counted), 1e-120 * np.abs(A).max(axis=0))
     scaled = A / scales
     sizes = np.maximum(np.sqrt(np.einsum("ij,ij->i", scaled, scaled.conj()).real), 1e-150)
     weights = np.minimum(1, 3 * np.median(sizes[counted]) / sizes)
