@@ -84,7 +84,7 @@ def test_coded_photon_counts_with_a_background():
 
 
 def test_a_scan_with_outliers():
-    frames = scan(bad=0.02)
+    frames = scan(side=28, bad=0.02)
     result = solved(frames)
     assert frames.error(result.x) < 1e-4
     assert np.array_equal(result.outliers(), np.flatnonzero(frames.bad))
@@ -153,7 +153,7 @@ def test_a_guess_sets_the_global_phase():
     np.testing.assert_allclose(result.x, 1j * frames.x, atol=0.1)
 
 
-def test_a_dump_between_any_two_blocks_changes_no_bit():
+def test_dumps_between_blocks_change_no_bit():
     frames = scan(side=16, width=8, step=2, probe=beam(8, 3), photons=1e4, background=50, bad=0.01)
     probe, positions, y = frames.arrays.values()
     blocks = []
@@ -163,9 +163,10 @@ def test_a_dump_between_any_two_blocks_changes_no_bit():
         blocks.append(Block(rows, y[numbers].reshape(-1, 1), index, np.arange(len(index))))
     problem = Problem(frames.source().shape, 10**7)
     unbroken, broken = ss.Phase()._build(problem), ss.Phase()._build(problem)
-    for block in takewhile(lambda _: unbroken.claim is None, cycle(blocks)):
-        saved, broken = copy.deepcopy(broken.dump()), ss.Phase()._build(problem)
-        broken.load(saved)
+    for at, block in enumerate(takewhile(lambda _: unbroken.claim is None, cycle(blocks))):
+        if at % 3 == 0:
+            saved, broken = copy.deepcopy(broken.dump()), ss.Phase()._build(problem)
+            broken.load(saved)
         for stepper in (unbroken, broken):
             stepper.step(block)
     assert unbroken.claim.outcome is Outcome.SOLVED

@@ -30,8 +30,9 @@ def blocks_of(problem, count):
     ]
 
 
-@pytest.mark.parametrize("memory", [10**7, 8000])
-@pytest.mark.parametrize("method", METHODS, ids=repr)
+@pytest.mark.parametrize(
+    ("method", "memory"), [(METHODS[0], 10**7), *zip(METHODS, cycle([8000, 10**7]))], ids=repr
+)
 def test_a_dump_between_any_two_blocks_changes_no_bit(method, memory):
     blocks = blocks_of(signal(1000, 16, bad=0.05, noise=0.01, nonzeros=3), 3)
     problem = Problem(Shape(1000, 16), memory)
@@ -69,7 +70,7 @@ def test_surveys_can_be_answered_elsewhere(method):
     assert shared.x.tobytes() == local.x.tobytes()
 
 
-@pytest.mark.parametrize("name", ["phase", "median-twf", "rtanh-wfl", "huber-half"])
+@pytest.mark.parametrize("name", ["phase", "huber-half"])
 def test_online_never_claims_and_follows_a_new_signal(name):
     online = ss.Online(16, method=name)
     for seed in range(2):

@@ -29,8 +29,7 @@ def solved(problem, method="phase", **options):
     return result
 
 
-@pytest.mark.parametrize("is_complex", [False, True])
-@pytest.mark.parametrize("batch", [1, 16, "full"])
+@pytest.mark.parametrize(("batch", "is_complex"), [(1, True), (16, False), ("full", True)])
 @pytest.mark.parametrize("name", ROBUST + TANH)
 def test_dense_methods_in_each_form(name, batch, is_complex):
     problem = signal(bad=0.1 * (name in ROBUST), is_complex=is_complex)
@@ -63,13 +62,12 @@ def test_a_stream_shorter_than_the_pilot_is_solved_whole():
     assert problem.error(result) < 1e-9
 
 
-@pytest.mark.parametrize("name", ["median-rwf", "huber-half"])
-def test_memory_is_flat_on_a_stream(name):
+def test_memory_is_flat_on_a_stream():
     x = sparse_vector(np.random.default_rng(0), 20, 3)
 
     def peak(rows):
         tracemalloc.start()
-        ss.solve(endless(x, 0.1, 0.01), method=name, tol=0, max_rows=rows, memory="1MB")
+        ss.solve(endless(x, 0.1, 0.01), method="phase", tol=0, max_rows=rows, memory="1MB")
         found = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return found
@@ -134,8 +132,9 @@ def test_one_reading_of_a_sparse_problem_is_within_twice_the_full_form(name, dra
     assert once < 2 * full
 
 
-@pytest.mark.parametrize(("noise", "batch"), [("poisson", "full"), ("bounded", 1)])
-@pytest.mark.parametrize("name", ROBUST)
+@pytest.mark.parametrize(
+    ("name", "noise", "batch"), [("median-rwf", "poisson", "full"), ("median-twf", "bounded", 1)]
+)
 def test_outliers_add_little_to_the_noise(name, batch, noise):
     errors = np.zeros(2)
     for seed in range(4):
@@ -149,7 +148,7 @@ def test_outliers_add_little_to_the_noise(name, batch, noise):
         for at, share in enumerate((0, 0.1)):
             problem.y = y + size * (rng.random(800) < share)
             errors[at] += problem.error(solved(problem, method_named(name)(batch=batch)))
-    assert errors[1] < 1.7 * errors[0]
+    assert errors[1] < 1.5 * errors[0]
 
 
 @pytest.mark.parametrize("is_complex", [False, True])

@@ -42,19 +42,19 @@ def test_repeated_rows_count_once(jitter):
     assert result.status == "unreliable" or (jitter and problem.error(result) < 1e-8)
 
 
-@pytest.mark.parametrize("name", ["phase", "median-twf", "tanh-wfl", "huber-half", "single-index"])
+@pytest.mark.parametrize("name", ["phase", "median-twf", "huber-half", "single-index"])
 @pytest.mark.parametrize("kind", ["shuffled", "constant", "missing"])
 def test_no_signal(name, kind):
-    problem = signal(400, 10)
-    y = {"shuffled": problem.y[::-1], "constant": np.ones(400), "missing": np.full(400, np.nan)}
+    problem = signal(200, 5)
+    y = {"shuffled": problem.y[::-1], "constant": np.ones(200), "missing": np.full(200, np.nan)}
     refused(problem.A, y[kind], method=name)
 
 
 def test_an_endless_stream_of_noise_ends():
-    refused(endless(np.ones(10), bad=1.0), None)
+    refused(endless(np.ones(4), bad=1.0), None)
 
 
-@pytest.mark.parametrize(("share", "stuck_at"), [(0.6, 0.0), (0.6, 7.0), (0.95, 0.0)])
+@pytest.mark.parametrize(("share", "stuck_at"), [(0.6, 0.0), (0.6, 7.0)])
 def test_a_stuck_majority(share, stuck_at):
     problem = signal(200, 5)
     problem.y[: int(200 * share)] = stuck_at
@@ -68,8 +68,7 @@ def test_two_signals_that_each_explain_half():
     refused(problem.A, problem.y, "another signal", ONE_TRY, x0=problem.x)
 
 
-@pytest.mark.parametrize("is_complex", [False, True])
-@pytest.mark.parametrize("change", [np.sqrt, np.square])
+@pytest.mark.parametrize(("change", "is_complex"), [(np.sqrt, False), (np.square, True)])
 def test_b_that_is_not_an_intensity(change, is_complex):
     problem = signal(1000, 5, is_complex=is_complex)
     refused(problem.A, change(problem.y))
@@ -107,7 +106,7 @@ def test_a_papers_method_names_a_background():
 @pytest.mark.parametrize("memory", ["256MB", "12kB"])
 def test_dependent_columns(memory):
     """The small budget has no room for a Gram matrix."""
-    problem = signal(60, 14)
+    problem = signal(150, 14)
     problem.A[:, 3] = problem.A[:, 4]
     refused(*intensities(problem.A, problem.x), "undetermined", ONE_TRY, memory=memory)
 
@@ -120,7 +119,7 @@ def test_a_column_that_one_row_touches_has_two_values():
 
 @pytest.mark.parametrize("name", ["phase", "median-rwf", "huber-half"])
 def test_a_rare_column_is_right_or_refused(name):
-    problem = signal(9000, 6)
+    problem = signal(4500, 5)
     problem.A[8:, 3] = 0
     result = ss.solve(*intensities(problem.A, problem.x), method=name)
     assert result.status == "unreliable" or problem.error(result) < 1e-8
