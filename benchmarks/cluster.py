@@ -27,6 +27,7 @@ from benchmarks.auto import on_disk
 from benchmarks.measure import best_times, print_table
 from streamsolve.engine.cluster import feed
 from streamsolve.sources.synthetic import Recipe
+from streamsolve.steppers.linear.auto.dense.reservoir import Reservoir
 
 RECIPE = Recipe(20_000_000, 100, noise=0.01)
 ROUNDS = 3
@@ -47,7 +48,7 @@ def count_traffic(path: Path, client: Client) -> list[list[object]]:
         size = len(pickle.dumps(question))
         for answer in real(self, work, question, *rest):
             questions.append(size)
-            answers.append((len(pickle.dumps(answer)), hasattr(answer, "stretches")))
+            answers.append((len(pickle.dumps(answer)), isinstance(answer, Reservoir)))
             yield answer
 
     feed.Cluster.in_order = counting
