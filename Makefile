@@ -6,7 +6,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/streamsolve demo
 
 quick: lint
-	.venv/bin/python -m pytest -n 2 -q -m "not process"
+	.venv/bin/python -m pytest -n 2 -q -m "not process and not slow"
 
 test: .venv/installed
 	.venv/bin/python -m pytest -n 2 --dist loadfile

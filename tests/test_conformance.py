@@ -38,7 +38,12 @@ def file_contents(folder):
 
 
 @pytest.mark.parametrize(
-    ("name", "source"), [(name, source) for name in CASES for source in sources_for(name)]
+    ("name", "source"),
+    [
+        pytest.param(name, source, marks=() if source == "hdf5" else pytest.mark.slow)
+        for name in CASES
+        for source in sources_for(name)
+    ],
 )
 def test_seeded_resumable_and_inputs_untouched(name, source, tmp_path):
     case, folder = CASES[name], tmp_path / "input"

@@ -19,6 +19,7 @@ from streamsolve._cores import cores
 from streamsolve.engine.feed import LocalFeed, Summed
 from streamsolve.engine.state import RunState
 from streamsolve.sources.arrays.contract import Span
+from streamsolve.sources.arrays.sliceable import Sliceable
 from streamsolve.sources.schedule.order import BlockReader, Delivery
 from streamsolve.sources.source import StoredSource
 from streamsolve.steppers.base import Stepper, Survey
@@ -45,6 +46,9 @@ class ThreadFeed:
             self._piece_rows, threads = plan.block_rows, 1
         self._pool = ThreadPoolExecutor(threads, "streamsolve-pass") if threads > 1 else None
         self._ahead, self._buffers = threads // _SHARES + 1, threading.local()
+        self._is_single = (
+            isinstance(source.A, Sliceable) and source.A.dtype == np.float32 and not shape.sparse
+        )
         self._answers: Iterator[Summed] = iter(())
         self._blocks: LocalFeed | None = None
 
@@ -94,17 +98,21 @@ class ThreadFeed:
             rows, allowed = rows - size, allowed - size
 
     def _tally(self, survey: Survey, share: list[list[Span]]) -> Any:
-        total = survey.tally(self._read(share[0]))
+        single = self._is_single and getattr(survey, "takes_single", False)
+        total = survey.tally(self._read(share[0], single))
         for piece in share[1:]:
-            total.merge(survey.tally(self._read(piece)))
+            total.merge(survey.tally(self._read(piece, single)))
         return total
 
-    def _read(self, spans: list[Span]) -> Block:
+    def _read(self, spans: list[Span], single: bool) -> Block:
         if (whole := self._reader.whole) is not None:
             return whole.part(*spans[0])
         if not hasattr(self._buffers, "rows"):
             self._buffers.rows = self._source.new_buffer(self._piece_rows)
-        return self._reader.source.read(spans, self._buffers.rows)
+        room = self._buffers.rows
+        if single:
+            room = room.reshape(-1).view(np.float32)[: room.size].reshape(room.shape)
+        return self._reader.source.read(spans, room)
 
     def _stop_reading_blocks(self) -> None:
         if self._blocks is not None:

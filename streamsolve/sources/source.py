@@ -134,9 +134,9 @@ class StoredSource(Source):
     def read(self, spans: Sequence[Span], buffer: Array | None = None) -> Block:
         """The spans' rows as one unshuffled block."""
         order, at = np.arange(sum(stop - start for start, stop in spans)), 0
-        index = order.copy()
+        index = np.empty_like(order)
         for start, stop in spans:
-            index[at : at + stop - start] += start - at
+            np.add(order[: stop - start], start, out=index[at : at + stop - start])
             at += stop - start
         b = np.empty((len(index), self.shape.rhs_count), self.shape.b_dtype)
         weights = None

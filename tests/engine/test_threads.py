@@ -1,5 +1,6 @@
 """Passes on several threads."""
 
+import numpy as np
 import pytest
 
 import streamsolve as ss
@@ -25,3 +26,13 @@ def test_the_number_of_threads_changes_no_bit(rows, columns, memory, tmp_path, m
 def test_omp_num_threads_is_the_most(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert threads.cores() == 1
+
+
+def test_single_precision_rows_are_weighed_as_if_they_were_widened(tmp_path):
+    system = planted(30_003, 7, noise=0.01)
+    A = system.A.astype("f4")
+    A[::500, 2], A[::3, 4] = np.nan, 0
+    paths = (save_hdf5(tmp_path / f"{k}.h5", A.astype(k), system.b) for k in ("f4", "f8"))
+    single, double = (ss.solve(path, memory="1MB") for path in paths)
+    assert (np.abs(single.x - double.x) < 0.2 * double.stderr).all()
+    assert single.outlier_fraction == pytest.approx(double.outlier_fraction, abs=1e-3)

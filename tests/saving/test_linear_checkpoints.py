@@ -16,6 +16,8 @@ import streamsolve as ss
 from streamsolve.steppers.linear import auto
 from tests.helpers import in_blocks
 
+pytestmark = pytest.mark.slow
+
 STORED = Path(__file__).parent / "stored" / "linear"
 
 

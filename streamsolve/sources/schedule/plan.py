@@ -67,7 +67,8 @@ def make_plan(source: Source, memory: int, in_pieces: bool = False) -> Plan:
             f"Raise memory to {format_size(4.04 * unit * row_bytes)} or more."
         )
     most_rows -= most_rows % unit
-    liked_rows = min(most_rows, _liked_rows(row_bytes))
+    # Threads wait for each other at every slab, so theirs are longer where rows are short.
+    liked_rows = min(most_rows, _liked_rows(row_bytes, (3 if in_pieces else 1) * _BLOCK_ROWS))
     chunk_rows = source.A.chunk_rows
     if chunk_rows > most_rows:
         # No whole row of chunks fits, so each is read in as few parts as possible.
@@ -94,8 +95,8 @@ def _plan(slab_rows: int, slabs: int, buffer_bytes: int, memory: int) -> Plan:
     return Plan(slab_rows, slabs, buffer_bytes, stepper_bytes)
 
 
-def _liked_rows(row_bytes: int) -> int:
-    return max(min(_BLOCK_BYTES // row_bytes, _BLOCK_ROWS), _MIN_BLOCK_ROWS)
+def _liked_rows(row_bytes: int, most: int = _BLOCK_ROWS) -> int:
+    return max(min(_BLOCK_BYTES // row_bytes, most), _MIN_BLOCK_ROWS)
 
 
 def _rows_that_fit(row_bytes: int, memory: int) -> int:

@@ -10,6 +10,8 @@ import pytest
 import streamsolve as ss
 from tests.sources.writers import assert_holds, rows_of, warnings_of
 
+pytestmark = pytest.mark.slow
+
 SEPARATORS = [",", ";", "\t", "|", " "]
 PADDINGS = ["{}", " {}", "{} ", " {} ", "{:>12}", "{:<12}"]
 

@@ -28,6 +28,7 @@ def test_as_accurate_as_if_the_bad_rows_were_known(name):
 
 @pytest.mark.parametrize("as_stream", [False, True])
 @pytest.mark.parametrize("name", UNSOLVABLE)
+@pytest.mark.slow
 def test_no_single_answer_is_unreliable(name, as_stream):
     system = draw(name)
     source = [in_blocks(system.A, system.b)] if as_stream else [system.A, system.b]
@@ -60,6 +61,7 @@ def test_nist_certified_answers(name, degree, public_data):
 
 
 @pytest.mark.parametrize(("rows", "memory"), [(600, "256MB"), (6000, "400kB")])
+@pytest.mark.slow
 def test_95_percent_intervals_cover_the_truth(rows, memory):
     covered = []
     for seed in range(100):
@@ -147,6 +149,7 @@ def test_fewer_rows_than_columns():
 
 @pytest.mark.parametrize("rows", [500, 40_000])
 @pytest.mark.parametrize(("touching", "corrupt"), [(3, 0), (3, 1), (2, 1)])
+@pytest.mark.slow
 def test_a_column_that_few_rows_touch(rows, touching, corrupt):
     system = planted(rows, 4, noise=0.01, bad=np.arange(rows) % 5 == 4)
     A, b = np.c_[system.A, np.arange(rows) < touching], system.b
@@ -200,6 +203,7 @@ def test_several_right_hand_sides_share_one_reading():
 @pytest.mark.parametrize(
     "name", ["noisy", "timestamps", "categories-exact", "bad-first-45", "one-stretch"]
 )
+@pytest.mark.slow
 def test_a_stream_gets_what_one_pass_allows_and_is_told_so(name):
     system = draw(name)
     result = ss.solve(in_blocks(system.A, system.b))
@@ -218,6 +222,7 @@ def test_a_long_stream_that_opens_with_a_false_solution():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_stream_with_a_trend_is_as_accurate_as_its_sample(seed):
     rng = np.random.default_rng(seed)
     system = plant(rng, np.vander(np.linspace(0, 1, 150_000), 5), 0.0, noise=0.01)
@@ -232,6 +237,7 @@ def close_categories(seed, kind):
 
 
 @pytest.mark.parametrize(("seed", "kind"), [(0, "stuck"), (1, "stuck"), (2, "shift"), (3, "shift")])
+@pytest.mark.slow
 def test_a_category_in_which_the_sample_drew_mostly_corrupt_rows(seed, kind):
     system = close_categories(seed, kind)
     result = ss.solve(system.A, system.b, memory="8MB")
@@ -252,6 +258,7 @@ def test_garbage_in_a_costs_few_passes():
     assert ss.solve(system.A, system.b).rows_read <= 5 * len(system.b)
 
 
+@pytest.mark.slow
 def test_a_stream_that_opens_with_a_missing_value_code():
     rng = np.random.default_rng(0)
     coded = (np.arange(150_000) < 30_000) & (rng.random(150_000) < 0.75)

@@ -162,3 +162,15 @@ def test_a_set_of_rows_that_is_singular_even_when_nudged_is_passed_over():
     sample = replace(sample, Z=A, whitening=replace(sample.whitening, forward=np.eye(2)))
     for x in starts.exact_subset_starts(sample, np.random.default_rng(0)):
         np.testing.assert_allclose(x, [2, 3])
+
+
+def test_the_single_precision_kernels_against_numpy():
+    rng = np.random.default_rng(0)
+    A, vectors, pulls = (
+        normal(rng, (71, 13)).astype("f4"),
+        normal(rng, (13, 8)),
+        normal(rng, (1, 71)),
+    )
+    np.testing.assert_allclose(products.adjoint(A, pulls), (pulls @ A).T, rtol=1e-12)
+    predicted, _ = products.predictions_and_lengths(A, vectors, 1)
+    np.testing.assert_allclose(predicted[0], A @ vectors[:, 0], rtol=1e-12)

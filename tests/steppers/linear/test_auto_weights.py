@@ -23,7 +23,7 @@ def oracle(system, weights):
 
 @pytest.mark.parametrize(
     ("columns", "layout", "memory"),
-    [(4, np.array, "64MB"), (4, np.array, "1MB"), (60, sparse.csr_array, "400kB")],
+    [(4, np.array, "64MB"), (4, np.array, "1MB"), (90, sparse.csr_array, "1MB")],
     ids=["held", "in passes", "wide"],
 )
 def test_the_answer_is_weighted_least_squares_on_the_clean_rows(columns, layout, memory):

@@ -101,7 +101,7 @@ def test_the_kernels_against_numpy(layout, dtype, corner):
     sizes, guards = abs(r) * np.sqrt(known), known * np.minimum(1, 3 / norms2)
     by_size = np.minimum(1, 1 / sizes) if corner == 1 else (1 - (sizes / 2) ** 2) ** 2
     weights = by_size * guards * (sizes <= 2)
-    sums = surveys.GradientSurvey(rule, 2.0).tally(block)
+    sums = surveys.GradientSurvey(rule, 2.0, 2.0).tally(block)
     np.testing.assert_allclose(sums.vector, A.conj().T @ (weights * r))
     expected = [weights @ abs(A) ** 2, (sizes <= 2) @ (A != 0).astype(int), (A != 0).sum(axis=0)]
     np.testing.assert_allclose(sums.per_column.T, expected)

@@ -8,6 +8,8 @@ from scipy import sparse
 import streamsolve as ss
 from tests.helpers import normal, planted, save_hdf5, save_zarr
 
+pytestmark = pytest.mark.slow
+
 ROBUST = ["quantile-rk", "quantile-sgd"]
 
 

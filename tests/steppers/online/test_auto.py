@@ -8,6 +8,8 @@ import pytest
 import streamsolve as ss
 from tests.helpers import normal, planted
 
+pytestmark = pytest.mark.slow
+
 
 class Plant:
     """Rows on demand, from a solution that a test may change."""

@@ -9,6 +9,8 @@ import streamsolve as ss
 from streamsolve.steppers.noise.model import PREDICTION, Noise, Split
 from streamsolve.steppers.online.levels import packed, shape_of
 
+pytestmark = pytest.mark.slow
+
 
 def wandering(rng, rows, memory=0.98):
     """Of unit size."""

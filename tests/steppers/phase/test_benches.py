@@ -12,6 +12,8 @@ from tests.helpers import normal
 from tests.steppers.phase.scenes import PATTERNS, pixel, recorded
 from tests.steppers.phase.systems import Signal, distance, signal
 
+pytestmark = pytest.mark.slow
+
 
 def error(x, problem):
     mirrored = distance(x.conj(), problem.x) if np.isrealobj(problem.A) else np.inf

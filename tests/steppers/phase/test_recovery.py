@@ -11,6 +11,8 @@ from streamsolve.steppers.table import method_named
 from tests.helpers import in_blocks, normal, save_hdf5
 from tests.steppers.phase.systems import distance, endless, linked, measured, signal, sparse_vector
 
+pytestmark = pytest.mark.slow
+
 ROBUST = ["median-twf", "median-rwf"]
 TANH = ["tanh-wfl", "tanh-wfq", "rtanh-wfl", "rtanh-wf"]
 LINKS = {

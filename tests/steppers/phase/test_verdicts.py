@@ -7,6 +7,8 @@ import streamsolve as ss
 from tests.helpers import normal
 from tests.steppers.phase.systems import endless, linked, signal
 
+pytestmark = pytest.mark.slow
+
 ONE_TRY = ss.MedianRWF(start="optimal")
 
 

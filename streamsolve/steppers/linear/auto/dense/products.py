@@ -21,11 +21,31 @@ _TILE = 16 * _ROWS
 
 def predictions_and_lengths(A: Matrix, vectors: Array, count: int) -> tuple[Array, Array]:
     """`(A @ vectors[:, :count]).T`, and the squared row norms of A times the sketch, the rest."""
-    is_real = isinstance(A, np.ndarray) and A.dtype == vectors.dtype == float
+    is_real = isinstance(A, np.ndarray) and A.dtype.kind == vectors.dtype.kind == "f"
     if is_real and count == 1 and A.flags.c_contiguous:
         return _by_lanes(A, vectors)
     products = np.ascontiguousarray(vectors.T @ A.T)
     return products[:count], _squared_lengths(products[count:])
+
+
+def adjoint(A: Matrix, pulls: Array) -> Array:
+    """`Aᴴ @ pulls.T`, in double precision."""
+    if A.dtype == np.float32:
+        return _single_adjoint(A, pulls[0])
+    return np.asarray(pulls.conj() @ A).conj().T
+
+
+@kernel
+def _single_adjoint(A: Array, pulls: Array) -> Array:
+    total, whole = np.zeros(A.shape[1]), len(A) - len(A) % 4
+    for i in range(0, whole, 4):
+        p, q, r, s = pulls[i], pulls[i + 1], pulls[i + 2], pulls[i + 3]
+        for j in range(len(total)):
+            total[j] += p * A[i, j] + q * A[i + 1, j] + r * A[i + 2, j] + s * A[i + 3, j]
+    for i in range(whole, len(A)):
+        for j in range(len(total)):
+            total[j] += pulls[i] * A[i, j]
+    return total.reshape(-1, 1)
 
 
 @kernel
@@ -78,6 +98,7 @@ def _emit_multiply(typing_context: Any, A: Any, first: Any, vectors: Any, out: A
             factors = builder.load(vector_at(lanes, column.index), align=8)
             for start, total in zip(starts, sums, strict=True):
                 entry = builder.load(builder.gep(start, [column.index]))
+                entry = builder.fpext(entry, ir.DoubleType())
                 entries = builder.insert_element(vector(None), entry, whole(0))
                 entries = builder.shuffle_vector(entries, entries, first_lane)
                 product = builder.fmul(entries, factors, flags=fused)

@@ -24,6 +24,7 @@ class Held:
         A = block.A[rows]
         weights = np.ones(len(rows)) if block.weights is None else block.weights[rows]
         A = A if isinstance(A, np.ndarray) else A.toarray()
+        A = A.astype(np.result_type(A, float), copy=False)
         return cls(A, block.b[rows], weights, block.index[rows], keys)
 
     @classmethod

@@ -6,7 +6,7 @@ import numpy as np
 
 from streamsolve._block import Array, Block, Matrix
 from streamsolve.steppers.jit import kernel
-from streamsolve.steppers.linear.auto.dense.products import predictions_and_lengths
+from streamsolve.steppers.linear.auto.dense.products import adjoint, predictions_and_lengths
 from streamsolve.steppers.linear.auto.dense.reservoir import Draw
 from streamsolve.steppers.noise.model import Noise
 from streamsolve.steppers.rows import Rows, abs2, entry, entry_range, hashed, kernel_rows
@@ -61,6 +61,11 @@ class Weighing:
     """Columns whose rows are kept before any far ones."""
     seed: int
 
+    @property
+    def takes_single(self) -> bool:
+        """Whether float32 rows may come as they are. Widening them costs as much as the tally."""
+        return len(self.noises) == 1 and self.vectors.dtype == float
+
     def tally(self, block: Block) -> Weighed:
         if block.weights is not None and not block.weights.all():
             block = block.take(np.flatnonzero(block.weights))
@@ -79,7 +84,7 @@ class Weighing:
                 A = A.copy()
                 _clear_rows(A, ~finite)
             runs = self._by_runs(A, pulls, block.index)
-            gradient = sum(runs.values()) if runs else _adjoint(A, pulls)
+            gradient = sum(runs.values()) if runs else adjoint(A, pulls)
         return Weighed(sums, np.array(gradient), votes, runs, self._draw(block, lengths))
 
     def _levels(self, block: Block, products: Array) -> Array:
@@ -96,7 +101,7 @@ class Weighing:
             edges = [0, *(np.flatnonzero(np.diff(numbers)) + 1), len(index)]
             for rows in map(slice, edges, edges[1:]):
                 run = int(numbers[rows.start])
-                runs[run] = runs.get(run, 0) + _adjoint(A[rows], pulls[:, rows])
+                runs[run] = runs.get(run, 0) + adjoint(A[rows], pulls[:, rows])
         return runs
 
     def _draw(self, block: Block, lengths: Array) -> Draw:
@@ -105,10 +110,6 @@ class Weighing:
             lengths[abs(block.A[:, self.watched]).sum(axis=1) > 0] = _MOST_IMPORTANCE
         rows, keys = drawn_rows(block.index, lengths, self.seed, uniform.threshold, far.threshold)
         return Draw(uniform.drawn_from(block, rows, keys[0]), far.drawn_from(block, rows, keys[1]))
-
-
-def _adjoint(A: Matrix, pulls: Array) -> Array:
-    return np.asarray(pulls.conj() @ A).conj().T
 
 
 def _clear_rows(A: Matrix, rows: Array) -> None:

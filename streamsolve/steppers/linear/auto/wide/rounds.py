@@ -13,7 +13,7 @@ from streamsolve.steppers.linear.auto.verdict import NO_USABLE_ROWS
 from streamsolve.steppers.linear.auto.wide import surveys
 from streamsolve.steppers.linear.auto.wide.conjugate_gradients import ConjugateGradients
 from streamsolve.steppers.linear.auto.wide.surveys import Rule, Sums
-from streamsolve.steppers.noise.model import Noise
+from streamsolve.steppers.noise.model import CUT, Noise
 
 VECTORS = 24
 """How many vectors of length n a stepper holds at most."""
@@ -87,9 +87,9 @@ class Rounds(Stepper):
         elif state.stage is Stage.LOOKING:
             survey = surveys.LookSurvey(rule, state.move, SAMPLE_ROWS / self._rows)
         elif state.stage is Stage.WEIGHING:
-            survey = surveys.GradientSurvey(
-                rule, self._judge().noise.cut * self._judge().noise.scale
-            )
+            cut = state.noise.cut * state.noise.scale
+            width = min(cut, max(rule.width, 2 * CUT * state.noise.scale))
+            survey = surveys.GradientSurvey(rule, width, cut)
         else:
             survey = surveys.ProductSurvey(
                 rule, self._probe() if state.solver is None else state.solver.direction

@@ -119,16 +119,20 @@ class GradientSurvey:
     """`Σ w r ā`, the diagonal of `Σ w ā aᵀ`, and each column's votes."""
 
     rule: Rule
+    width: float
+    """Within it a row votes for x. A long tail is not corrupt, but makes no majority."""
     cut: float
 
     def tally(self, block: Block) -> Sums:
         predicted, _, _, sizes, weights = self.rule.weigh(block, self.rule.x)
-        usable, fits = sizes < np.inf, sizes <= self.cut
+        usable, fits = sizes < np.inf, sizes <= self.width
         per_column = np.zeros((block.A.shape[1], 3))
         if not hasattr(block.A, "rmatvec"):
             sum_columns(kernel_rows(block.A), weights, usable, fits, per_column)
         vector = _adjoint(block.A, weights, block.b[:, 0] - predicted)
-        corrupt = ~(fits & usable) & (True if block.weights is None else block.weights > 0)
+        corrupt = ~((sizes <= self.cut) & usable) & (
+            True if block.weights is None else block.weights > 0
+        )
         return Sums(
             vector,
             per_column,
