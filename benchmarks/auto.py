@@ -73,17 +73,13 @@ def formats() -> None:
         with on_disk(recipe, name, compress) as path:
             measure(label, path)
     with on_disk(recipe) as path:
-        measure("HDF5", path)
         for label, options in (("`chunks=True`", {"chunks": True}), ("float32", {"dtype": "f4"})):
             with h5py.File(path) as source, h5py.File(copy := path.with_name("c.h5"), "w") as file:
                 for name in "Ab":
                     file.create_dataset(name, data=source[name][:], **options)
             measure(f"HDF5, {label}", copy)
-    for columns in (10, 1000):
-        with on_disk(Recipe(200_000_000 // columns, columns, noise=NOISE)) as path:
-            measure(f"HDF5, n = {columns}", path)
     header = ["file", "bare read, s", "auto, s", "ratio"]
-    print_table("200 million entries, n = 100 unless stated", header, table)
+    print_table("2,000,000 x 100", header, table)
 
 
 def early() -> None:

@@ -36,6 +36,8 @@ def trial(kind: str, share: float, rows: int, columns: int, seed: int) -> str:
     )
     if result.status != "converged":
         return str(result.status)
+    if not right and result.warnings and (np.abs(result.x - x) < 4 * result.stderr).all():
+        return "loose, and says so"
     return "right" if right else "wrong with a warning" if result.warnings else "**wrong**"
 
 

@@ -30,7 +30,7 @@ from streamsolve.sources.synthetic import Recipe
 from streamsolve.steppers.linear.auto.dense.reservoir import Reservoir
 
 RECIPE = Recipe(20_000_000, 100, noise=0.01)
-ROUNDS = 3
+ROUNDS = 2
 CORES = sorted(os.sched_getaffinity(0))
 
 

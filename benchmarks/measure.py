@@ -47,7 +47,7 @@ def bare_read(path: Path, multiply: bool = True) -> None:
         for start in range(0, A.shape[0], step):
             rows, values = A[start : start + step], b[start : start + step]
             if multiply:
-                _ = rows @ x - values
+                _ = rows @ x - values.T
 
 
 def peak_memory(*arguments: object) -> tuple[float, str]:
