@@ -2,7 +2,7 @@
 
 Each worker is held to one core, as if it were a machine: unheld, a lone worker's decompression
 threads would use the whole host. The scheduler and the client share those same cores.
-It needs Linux, and 15 GB of disk.
+It needs Linux, and 5 GB of disk.
 """
 
 import multiprocessing
@@ -29,7 +29,7 @@ from streamsolve.engine.cluster import feed
 from streamsolve.sources.synthetic import Recipe
 from streamsolve.steppers.linear.auto.dense.reservoir import Reservoir
 
-RECIPE = Recipe(20_000_000, 100, noise=0.01)
+RECIPE = Recipe(6_000_000, 100, noise=0.01)
 ROUNDS = 2
 CORES = sorted(os.sched_getaffinity(0))
 
