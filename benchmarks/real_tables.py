@@ -21,7 +21,7 @@ from sklearn.linear_model import HuberRegressor
 
 import streamsolve as ss
 from benchmarks.measure import print_table
-from streamsolve.steppers.noise.model import CUT
+from streamsolve.steppers.robust.model import CUT
 
 Array = np.ndarray
 Answer = tuple[Array, Array]

@@ -27,4 +27,15 @@ def _from_version_1(tree: Tree) -> Tree:
     return auto_states.from_version_1(tree) if method == "auto" else tree
 
 
-CHECKPOINT = StoredFormat("checkpoint", (_from_version_1,))
+def _from_version_2(tree: Tree) -> Tree:
+    method = tree["settings"]["method"]
+    if tree["shape"].get("picture") is not None:
+        return tree
+    if method in phase_states.METHODS:
+        return tree
+    if method == "auto":
+        return tree
+    return tree
+
+
+CHECKPOINT = StoredFormat("checkpoint", (_from_version_1, _from_version_2))

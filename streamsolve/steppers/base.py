@@ -33,6 +33,8 @@ class Problem:
     """How many of a stored source's first rows it takes to have some from all over it."""
     run_all: Callable[[Callable[[Any], object], list[Any]], object] = _one_by_one
     """Does some work on each item, on several cores. No two items may write to the same place."""
+    has_labels: bool = False
+    """Some unknowns are a category's levels or a network's nodes, so none is ever penalised."""
 
     def first_x(self) -> Array:
         shape = self.shape

@@ -9,7 +9,7 @@ from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Claim, Outcome, Problem, Report, Stepper
 from streamsolve.steppers.linear.confirmation import Confirmation, Confirmer, Finding
 from streamsolve.steppers.linear.judge import DistanceJudge
-from streamsolve.steppers.noise.scale import core_scale
+from streamsolve.steppers.robust.scale import core_scale
 from streamsolve.steppers.rows import row_norms
 from streamsolve.steppers.window import Window
 

@@ -9,14 +9,14 @@ import numpy as np
 from streamsolve._block import Array
 from streamsolve._state import Tree, from_tree, to_tree
 from streamsolve.steppers.base import Problem
-from streamsolve.steppers.noise.model import CUT, WIDTH, Noise, bisquare
-from streamsolve.steppers.noise.scale import few_rows_cut, spread
 from streamsolve.steppers.online import fitting, hearing, levels, reporting
 from streamsolve.steppers.online.base import NORMAL_REACH, Diagnosis, Forecast, waiting
 from streamsolve.steppers.online.factor import residuals
 from streamsolve.steppers.online.review import Verdict, fits_as_well, review
 from streamsolve.steppers.online.state import GAUGES, AutoState, Fit
 from streamsolve.steppers.online.sweep import BATCH_ROWS, sweep
+from streamsolve.steppers.robust.model import CUT, WIDTH, Noise, bisquare
+from streamsolve.steppers.robust.scale import few_rows_cut, spread
 
 MAX_COLUMNS = 2000
 _MOST_CHANGES = 100

@@ -6,12 +6,12 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.fit import fit_sample
-from streamsolve.steppers.noise.model import CUT, WIDTH, Noise, bisquare
-from streamsolve.steppers.noise.scale import clean_scale, core_scale, has_gap
-from streamsolve.steppers.noise.ties import ROUNDED_LEVEL, repeated_value, resolution
 from streamsolve.steppers.online.factor import ROUNDING, extended, residuals
 from streamsolve.steppers.online.measuring import leverages
 from streamsolve.steppers.online.state import Fit
+from streamsolve.steppers.robust.model import CUT, WIDTH, Noise, bisquare
+from streamsolve.steppers.robust.scale import clean_scale, core_scale, has_gap
+from streamsolve.steppers.robust.ties import ROUNDED_LEVEL, repeated_value, resolution
 
 WEIGHTED_VARIANCE = {False: 0.828, True: 0.909}
 """Of unit Gaussian noise, real and complex, under bisquare weights."""

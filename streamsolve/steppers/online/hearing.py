@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsolve._block import Array
-from streamsolve.steppers.noise.model import WIDTH, bisquare
 from streamsolve.steppers.online.factor import extended, residuals, without_columns
 from streamsolve.steppers.online.fitting import signal_of
 from streamsolve.steppers.online.measuring import leverages
 from streamsolve.steppers.online.state import Fit
+from streamsolve.steppers.robust.model import WIDTH, bisquare
 
 _ROUNDS = 40
 _CHECKED = 0.6

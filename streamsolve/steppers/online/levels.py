@@ -12,12 +12,12 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve.steppers.jit import kernel
-from streamsolve.steppers.noise.estimation import estimate_noise
-from streamsolve.steppers.noise.model import CUT, PREDICTION, QUIETEST, WIDTH, Noise
-from streamsolve.steppers.noise.scale import CORE, spread
 from streamsolve.steppers.online import fitting
 from streamsolve.steppers.online.factor import residuals
 from streamsolve.steppers.online.state import LONG_MEMORY
+from streamsolve.steppers.robust.estimation import estimate_noise
+from streamsolve.steppers.robust.model import CUT, PREDICTION, QUIETEST, WIDTH, Noise
+from streamsolve.steppers.robust.scale import CORE, spread
 from streamsolve.steppers.rows import abs2
 
 _FADING = 0.9

@@ -11,8 +11,8 @@ though x, which was learned in motion, may miss it.
 from typing import Any
 
 from streamsolve.steppers.jit import kernel
-from streamsolve.steppers.noise.model import CUT
 from streamsolve.steppers.online.state import LONG_MEMORY
+from streamsolve.steppers.robust.model import CUT
 
 WEAK_SIGNAL = 1.5
 """Below it, x explains about half of the variance of b, or less."""

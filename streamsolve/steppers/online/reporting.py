@@ -7,13 +7,13 @@ import numpy as np
 from streamsolve._block import Array
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.linear import warnings
-from streamsolve.steppers.noise.model import Noise
 from streamsolve.steppers.online.base import Condition, Diagnosis
 from streamsolve.steppers.online.factor import undetermined_columns
 from streamsolve.steppers.online.measuring import leverages
 from streamsolve.steppers.online.repeats import long_run
 from streamsolve.steppers.online.state import AutoState
 from streamsolve.steppers.online.sweep import band, flush
+from streamsolve.steppers.robust.model import Noise
 
 
 def up_to_date(state: AutoState, gauges: Array) -> tuple[Array, Array]:

@@ -10,7 +10,6 @@ from enum import Enum, auto
 import numpy as np
 
 from streamsolve._block import Array
-from streamsolve.steppers.noise.model import WIDTH
 from streamsolve.steppers.online.factor import residuals
 from streamsolve.steppers.online.fitting import (
     STRONG_SIGNAL,
@@ -23,6 +22,7 @@ from streamsolve.steppers.online.fitting import (
 from streamsolve.steppers.online.levels import news_in
 from streamsolve.steppers.online.repeats import WEAK_SIGNAL
 from streamsolve.steppers.online.state import Fit
+from streamsolve.steppers.robust.model import WIDTH
 
 _CLEAR_SIGNAL = 2.5
 _LATEST = 32

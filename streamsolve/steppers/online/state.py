@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamsolve._block import Array
-from streamsolve.steppers.noise.model import Noise
+from streamsolve.steppers.robust.model import Noise
 
 LONG_MEMORY = 1000
 """In rows, of the gauges that describe the stream as it usually is."""

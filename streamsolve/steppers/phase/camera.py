@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamsolve._block import Array
-from streamsolve.steppers.noise.estimation import estimate_noise
-from streamsolve.steppers.noise.model import Noise, bisquare
-from streamsolve.steppers.noise.scale import clean_scale
-from streamsolve.steppers.noise.ties import is_on_grid, resolution
+from streamsolve.steppers.robust.estimation import estimate_noise
+from streamsolve.steppers.robust.model import Noise, bisquare
+from streamsolve.steppers.robust.scale import clean_scale
+from streamsolve.steppers.robust.ties import is_on_grid, resolution
 
 SIGNIFICANT = 4.5
 """In standard errors. Chance goes so far in one trial of 150,000."""

@@ -14,7 +14,7 @@ from streamsolve.steppers.linear.auto.sample import starts
 from streamsolve.steppers.linear.auto.sample.repair import repair
 from streamsolve.steppers.linear.auto.sample.rows import Sample
 from streamsolve.steppers.linear.auto.sample.whitening import clustered_rows, whiten
-from streamsolve.steppers.noise.model import Noise
+from streamsolve.steppers.robust.model import Noise
 from tests.helpers import normal, planted
 
 EPS = np.finfo(float).eps

@@ -9,7 +9,7 @@ from scipy import sparse
 from streamsolve.steppers.linear.quantile import sampled
 from streamsolve.steppers.linear.quantile_rk import quantile_rk
 from streamsolve.steppers.linear.quantile_sgd import quantile_sgd
-from streamsolve.steppers.noise.scale import core_scale
+from streamsolve.steppers.robust.scale import core_scale
 from streamsolve.steppers.rows import hashed, kernel_rows, row_norms
 from streamsolve.steppers.window import Window, count_below, ranked, replace_and_track
 from tests.helpers import normal, planted

@@ -6,8 +6,8 @@ import pytest
 from scipy.signal import lfilter
 
 import streamsolve as ss
-from streamsolve.steppers.noise.model import PREDICTION, Noise, Split
 from streamsolve.steppers.online.levels import packed, shape_of
+from streamsolve.steppers.robust.model import PREDICTION, Noise, Split
 
 pytestmark = pytest.mark.slow
 

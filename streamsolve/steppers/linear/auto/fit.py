@@ -13,8 +13,8 @@ from streamsolve.steppers.linear.auto.sample.solving import Solution
 from streamsolve.steppers.linear.auto.sample.starts import quick_starts
 from streamsolve.steppers.linear.auto.sample.ties import solve_tied
 from streamsolve.steppers.linear.gram import inverse_root, weighted_gram
-from streamsolve.steppers.noise.model import CUT, Noise, slope_ratios
-from streamsolve.steppers.noise.scale import last_cut
+from streamsolve.steppers.robust.model import CUT, Noise, slope_ratios
+from streamsolve.steppers.robust.scale import last_cut
 from streamsolve.steppers.rows import row_norms
 
 _LARGEST = 1e140

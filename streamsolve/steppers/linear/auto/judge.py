@@ -6,8 +6,8 @@ import numpy as np
 
 from streamsolve._block import Array, Block, Matrix
 from streamsolve.steppers.jit import kernel
-from streamsolve.steppers.noise.model import CUT, Noise
-from streamsolve.steppers.noise.scale import spread
+from streamsolve.steppers.robust.model import CUT, Noise
+from streamsolve.steppers.robust.scale import spread
 from streamsolve.steppers.rows import Rows, dot_and_magnitude, kernel_rows
 
 ROUNDINGS = 8

@@ -6,11 +6,11 @@ from math import lgamma
 import numpy as np
 
 from streamsolve._block import Array, Block
-from streamsolve.steppers.noise.model import WIDTH
-from streamsolve.steppers.noise.scale import clean_scale
 from streamsolve.steppers.phase.camera import Camera, estimate_camera
 from streamsolve.steppers.phase.legs import Misfit, Work
 from streamsolve.steppers.phase.units import Measured, Units
+from streamsolve.steppers.robust.model import WIDTH
+from streamsolve.steppers.robust.scale import clean_scale
 
 # An intensity's residual is the amplitude's times |u| + amplitude, which is typically this.
 TYPICAL_SUM = 1.3

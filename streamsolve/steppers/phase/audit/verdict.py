@@ -11,7 +11,6 @@ import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
-from streamsolve.steppers.noise.model import CUT
 from streamsolve.steppers.phase.audit import evidence, rivalry
 from streamsolve.steppers.phase.audit.curvature import Curvature, Refit
 from streamsolve.steppers.phase.audit.fit import NO_FIT, Fit, Sample, fault_of, weigh
@@ -20,6 +19,7 @@ from streamsolve.steppers.phase.audit.structure import Structure
 from streamsolve.steppers.phase.camera import LOOSE_ERROR, MAX_ERROR
 from streamsolve.steppers.phase.legs import NO_USABLE_ROWS, Doubt, Finding, Leg, Work, target_of
 from streamsolve.steppers.phase.units import Measured
+from streamsolve.steppers.robust.model import CUT
 
 _ROWS_PER_UNKNOWN = 4
 _MIN_ROWS = 2000

@@ -6,10 +6,10 @@ import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
-from streamsolve.steppers.noise.scale import CORE
 from streamsolve.steppers.phase.camera import SIGNIFICANT, Camera
 from streamsolve.steppers.phase.pictures.optics import Piece, pieces, power
 from streamsolve.steppers.phase.pictures.scene import Scene, Stage, medians, witnesses
+from streamsolve.steppers.robust.scale import CORE
 
 _NEGLIGIBLE = 1e-3
 """Of the amplitudes. A frame that is off by less hides no wrong patch."""

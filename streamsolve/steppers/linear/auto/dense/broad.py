@@ -31,9 +31,9 @@ from streamsolve.steppers.linear.auto.verdict import (
     NARROW_STEPS,
     TIGHT_SHARE,
 )
-from streamsolve.steppers.noise.estimation import estimate_noise
-from streamsolve.steppers.noise.scale import S_WIDTH
-from streamsolve.steppers.noise.ties import repeated_value, resolution
+from streamsolve.steppers.robust.estimation import estimate_noise
+from streamsolve.steppers.robust.scale import S_WIDTH
+from streamsolve.steppers.robust.ties import repeated_value, resolution
 
 MEMORY_SHARE = 0.6
 """Of the stepper's memory, what the n x n factor may take."""

@@ -9,7 +9,7 @@ from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.linear.auto.dense.weighing import FAR
 from streamsolve.steppers.linear.auto.sample.whitening import column_scales
-from streamsolve.steppers.noise.scale import thinned
+from streamsolve.steppers.robust.scale import thinned
 
 _PANEL = 512
 _MOST_INFLATION = {False: 1e3, True: 1e10}

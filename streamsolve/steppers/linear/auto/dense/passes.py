@@ -27,7 +27,7 @@ from streamsolve.steppers.linear.auto.verdict import (
     claim_for,
     warnings_for,
 )
-from streamsolve.steppers.noise.model import Noise
+from streamsolve.steppers.robust.model import Noise
 from streamsolve.steppers.rows import row_norms
 
 _MATRIX_COPIES = 8

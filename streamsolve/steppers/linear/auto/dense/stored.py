@@ -15,8 +15,8 @@ from streamsolve.steppers.linear.auto.dense.reservoir import Draw, Drawing, Draw
 from streamsolve.steppers.linear.auto.dense.side import Side
 from streamsolve.steppers.linear.auto.dense.weighing import Weighed
 from streamsolve.steppers.linear.auto.fit import LEAST_SLOPE, Fit
-from streamsolve.steppers.noise.model import slope_ratios
-from streamsolve.steppers.noise.scale import clean_scale
+from streamsolve.steppers.robust.model import slope_ratios
+from streamsolve.steppers.robust.scale import clean_scale
 
 _MOST_FITS = 8
 MOST_PASSES = 30

@@ -8,7 +8,7 @@ from streamsolve._block import Array, Block, Matrix
 from streamsolve.steppers.jit import kernel
 from streamsolve.steppers.linear.auto.dense.products import adjoint, predictions_and_lengths
 from streamsolve.steppers.linear.auto.dense.reservoir import Draw
-from streamsolve.steppers.noise.model import Noise
+from streamsolve.steppers.robust.model import Noise
 from streamsolve.steppers.rows import Rows, abs2, entry, entry_range, hashed, kernel_rows
 
 # The rows of `Weighed.sums`. The last four are weighted.

@@ -9,7 +9,7 @@ from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.sample.repair import empty_directions, lone_rows
 from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
 from streamsolve.steppers.linear.gram import gram, inverse_root, weighted_gram
-from streamsolve.steppers.noise.scale import spread
+from streamsolve.steppers.robust.scale import spread
 
 FEW_ROWS = 4.5
 

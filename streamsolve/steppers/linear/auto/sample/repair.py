@@ -10,7 +10,7 @@ from scipy.special import fdtri
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
 from streamsolve.steppers.linear.gram import solve_gram, weighted_gram
-from streamsolve.steppers.noise.model import bisquare
+from streamsolve.steppers.robust.model import bisquare
 
 _LONE = 0.98
 """A row with this leverage settles one direction of x by itself."""

@@ -9,8 +9,8 @@ from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.judge import ROUNDINGS, SCALE_FLOOR, is_rounding, residuals
 from streamsolve.steppers.linear.auto.sample.whitening import Whitening, clustered_rows, whiten
 from streamsolve.steppers.linear.gram import gram, inverse_root, solve_gram, weighted_gram
-from streamsolve.steppers.noise.model import WIDTH, bisquare
-from streamsolve.steppers.noise.scale import clean_scale, m_scale, spread, thinned
+from streamsolve.steppers.robust.model import WIDTH, bisquare
+from streamsolve.steppers.robust.scale import clean_scale, m_scale, spread, thinned
 from streamsolve.steppers.rows import row_norms
 
 _POLISH_STEPS = 40

@@ -10,8 +10,8 @@ from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.sample.diagnosis import explained
 from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
 from streamsolve.steppers.linear.auto.sample.starts import central_start, starts
-from streamsolve.steppers.noise.model import bisquare
-from streamsolve.steppers.noise.scale import S_WIDTH, clean_scale, has_gap, spread
+from streamsolve.steppers.robust.model import bisquare
+from streamsolve.steppers.robust.scale import S_WIDTH, clean_scale, has_gap, spread
 
 UNRIVALLED = 0.72
 TIGHT = 0.03

@@ -10,8 +10,8 @@ from streamsolve.steppers.linear.auto.sample import search
 from streamsolve.steppers.linear.auto.sample.diagnosis import is_outvoted
 from streamsolve.steppers.linear.auto.sample.repair import repair, settle_far_rows
 from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
-from streamsolve.steppers.noise.estimation import estimate_noise
-from streamsolve.steppers.noise.model import Noise
+from streamsolve.steppers.robust.estimation import estimate_noise
+from streamsolve.steppers.robust.model import Noise
 
 _NOISE_ROUNDS = 3
 

@@ -8,7 +8,7 @@ from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.sample.rows import Sample
 from streamsolve.steppers.linear.gram import gram, inverse_root
 from streamsolve.steppers.linear.quantile_rk import quantile_rk
-from streamsolve.steppers.noise.scale import thinned
+from streamsolve.steppers.robust.scale import thinned
 from streamsolve.steppers.rows import row_norms
 from streamsolve.steppers.window import Window, rank_of
 

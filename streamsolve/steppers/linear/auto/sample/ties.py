@@ -12,9 +12,9 @@ from streamsolve.steppers.linear.auto.sample.diagnosis import explained
 from streamsolve.steppers.linear.auto.sample.rows import Sample
 from streamsolve.steppers.linear.auto.sample.solving import Solution, mend, solve
 from streamsolve.steppers.linear.auto.sample.starts import least_deviations
-from streamsolve.steppers.noise.model import CUT
-from streamsolve.steppers.noise.scale import spread
-from streamsolve.steppers.noise.ties import ROUNDED_LEVEL, is_on_grid, repeated_value, resolution
+from streamsolve.steppers.robust.model import CUT
+from streamsolve.steppers.robust.scale import spread
+from streamsolve.steppers.robust.ties import ROUNDED_LEVEL, is_on_grid, repeated_value, resolution
 
 _FIRST_CORE = 25
 """Rows from which a scale may grow to that of their group."""

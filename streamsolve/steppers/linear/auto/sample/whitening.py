@@ -7,7 +7,7 @@ import scipy.linalg
 
 from streamsolve._block import Array
 from streamsolve.steppers.linear.gram import gram, weighted_gram
-from streamsolve.steppers.noise.scale import thinned
+from streamsolve.steppers.robust.scale import thinned
 from streamsolve.steppers.rows import row_norms
 
 _SCALE_ROWS = 1000

@@ -25,10 +25,10 @@ from streamsolve.steppers.linear.auto.verdict import (
 from streamsolve.steppers.linear.auto.wide.conjugate_gradients import ConjugateGradients
 from streamsolve.steppers.linear.auto.wide.rounds import Rounds, RoundState, Seen, Stage
 from streamsolve.steppers.linear.auto.wide.surveys import Rule, Sums
-from streamsolve.steppers.noise.estimation import estimate_noise
-from streamsolve.steppers.noise.model import WIDTH
-from streamsolve.steppers.noise.scale import spread
-from streamsolve.steppers.noise.ties import ROUNDED_LEVEL, is_on_grid, resolution
+from streamsolve.steppers.robust.estimation import estimate_noise
+from streamsolve.steppers.robust.model import WIDTH
+from streamsolve.steppers.robust.scale import spread
+from streamsolve.steppers.robust.ties import ROUNDED_LEVEL, is_on_grid, resolution
 
 _HUBER_GAIN = 100
 _MOST_ROUNDS = 150

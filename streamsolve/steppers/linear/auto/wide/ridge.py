@@ -20,7 +20,7 @@ from streamsolve.steppers.linear.auto.wide.rounds import (
     Seen,
     Stage,
 )
-from streamsolve.steppers.noise.estimation import estimate_noise
+from streamsolve.steppers.robust.estimation import estimate_noise
 
 _PROBE_STEPS = 12
 _WELL_POSED = 0.02

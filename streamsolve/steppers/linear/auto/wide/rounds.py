@@ -13,7 +13,7 @@ from streamsolve.steppers.linear.auto.verdict import NO_USABLE_ROWS
 from streamsolve.steppers.linear.auto.wide import surveys
 from streamsolve.steppers.linear.auto.wide.conjugate_gradients import ConjugateGradients
 from streamsolve.steppers.linear.auto.wide.surveys import Rule, Sums
-from streamsolve.steppers.noise.model import CUT, Noise
+from streamsolve.steppers.robust.model import CUT, Noise
 
 VECTORS = 24
 """How many vectors of length n a stepper holds at most."""

@@ -7,7 +7,7 @@ import numpy as np
 from streamsolve._block import Array, Block, Matrix
 from streamsolve.steppers.jit import kernel
 from streamsolve.steppers.linear.auto.dense.reservoir import uniform_keys
-from streamsolve.steppers.noise.model import Noise
+from streamsolve.steppers.robust.model import Noise
 from streamsolve.steppers.rows import Rows, abs2, add_conjugate, entry, entry_range, kernel_rows
 
 # Columns of `Sums.per_column` after a gradient pass.

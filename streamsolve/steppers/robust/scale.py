@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from streamsolve._block import Array
-from streamsolve.steppers.noise.model import CUT, bisquare
+from streamsolve.steppers.robust.model import CUT, bisquare
 
 CORE = 3.0
 """In scales. It holds 99.7% of Gaussian noise."""

@@ -7,8 +7,8 @@ from scipy.optimize import nnls
 
 from streamsolve._block import Array
 from streamsolve.steppers.jit import kernel
-from streamsolve.steppers.noise.model import CUT, PREDICTION, QUIETEST, WIDTH, Noise, Split
-from streamsolve.steppers.noise.scale import (
+from streamsolve.steppers.robust.model import CUT, PREDICTION, QUIETEST, WIDTH, Noise, Split
+from streamsolve.steppers.robust.scale import (
     CORE,
     clean_scale,
     few_rows_cut,

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import sparse, stats
 
-from streamsolve.steppers.noise.estimation import contrasts, estimate_noise
-from streamsolve.steppers.noise.model import CUT, WIDTH, bisquare
-from streamsolve.steppers.noise.scale import clean_scale, core_scale, has_gap
-from streamsolve.steppers.noise.ties import is_on_grid, repeated_value, resolution
+from streamsolve.steppers.robust.estimation import contrasts, estimate_noise
+from streamsolve.steppers.robust.model import CUT, WIDTH, bisquare
+from streamsolve.steppers.robust.scale import clean_scale, core_scale, has_gap
+from streamsolve.steppers.robust.ties import is_on_grid, repeated_value, resolution
 from tests.helpers import normal
 
 ROWS = 8000

@@ -1,0 +1,1 @@
+"""Numerical parts that know nothing of noise or of corrupt rows."""

@@ -1,0 +1,83 @@
+"""The losses of M-estimation, as functions of a residual's size z ≥ 0 in noise levels.
+
+A fit minimises Σ ρ(z). Its gradient has ψ = ρ′, its Hessian ψ′, and reweighted least squares the
+weight w = ψ(z) / z. See Huber, "Robust estimation of a location parameter", and Maronna, Martin
+and Yohai, "Robust statistics: theory and methods".
+
+The plain functions take numbers or arrays, and can be called from kernels.
+"""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numba.extending import register_jitable
+
+from streamsolve._block import Array
+from streamsolve.steppers.jit import OPTIONS
+
+HUBER_K = 1.345
+BISQUARE_C = 4.685
+"""With either, the fit has 95% of least squares' efficiency on Gaussian noise."""
+S_BISQUARE_C = 1.547
+"""The mean of ρ on Gaussian noise is then half its bound, so an S-estimate withstands half the
+rows being corrupt."""
+
+_TINY = 1e-300
+
+
+@register_jitable(**OPTIONS)
+def huber_weight(z: Any, k: Any) -> Any:
+    """min(1, k / z)."""
+    return np.fmin(1.0, k / np.maximum(z, _TINY))
+
+
+@register_jitable(**OPTIONS)
+def bisquare_weight(z: Any, c: Any) -> Any:
+    """(1 − (z/c)²)², and 0 from c on, or for NaN."""
+    return np.fmax(1 - (z / np.maximum(c, _TINY)) ** 2, 0.0) ** 2
+
+
+@dataclass(frozen=True)
+class Huber:
+    """Quadratic up to k and linear beyond. It is convex. With k = ∞ it is least squares."""
+
+    k: float = HUBER_K
+
+    def rho(self, z: Array) -> Array:
+        return np.asarray(self.psi(z) * (z - self.psi(z) / 2))
+
+    def psi(self, z: Array) -> Array:
+        return np.asarray(np.minimum(z, self.k))
+
+    def psi_prime(self, z: Array) -> Array:
+        return np.asarray(z <= self.k, float)
+
+    def weight(self, z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(huber_weight(z, self.k))
+
+
+@dataclass(frozen=True)
+class Bisquare:
+    """Tukey's. It is flat beyond c, so a gross error has no influence, but it needs a start."""
+
+    c: float = BISQUARE_C
+
+    def rho(self, z: Array) -> Array:
+        return np.asarray(self.c**2 / 6 * (1 - self.weight(z) ** 1.5))
+
+    def psi(self, z: Array) -> Array:
+        return np.asarray(np.minimum(z, self.c) * self.weight(z))
+
+    def psi_prime(self, z: Array) -> Array:
+        root = np.sqrt(self.weight(z))
+        return np.asarray(root * (5 * root - 4))
+
+    def weight(self, z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(bisquare_weight(z, self.c))
+
+
+Loss: TypeAlias = Huber | Bisquare
+LEAST_SQUARES = Huber(np.inf)
