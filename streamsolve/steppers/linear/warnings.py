@@ -1,19 +1,56 @@
 """What the linear methods tell a user about a solution, in one wording."""
 
 from streamsolve._block import Array
-from streamsolve.steppers.base import Problem
+from streamsolve.steppers.base import Claim, Problem
+from streamsolve.steppers.robust.verdict import Evidence, Reason, reason_for
 
+TIGHT_SHARE = 0.999
+"""Of the variation in b. A fit that explains less has noise enough to hide a second solution."""
+_LOOSE = 0.5
+
+NO_USABLE_ROWS = "No row is usable: each is all zero, or holds NaN or infinity."
+STILL_MOVING = "x was still moving when the passes that are allowed ran out."
 RIVAL = (
     "The data support no single answer: the rows that x rejects agree on a second solution, "
     "and are about as many. Split the data by outliers(), or by whatever changed between them."
 )
-
-
 NO_MAJORITY = "No clear majority of the rows agrees on x."
 UNSEARCHED = (
     "A system this wide is not searched for a second solution: if about half the rows follow one, "
     "that shows only as noise. Check that the scale is what you expect."
 )
+
+
+def claim_for(problem: Problem, evidence: Evidence, success: str) -> Claim:
+    reason = reason_for(evidence, problem.shape.columns)
+    messages = {
+        Reason.NO_USABLE_ROWS: NO_USABLE_ROWS,
+        Reason.STILL_MOVING: STILL_MOVING,
+        Reason.RIVAL: RIVAL,
+        Reason.NO_MAJORITY: NO_MAJORITY,
+        Reason.TOO_FEW_ROWS: too_few_rows(evidence.rows_per_unknown),
+        Reason.CONTESTED: contested(problem, evidence.contested),
+        Reason.SOLVED: success,
+    }
+    return Claim(reason.outcome, messages[reason])
+
+
+def warnings_for(problem: Problem, evidence: Evidence, outlier_fraction: float) -> list[str]:
+    found = undetermined(problem, evidence.undetermined)
+    if len(evidence.contested) and reason_for(evidence, problem.shape.columns) != Reason.CONTESTED:
+        found.append(contested(problem, evidence.contested))
+    found += few_rows(problem, evidence.few_rows)
+    if evidence.lone_rows:
+        found.append(unchecked_rows(evidence.lone_rows))
+    # Missing values are corrupt too, but cannot be a rival.
+    found += corrupt_majority(outlier_fraction if evidence.share < 0.5 else 0)
+    if evidence.rival_share and not evidence.tied:
+        found.append(f"About {evidence.rival_share:.0%} of the rows agree on a second solution.")
+    if not evidence.searched and evidence.explained < TIGHT_SHARE:
+        found.append(UNSEARCHED)
+    if evidence.explained < _LOOSE:
+        found.append(loose(evidence.explained))
+    return found
 
 
 def undetermined(problem: Problem, columns: Array) -> list[str]:

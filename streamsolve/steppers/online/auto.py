@@ -15,7 +15,8 @@ from streamsolve.steppers.online.factor import residuals
 from streamsolve.steppers.online.review import Verdict, fits_as_well, review
 from streamsolve.steppers.online.state import GAUGES, AutoState, Fit
 from streamsolve.steppers.online.sweep import BATCH_ROWS, sweep
-from streamsolve.steppers.robust.model import CUT, WIDTH, Noise, bisquare
+from streamsolve.steppers.robust.loss import BISQUARE_C, Bisquare
+from streamsolve.steppers.robust.model import CUT, Noise
 from streamsolve.steppers.robust.scale import few_rows_cut, spread
 
 MAX_COLUMNS = 2000
@@ -256,7 +257,7 @@ class AutoTracker:
         changes[:] = [*changes, int(self._g["rows"])][-_MOST_CHANGES:]
 
     def _weights(self, rows: Array) -> Array:
-        return bisquare(np.abs(residuals(rows, self._state.x)), WIDTH * self._scale())
+        return Bisquare(BISQUARE_C * self._scale()).weight(np.abs(residuals(rows, self._state.x)))
 
     def _scale(self) -> float:
         return float(max(self._g["scale"], self._g["floor"]))

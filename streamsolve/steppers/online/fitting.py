@@ -9,7 +9,8 @@ from streamsolve.steppers.linear.auto.fit import fit_sample
 from streamsolve.steppers.online.factor import ROUNDING, extended, residuals
 from streamsolve.steppers.online.measuring import leverages
 from streamsolve.steppers.online.state import Fit
-from streamsolve.steppers.robust.model import CUT, WIDTH, Noise, bisquare
+from streamsolve.steppers.robust.loss import BISQUARE_C, Bisquare
+from streamsolve.steppers.robust.model import CUT, Noise
 from streamsolve.steppers.robust.scale import clean_scale, core_scale, has_gap
 from streamsolve.steppers.robust.ties import ROUNDED_LEVEL, repeated_value, resolution
 
@@ -79,7 +80,7 @@ def noise_of(rows: Array, x: Array, fitted: int = 0) -> float:
 def weighted_scale(sizes: Array, noise: Noise, dtype: np.dtype[Any]) -> float:
     """The scale that the kernel would settle on. Under heavy tails it is above the core's."""
     scale = max(noise.scale, noise.floor)
-    weights = bisquare(sizes, WIDTH * noise.cut / CUT * scale)
+    weights = Bisquare(BISQUARE_C * noise.cut / CUT * scale).weight(sizes)
     variance = np.sum(weights * np.minimum(sizes / scale, noise.cut) ** 2) / max(weights.sum(), 1)
     return scale * float(np.sqrt(variance / WEIGHTED_VARIANCE[dtype.kind == "c"]))
 
@@ -87,7 +88,7 @@ def weighted_scale(sizes: Array, noise: Noise, dtype: np.dtype[Any]) -> float:
 def signal_of(rows: Array, x: Array, scale: float) -> float:
     """0 if the rows that fit all have one b, as those of a stuck sensor do."""
     misses = residuals(rows, x)
-    fitting = np.abs(misses) <= WIDTH * scale
+    fitting = np.abs(misses) <= BISQUARE_C * scale
     values = rows[fitting, -1]
     if _is_stuck(values):
         return 0.0
@@ -124,7 +125,7 @@ def polish(rows: Array, x: Array, half_life: float) -> tuple[Fit, Array]:
     ages = 0.5 ** (np.arange(len(rows))[::-1] / half_life)
     # A search leaves up to n residuals at zero, which say nothing of the noise.
     scale, floor = noise_of(rows, x, fitted=len(x)), floor_of(rows, x)
-    weights = bisquare(np.abs(residuals(rows, x)), WIDTH * scale)
+    weights = Bisquare(BISQUARE_C * scale).weight(np.abs(residuals(rows, x)))
     telling = in_motion(rows, x)
     for _ in range(_POLISHES):
         R, x = extended(empty, x, rows, weights * ages)
@@ -133,9 +134,9 @@ def polish(rows: Array, x: Array, half_life: float) -> tuple[Fit, Array]:
         # The variance of a residual: less for a row that was fitted, more for one that was not.
         spread = np.sqrt(np.maximum(1 + leverage - 2 * own, 1e-6))
         sizes = np.abs(residuals(rows, x)) / spread
-        weights = bisquare(sizes, WIDTH * scale)
+        weights = Bisquare(BISQUARE_C * scale).weight(sizes)
         if counted := np.sum(weights, where=telling & (own < 0.99)):
-            squares = weights * np.minimum(sizes / scale, WIDTH) ** 2
+            squares = weights * np.minimum(sizes / scale, BISQUARE_C) ** 2
             variance = np.sum(squares, where=telling & (own < 0.99)) / counted
             scale *= float(np.sqrt(variance / WEIGHTED_VARIANCE[rows.dtype.kind == "c"]))
         scale = max(scale, floor, rounding_floor(rows, x))

@@ -14,7 +14,7 @@ from streamsolve.steppers.online.factor import extended, residuals, without_colu
 from streamsolve.steppers.online.fitting import signal_of
 from streamsolve.steppers.online.measuring import leverages
 from streamsolve.steppers.online.state import Fit
-from streamsolve.steppers.robust.model import WIDTH, bisquare
+from streamsolve.steppers.robust.loss import BISQUARE_C, Bisquare
 
 _ROUNDS = 40
 _CHECKED = 0.6
@@ -44,7 +44,7 @@ def admit(rows: Array, fit: Fit) -> Hearing:
     for _ in range(3):
         x = extended(fit.R, fit.x, rows, fit.scale / np.maximum(sizes, fit.scale))[1]
         sizes = np.abs(residuals(rows, x))
-    weights = bisquare(sizes, WIDTH * fit.scale)
+    weights = Bisquare(BISQUARE_C * fit.scale).weight(sizes)
     while weights.any():
         R, x = extended(fit.R, fit.x, rows, weights)
         alone = (weights > 0) & ~(leverages(R, rows) < _CHECKED)

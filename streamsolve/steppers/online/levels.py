@@ -16,7 +16,8 @@ from streamsolve.steppers.online import fitting
 from streamsolve.steppers.online.factor import residuals
 from streamsolve.steppers.online.state import LONG_MEMORY
 from streamsolve.steppers.robust.estimation import estimate_noise
-from streamsolve.steppers.robust.model import CUT, PREDICTION, QUIETEST, WIDTH, Noise
+from streamsolve.steppers.robust.loss import BISQUARE_C
+from streamsolve.steppers.robust.model import CUT, PREDICTION, QUIETEST, Noise
 from streamsolve.steppers.robust.scale import CORE, spread
 from streamsolve.steppers.rows import abs2
 
@@ -79,10 +80,12 @@ def judge(g: Any, residual: Any, error: float, level: float, rounding: float) ->
         # Only what lies outside the range from 0 to the excursion is news.
         residual -= min(max(residual.real, min(g["excursion"], 0.0)), max(g["excursion"], 0.0))
     ratio2 = abs2(residual / error) if error < np.inf else 0.0
-    widest = max(WIDTH * max(news(g) * g["scale"], g["floor"], rounding), _SPREADS * g["spread_b"])
-    width = min(WIDTH / CUT * g["cut"], widest / level)
+    widest = max(
+        BISQUARE_C * max(news(g) * g["scale"], g["floor"], rounding), _SPREADS * g["spread_b"]
+    )
+    width = min(BISQUARE_C / CUT * g["cut"], widest / level)
     # In a fault, a row gets no benefit of the doubt.
-    cut = width * (CUT / WIDTH) if g["held_since"] > 0 else g["cut"]
+    cut = width * (CUT / BISQUARE_C) if g["held_since"] > 0 else g["cut"]
     if not ratio2 < cut * cut:
         g["near_misses"] += ratio2 < 4 * cut * cut
         return True, 0.0

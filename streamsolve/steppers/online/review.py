@@ -22,7 +22,7 @@ from streamsolve.steppers.online.fitting import (
 from streamsolve.steppers.online.levels import news_in
 from streamsolve.steppers.online.repeats import WEAK_SIGNAL
 from streamsolve.steppers.online.state import Fit
-from streamsolve.steppers.robust.model import WIDTH
+from streamsolve.steppers.robust.loss import BISQUARE_C
 
 _CLEAR_SIGNAL = 2.5
 _LATEST = 32
@@ -99,7 +99,7 @@ def fits_as_well(rows: Array, earlier: Fit, fresh: Fit) -> bool:
 def _still_fits(rows: Array, fit: Fit) -> bool:
     """A sharp peak of residuals at the old scale, however low: garbage is flat near zero."""
     ratios = np.abs(residuals(rows, fit.x)) / fit.scale
-    inside, beside = np.sum(ratios < 2), np.sum((ratios > WIDTH - 2) & (ratios < WIDTH))
+    inside, beside = np.sum(ratios < 2), np.sum((ratios > BISQUARE_C - 2) & (ratios < BISQUARE_C))
     return bool(inside >= 12 and inside > 6 * beside and signal_of(rows, fit.x, fit.scale) > 0)
 
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve.steppers.robust.estimation import estimate_noise
-from streamsolve.steppers.robust.model import Noise, bisquare
+from streamsolve.steppers.robust.loss import Bisquare
+from streamsolve.steppers.robust.model import Noise
 from streamsolve.steppers.robust.scale import clean_scale
 from streamsolve.steppers.robust.ties import is_on_grid, resolution
 
@@ -65,7 +66,9 @@ class Camera:
         The variance is the prediction's and not the reading's, which would bias dim light.
         """
         levels = self._levels(predicted)
-        trust = bisquare(np.abs(self.residuals(readings, predicted)), self.noise.width * levels)
+        trust = Bisquare(self.noise.width * levels).weight(
+            np.abs(self.residuals(readings, predicted))
+        )
         return np.asarray(trust * (self.noise.scale / levels) ** 2 / (predicted + self.offset))
 
     @staticmethod

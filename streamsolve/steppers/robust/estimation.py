@@ -7,7 +7,8 @@ from scipy.optimize import nnls
 
 from streamsolve._block import Array
 from streamsolve.steppers.jit import kernel
-from streamsolve.steppers.robust.model import CUT, PREDICTION, QUIETEST, WIDTH, Noise, Split
+from streamsolve.steppers.robust.loss import BISQUARE_C
+from streamsolve.steppers.robust.model import CUT, PREDICTION, QUIETEST, Noise, Split
 from streamsolve.steppers.robust.scale import (
     CORE,
     clean_scale,
@@ -79,7 +80,7 @@ def estimate_noise(
     ratios = np.abs(residual) / np.maximum(noise.levels(predicted, A), 1e-300)
     least = few_rows_cut(int((ratios <= CUT).sum()) - fitted)
     cut = tail_cut(ratios, max(least, CUT))
-    return replace(noise, width=max(least, WIDTH), cut=cut, heavy_tails=cut > max(least, CUT))
+    return replace(noise, width=max(least, BISQUARE_C), cut=cut, heavy_tails=cut > max(least, CUT))
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,11 @@ def bisquare_weight(z: Any, c: Any) -> Any:
     return np.fmax(1 - (z / np.maximum(c, _TINY)) ** 2, 0.0) ** 2
 
 
+def bisquare_slope_ratio(t: Array, is_complex: bool) -> Array:
+    """ψ′ / w at t = z / c < 1. A complex residual is bent in one of its two directions only."""
+    return np.asarray(1 - (2 if is_complex else 4) * t**2 / np.maximum(1 - t**2, 1e-150))
+
+
 @dataclass(frozen=True)
 class Huber:
     """Quadratic up to k and linear beyond. It is convex. With k = ∞ it is least squares."""
@@ -62,7 +67,8 @@ class Huber:
 class Bisquare:
     """Tukey's. It is flat beyond c, so a gross error has no influence, but it needs a start."""
 
-    c: float = BISQUARE_C
+    c: Any = BISQUARE_C
+    """One number, or one for each row."""
 
     def rho(self, z: Array) -> Array:
         return np.asarray(self.c**2 / 6 * (1 - self.weight(z) ** 1.5))

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsolve._block import Array, Matrix
+from streamsolve.steppers.robust.loss import BISQUARE_C, Bisquare
 
-WIDTH = 4.685
-"""In levels. A bisquare this wide has 95% of least squares' efficiency on Gaussian noise."""
+WIDTH = BISQUARE_C
 CUT = 5.612
 """In levels. Gaussian noise passes it in one row of 50 million."""
 PREDICTION = -1
@@ -44,7 +44,7 @@ class Noise:
     """θ."""
     unit: float = 1.0
     splits: tuple[Split, ...] = ()
-    width: float = WIDTH
+    width: float = BISQUARE_C
     """In levels: a residual past this has no weight."""
     cut: float = CUT
     """In levels: a residual past this is corrupt. Heavy tails and few rows widen it."""
@@ -88,7 +88,7 @@ class Noise:
     def weights(self, residual: Array, levels: Array) -> Array:
         """For weighted least squares: the bisquare over the variance, and 1 for a typical row."""
         gains = self.scale / np.maximum(levels, 1e-300)
-        return np.asarray(bisquare(np.abs(residual), self.width * levels) * gains**2)
+        return np.asarray(Bisquare(self.width * levels).weight(np.abs(residual)) * gains**2)
 
     def is_corrupt(self, residual: Array, levels: Array) -> Array:
         return np.asarray(~((np.abs(residual) <= self.cut * levels) & np.isfinite(residual)))
@@ -107,14 +107,3 @@ class Noise:
             self.step and f"b is rounded to {self.step:.4g}",
         ]
         return "; ".join(text for text in findings if isinstance(text, str)) or "even"
-
-
-def bisquare(sizes: Array, widths: Array | float) -> Array:
-    """Tukey's weights for |residuals|: 1 at zero, and 0 from `widths` on, or for NaN."""
-    with np.errstate(all="ignore"):
-        return np.asarray(np.fmax(1 - (sizes / np.maximum(widths, 1e-300)) ** 2, 0) ** 2)
-
-
-def slope_ratios(ratios: Array, is_complex: bool) -> Array:
-    """The bisquare's curvature over its weight, for |residuals| in widths, which are under 1."""
-    return np.asarray(1 - (2 if is_complex else 4) * ratios**2 / np.maximum(1 - ratios**2, 1e-150))

@@ -4,12 +4,13 @@ import numpy as np
 from scipy.special import stdtrit
 
 from streamsolve._block import Array
-from streamsolve.steppers.robust.model import CUT, bisquare
+from streamsolve.steppers.robust.loss import S_BISQUARE_C, Bisquare
+from streamsolve.steppers.robust.model import CUT
 
+MEDIAN_SIZE = {False: 0.6745, True: 0.8326}
+"""The median size of unit Gaussian noise: Φ⁻¹(¾) if it is real, and √(ln 2) if complex."""
 CORE = 3.0
 """In scales. It holds 99.7% of Gaussian noise."""
-S_WIDTH = 1.547
-"""In scales: the bisquare of an S-estimator, which withstands half the rows being corrupt."""
 # For Gaussian noise of unit size, real and complex: the 20% quantile of |r|, and the median and
 # the root-mean-square of those in the core.
 _LOW_QUANTILE = {False: 0.2533, True: 0.4724}
@@ -26,6 +27,11 @@ _M_STEPS = 20
 _GOLDEN = (5**0.5 - 1) / 2
 _GAP = 0.15
 """Past a minority's core lie at most this many rows, in as wide a band, for each row in it."""
+
+
+def median_scale(sizes: Array, is_complex: bool = False) -> float:
+    """The normalised median absolute residual. Corrupt rows inflate it, unlike `clean_scale`."""
+    return float(np.median(sizes)) / MEDIAN_SIZE[is_complex]
 
 
 def clean_scale(sizes: Array, is_complex: bool = False, start: float | None = None) -> float:
@@ -60,7 +66,9 @@ def m_scale(sizes: Array, fitted: int) -> float:
         return 0.0
     scale = float(np.median(np.sort(sizes)[fitted:]) / _CORE_MEDIAN[False])
     for _ in range(_M_STEPS if scale > 0 else 0):
-        loss = np.sum(1 - bisquare(sizes, S_WIDTH * scale) ** 1.5) / (len(sizes) - fitted)
+        loss = np.sum(1 - Bisquare(S_BISQUARE_C * scale).weight(sizes) ** 1.5) / (
+            len(sizes) - fitted
+        )
         scale *= float(np.sqrt(2 * loss))
     return scale
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse, stats
 
 from streamsolve.steppers.robust.estimation import contrasts, estimate_noise
-from streamsolve.steppers.robust.model import CUT, WIDTH, bisquare
+from streamsolve.steppers.robust.model import CUT
 from streamsolve.steppers.robust.scale import clean_scale, core_scale, has_gap
 from streamsolve.steppers.robust.ties import is_on_grid, repeated_value, resolution
 from tests.helpers import normal
@@ -20,10 +20,7 @@ LEVELS = {
 }
 
 
-def test_the_constants_have_their_stated_rates():
-    z = np.linspace(-WIDTH, WIDTH, 20_001)
-    density, psi = stats.norm.pdf(z) * (z[1] - z[0]), z * bisquare(abs(z), WIDTH)
-    assert (density @ (z * psi)) ** 2 / (density @ psi**2) == pytest.approx(0.95, abs=1e-3)
+def test_the_cut_has_its_stated_rate():
     assert 2 * stats.norm.sf(CUT) == pytest.approx(2e-8, rel=0.01)
 
 

@@ -13,12 +13,12 @@ from streamsolve.steppers.linear.auto.sample.solving import Solution
 from streamsolve.steppers.linear.auto.sample.starts import quick_starts
 from streamsolve.steppers.linear.auto.sample.ties import solve_tied
 from streamsolve.steppers.linear.gram import inverse_root, weighted_gram
-from streamsolve.steppers.robust.model import CUT, Noise, slope_ratios
+from streamsolve.steppers.robust.loss import bisquare_slope_ratio
+from streamsolve.steppers.robust.model import CUT, Noise
 from streamsolve.steppers.robust.scale import last_cut
+from streamsolve.steppers.robust.usable import is_usable, weight_unit, weights_of
 from streamsolve.steppers.rows import row_norms
 
-_LARGEST = 1e140
-"""Squares of larger numbers overflow, so their rows count as corrupt."""
 LEAST_SLOPE = 0.5
 """With less, a step would be over twice that of reweighted least squares, and could diverge."""
 
@@ -86,12 +86,12 @@ def fit_each(
         counted: The mask of the rows that are a fair sample, where others were added as rare.
         stands_for: For each row, how many of the source's it stands for.
     """
-    known = np.ones(len(block)) if block.weights is None else block.weights
+    known = weights_of(block)
     counted = np.ones(len(block), bool) if counted is None else counted
     stands_for = np.ones(len(block)) if stands_for is None else stands_for
-    norms = row_norms(block.A)
-    usable = (norms > 0) & (norms < _LARGEST) & (known > 0)
-    unit = float(np.median(known[usable])) if usable.any() else 1.0
+    with np.errstate(over="ignore"):
+        usable = is_usable(row_norms(block.A) ** 2, 0.0, known)
+    unit = weight_unit(known[usable])
     shared = quick = None
     for k, b in enumerate(block.b.T):
         if not (own := usable & np.isfinite(b)).any():
@@ -144,7 +144,7 @@ def _summed_up(solution: Solution, fair: Array, stands_for: Array, unit: float) 
     scale = max(noise.scale, best.floor)
     sizes = np.where(best.inside, np.abs(best.residual), 0)
     weights = best.weights * sample.guard * (stands_for / stands_for.max())
-    slopes = slope_ratios(sizes / np.maximum(best.widths, 1e-300), sample.is_complex)
+    slopes = bisquare_slope_ratio(sizes / np.maximum(best.widths, 1e-300), sample.is_complex)
     slope = max(float(np.sum(weights * slopes) / max(weights.sum(), 1e-300)), LEAST_SLOPE)
     inverse = inverse_root(
         sample.gram(best) if np.ptp(stands_for) == 0 else weighted_gram(sample.Z, weights)

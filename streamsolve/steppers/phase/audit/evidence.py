@@ -9,7 +9,7 @@ from streamsolve._block import Array, Block
 from streamsolve.steppers.phase.camera import Camera, estimate_camera
 from streamsolve.steppers.phase.legs import Misfit, Work
 from streamsolve.steppers.phase.units import Measured, Units
-from streamsolve.steppers.robust.model import WIDTH
+from streamsolve.steppers.robust.loss import BISQUARE_C
 from streamsolve.steppers.robust.scale import clean_scale
 
 # An intensity's residual is the amplitude's times |u| + amplitude, which is typically this.
@@ -20,13 +20,13 @@ def noise_of(sizes: Array, amplitudes: Array, gains: Array) -> Misfit:
     gaps = np.abs(sizes - amplitudes)
     intensity_gaps = gaps * (sizes + amplitudes) / gains**2
     amplitude, intensity = (clean_scale(values) for values in (gaps, intensity_gaps))
-    corrupt = (gaps > WIDTH * amplitude) & (intensity_gaps > WIDTH * intensity)
+    corrupt = (gaps > BISQUARE_C * amplitude) & (intensity_gaps > BISQUARE_C * intensity)
     return Misfit(amplitude, intensity, float(corrupt.mean()))
 
 
 def noise_in_window(gaps: Array) -> Misfit:
     scale = clean_scale(gaps)
-    return Misfit(scale, TYPICAL_SUM * scale, float(np.mean(gaps > WIDTH * scale)))
+    return Misfit(scale, TYPICAL_SUM * scale, float(np.mean(gaps > BISQUARE_C * scale)))
 
 
 def camera_of(work: Work, readings: Array, predicted: Array, fitted: float, floor: float) -> Camera:
@@ -46,8 +46,8 @@ def fits(seen: Measured, readings: Array, noise: Misfit, floor: float) -> Array:
         predicted = np.where(seen.blank, 0, seen.predicted)
         return np.asarray((gaps <= floor) | noise.camera.fits(readings, predicted))
     # Photon noise is even in the amplitudes and a detector's in the intensities: either will do.
-    allowed = WIDTH * noise.intensity * seen.gain**2
-    close = gaps <= max(WIDTH * noise.amplitude, floor)
+    allowed = BISQUARE_C * noise.intensity * seen.gain**2
+    close = gaps <= max(BISQUARE_C * noise.amplitude, floor)
     return np.asarray(close | (gaps * (sizes + seen.amplitude) <= allowed))
 
 

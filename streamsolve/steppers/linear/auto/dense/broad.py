@@ -32,14 +32,12 @@ from streamsolve.steppers.linear.auto.verdict import (
     TIGHT_SHARE,
 )
 from streamsolve.steppers.robust.estimation import estimate_noise
-from streamsolve.steppers.robust.scale import S_WIDTH
+from streamsolve.steppers.robust.loss import HUBER_K, S_BISQUARE_C
 from streamsolve.steppers.robust.ties import repeated_value, resolution
 
 MEMORY_SHARE = 0.6
 """Of the stepper's memory, what the n x n factor may take."""
 _LEAST_ENTRIES = 30
-_CORNER = 1.345
-"""In levels. Huber's loss then has 95% of least squares' efficiency."""
 _IDLE_STEPS = 2
 _START_WORTH = 0.3
 """Of its last batch, the rows that would give an x as good as the start."""
@@ -146,7 +144,7 @@ class BroadAuto(StoredAuto):
         if not exact:
             explained = explained_share(b[fits], predicted[fits], noise.scale, n / self._rows)
         if starting:
-            noise = replace(noise, width=S_WIDTH if self.state.narrows else _CORNER)
+            noise = replace(noise, width=S_BISQUARE_C if self.state.narrows else HUBER_K)
         share = float(fits.sum() / max(len(b), 1))
         return replace(
             side.fit,

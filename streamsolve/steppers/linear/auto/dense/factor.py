@@ -9,6 +9,7 @@ from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.linear.auto.dense.weighing import FAR
 from streamsolve.steppers.linear.auto.sample.whitening import column_scales
+from streamsolve.steppers.robust.leverage import mallows_weight
 from streamsolve.steppers.robust.scale import thinned
 
 _PANEL = 512
@@ -42,7 +43,7 @@ class Factor:
         lengths = np.einsum("ij,ij,j->i", _conjugate(A), A, self.scales**-2.0).real * known
         lengths = np.nan_to_num(lengths, nan=np.inf)
         # Far rows fade here as they do in a pass.
-        fading = np.fmin(FAR * np.median(lengths) / lengths, 1) ** 2 * (lengths < np.inf)
+        fading = mallows_weight(lengths, FAR * np.median(lengths)) * (lengths < np.inf)
         weights = fading * known / self.usual_weight
         self.weight += float(weights.sum())
 

@@ -15,7 +15,8 @@ from streamsolve.steppers.linear.auto.dense.reservoir import Draw, Drawing, Draw
 from streamsolve.steppers.linear.auto.dense.side import Side
 from streamsolve.steppers.linear.auto.dense.weighing import Weighed
 from streamsolve.steppers.linear.auto.fit import LEAST_SLOPE, Fit
-from streamsolve.steppers.robust.model import slope_ratios
+from streamsolve.steppers.robust.leverage import mallows_weight
+from streamsolve.steppers.robust.loss import bisquare_slope_ratio
 from streamsolve.steppers.robust.scale import clean_scale
 
 _MOST_FITS = 8
@@ -201,11 +202,11 @@ class StoredAuto(DenseAuto):
     ) -> float:
         """How well the old sample's curvature would have served for the new one's, on this move."""
         residual, levels = new.judge(side.x, self._precision).measure(block)
-        fading = np.minimum(1, side.reach / np.maximum(lengths, 1e-300)) ** 2
+        fading = mallows_weight(lengths, side.reach)
         weights = np.nan_to_num(new.noise.weights(residual, levels) * stands_for * fading)
         rows, root, move = np.flatnonzero(weights), self._root(side), side.last_move
         A, weights = block.A[rows], weights[rows] / weights.sum()
-        slopes = weights * slope_ratios(
+        slopes = weights * bisquare_slope_ratio(
             np.abs(residual[rows]) / np.maximum(new.noise.width * levels[rows], 1e-300),
             np.iscomplexobj(move),
         )

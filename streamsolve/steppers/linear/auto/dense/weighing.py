@@ -8,6 +8,7 @@ from streamsolve._block import Array, Block, Matrix
 from streamsolve.steppers.jit import kernel
 from streamsolve.steppers.linear.auto.dense.products import adjoint, predictions_and_lengths
 from streamsolve.steppers.linear.auto.dense.reservoir import Draw
+from streamsolve.steppers.robust.leverage import FAR
 from streamsolve.steppers.robust.model import Noise
 from streamsolve.steppers.rows import Rows, abs2, entry, entry_range, hashed, kernel_rows
 
@@ -15,8 +16,6 @@ from streamsolve.steppers.rows import Rows, abs2, entry, entry_range, hashed, ke
 JUDGED, CORRUPT, USABLE, INSIDE, WEIGHT, SLOPE, SQUARES, NEIGHBOURS = range(8)
 # The rows of `Weighing.rules`.
 SCALE, WIDTH, CUT, ROUNDING, REACH, STUCK_IS_CORRUPT = range(6)
-FAR = 20.0
-"""In typical squared lengths, by the sketch. A Gaussian row of many columns never reaches it."""
 RUNS = 64
 _MOST_IMPORTANCE = 1e6
 

@@ -1,7 +1,5 @@
 """What a fitted sample says about how far its x can be trusted."""
 
-from dataclasses import dataclass, field
-
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
@@ -10,36 +8,12 @@ from streamsolve.steppers.linear.auto.sample.repair import empty_directions, lon
 from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
 from streamsolve.steppers.linear.gram import gram, inverse_root, weighted_gram
 from streamsolve.steppers.robust.scale import spread
+from streamsolve.steppers.robust.verdict import Evidence
 
 FEW_ROWS = 4.5
 
 
-def _no_columns() -> Array:
-    return np.empty(0, np.int64)
-
-
-@dataclass(frozen=True)
-class Diagnosis:
-    share: float
-    """Of the usable rows that stand for the source, those that x fits."""
-    explained: float
-    """The share of the accepted rows' variation in b that x accounts for."""
-    rows_per_unknown: float
-    """Counting the accepted rows."""
-    rival_share: float = 0.0
-    tied: bool = False
-    undetermined: Array = field(default_factory=_no_columns)
-    few_rows: Array = field(default_factory=_no_columns)
-    """Columns whose coefficient rests on a handful of rows."""
-    contested: Array = field(default_factory=_no_columns)
-    """Columns whose coefficient rests on one row, or none, against others that disagree."""
-    lone_rows: int = 0
-    searched: bool = True
-    """For a second solution."""
-
-    @property
-    def has_thin_columns(self) -> bool:
-        return bool(len(self.few_rows) or len(self.contested) or len(self.undetermined))
+Diagnosis = Evidence
 
 
 def thin_columns(sample: Sample, candidate: Candidate) -> tuple[Array, Array, int]:

@@ -10,7 +10,7 @@ from scipy.special import fdtri
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
 from streamsolve.steppers.linear.gram import solve_gram, weighted_gram
-from streamsolve.steppers.robust.model import bisquare
+from streamsolve.steppers.robust.loss import Bisquare
 
 _LONE = 0.98
 """A row with this leverage settles one direction of x by itself."""
@@ -125,7 +125,9 @@ def _anneal(sample: Sample, candidate: Candidate, readmitted: Array, weights: Ar
     for _ in range(_HUBER_STEPS):
         if width <= candidate.width:
             break
-        x = sample.step(x, residual, weights * bisquare(np.abs(residual), width + candidate.widths))
+        x = sample.step(
+            x, residual, weights * Bisquare(width + candidate.widths).weight(np.abs(residual))
+        )
         residual, width = sample.residual(x), width / (3 if width > corner else 30)
     return x
 

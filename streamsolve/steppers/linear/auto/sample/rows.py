@@ -9,7 +9,8 @@ from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.judge import ROUNDINGS, SCALE_FLOOR, is_rounding, residuals
 from streamsolve.steppers.linear.auto.sample.whitening import Whitening, clustered_rows, whiten
 from streamsolve.steppers.linear.gram import gram, inverse_root, solve_gram, weighted_gram
-from streamsolve.steppers.robust.model import WIDTH, bisquare
+from streamsolve.steppers.robust.leverage import mallows_weight
+from streamsolve.steppers.robust.loss import BISQUARE_C, Bisquare
 from streamsolve.steppers.robust.scale import clean_scale, m_scale, spread, thinned
 from streamsolve.steppers.rows import row_norms
 
@@ -44,7 +45,7 @@ class Candidate:
 
     @cached_property
     def weights(self) -> Array:
-        return bisquare(np.abs(self.residual), self.widths)
+        return Bisquare(self.widths).weight(np.abs(self.residual))
 
     @property
     def floor(self) -> float:
@@ -53,7 +54,7 @@ class Candidate:
 
     def loss(self, widths: Array) -> float:
         """The bisquare objective at the given widths: about the number of rows left out."""
-        return float(np.sum(1 - bisquare(np.abs(self.residual), widths) ** 1.5))
+        return float(np.sum(1 - Bisquare(widths).weight(np.abs(self.residual)) ** 1.5))
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,7 @@ class Sample:
         """
         lengths = self.lengths / self.whitening.far
         return np.asarray(
-            np.minimum(self.reach / lengths, 1) ** 2 * np.minimum(_MOST_LENGTH / lengths, 1)
+            mallows_weight(lengths, self.reach) * np.minimum(_MOST_LENGTH / lengths, 1)
         )
 
     @property
@@ -155,7 +156,7 @@ class Sample:
         # Where x is about zero, b says what size is negligible.
         magnitude = max(_low_quantile(magnitudes, 0.5), self._small_b)
         scale = float(np.fmax(scale, max(SCALE_FLOOR * magnitude, self.least_level)))
-        width = WIDTH * scale
+        width = BISQUARE_C * scale
         widths = width + ROUNDINGS * self.precision * magnitudes
         return Candidate(x, residual, scale, width, widths, magnitude, minority_scale is not None)
 

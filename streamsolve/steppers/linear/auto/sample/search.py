@@ -10,13 +10,13 @@ from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.sample.diagnosis import explained
 from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
 from streamsolve.steppers.linear.auto.sample.starts import central_start, starts
-from streamsolve.steppers.robust.model import bisquare
-from streamsolve.steppers.robust.scale import S_WIDTH, clean_scale, has_gap, spread
+from streamsolve.steppers.robust.loss import S_BISQUARE_C, Bisquare
+from streamsolve.steppers.robust.scale import MEDIAN_SIZE, clean_scale, has_gap, spread
 
 UNRIVALLED = 0.72
 TIGHT = 0.03
 """Of b's spread. A fit with more noise than this may be hiding a tighter one."""
-MEDIAN_WIDTH = S_WIDTH / 0.6745
+MEDIAN_WIDTH = S_BISQUARE_C / MEDIAN_SIZE[False]
 """The S-estimator's width, in median residuals."""
 _TRIAL_STEPS = 12
 _SHARES = (0.35, 0.25, 0.17, 0.12, 0.08, 0.04)
@@ -73,7 +73,7 @@ def minority(
         spare = some.sizes(core.residual)
         # The median row, or one a little past a core that is nearly half.
         place = np.clip(np.mean(spare <= core.width) + 0.1, 0.5, _PAST_HALF)
-        others = float(np.quantile(spare, place)) / 0.6745
+        others = float(np.quantile(spare, place)) / MEDIAN_SIZE[False]
         if (
             others > max(10 * core.scale, _GARBAGE * max(some.signal(core), sample.signal(best)))
             and core.scale < 0.5 * best.scale
@@ -166,5 +166,5 @@ def _concentrate(sample: Sample, x: Array, share: float) -> tuple[float, Array]:
         if not 0 < size < 0.995 * before:
             break
         width = sizes[-1] * (MEDIAN_WIDTH if share == 0.5 else 1.5)
-        x = sample.step(x, residual, bisquare(np.abs(residual), width) * sample.guard)
+        x = sample.step(x, residual, Bisquare(width).weight(np.abs(residual)) * sample.guard)
     return best

@@ -9,6 +9,7 @@ from streamsolve.steppers.linear.auto.sample.rows import Sample
 from streamsolve.steppers.linear.gram import gram, inverse_root
 from streamsolve.steppers.linear.quantile_rk import quantile_rk
 from streamsolve.steppers.robust.scale import thinned
+from streamsolve.steppers.robust.verdict import MOST_SUBSET_RANK
 from streamsolve.steppers.rows import row_norms
 from streamsolve.steppers.window import Window, rank_of
 
@@ -16,7 +17,6 @@ _QUANTILES = (0.7, 0.5, 0.25)
 _STEPS_PER_UNKNOWN = 150
 _WINDOW = 400
 _MEDIAN_STEPS = 30
-MOST_SUBSET_RANK = 12
 _SUBSETS = 500
 _JUDGES = 500
 """Rows enough for a median."""
