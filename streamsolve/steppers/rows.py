@@ -89,6 +89,15 @@ def hashed(seed: int, counter: int) -> float:
     return (float((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) / 2.0**52
 
 
+@kernel
+def uniform_keys(index: Array, seed: int) -> Array:
+    """One for each of the rows with these numbers."""
+    keys = np.empty(len(index))
+    for at, row in enumerate(index):
+        keys[at] = hashed(seed, row)
+    return keys
+
+
 def row_norms(A: Matrix) -> Array:
     """`‖a‖` for every row, from Python."""
     return _row_norms(kernel_rows(A), A.shape[0], np.zeros(A.shape[1]))

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from streamsolve._block import Array, Block
-from streamsolve.steppers.jit import kernel
-from streamsolve.steppers.rows import hashed
+from streamsolve.steppers.rows import uniform_keys
 
 
 @dataclass
@@ -134,11 +133,3 @@ class Drawing:
         return self.terms.drawn_from(
             block, np.arange(len(block)), uniform_keys(block.index, self.seed)
         )
-
-
-@kernel
-def uniform_keys(index: Array, seed: int) -> Array:
-    keys = np.empty(len(index))
-    for at, row in enumerate(index):
-        keys[at] = hashed(seed, row)
-    return keys
