@@ -16,7 +16,7 @@ Version 2 has weighted, implicit and picture in `shape`, and new states for `aut
 """
 
 from streamsolve._state import Tree
-from streamsolve.saving import auto_states, phase_states
+from streamsolve.saving import auto_states, phase_states, quantile_states
 from streamsolve.saving.container import StoredFormat
 
 
@@ -34,8 +34,10 @@ def _from_version_2(tree: Tree) -> Tree:
     if method in phase_states.METHODS:
         return tree
     if method == "auto":
+        if (saved := tree["stepper"]) and saved["path"] == "sgd":
+            saved["state"] = quantile_states.from_version_2(saved["state"], saved["x0"])
         return tree
-    return tree
+    return tree | {"stepper": quantile_states.from_version_2(tree["stepper"], tree["start"])}
 
 
 CHECKPOINT = StoredFormat("checkpoint", (_from_version_1, _from_version_2))

@@ -9,6 +9,7 @@ tracker   the method's state
 """
 
 from streamsolve._state import Tree
+from streamsolve.saving import quantile_states
 from streamsolve.saving.container import StoredFormat
 
 
@@ -25,4 +26,11 @@ def _name_the_columns(tree: Tree) -> Tree:
     return tree | {"columns": columns, "silence": {"rows": 0, "column": 0}}
 
 
-ONLINE_SOLVER = StoredFormat("saved online solver", (_name_the_columns,))
+def _from_version_2(tree: Tree) -> Tree:
+    tracker = tree["tracker"]
+    if tree["method"] in quantile_states.METHODS:
+        tracker["stepper"] = quantile_states.from_version_2(tracker["stepper"], None)
+    return tree
+
+
+ONLINE_SOLVER = StoredFormat("saved online solver", (_name_the_columns, _from_version_2))

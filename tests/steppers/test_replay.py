@@ -1,6 +1,6 @@
 """The replay core, on a toy algorithm: a clipped mean of b."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -83,6 +83,39 @@ def test_a_reload_after_every_block_changes_no_bit(sides):
     assert plain.claim.outcome is Outcome.SOLVED
     assert (plain.claim, plain.x.tolist()) == (reloaded.claim, reloaded.x.tolist())
     np.testing.assert_allclose(np.clip(B[:, :sides] - plain.x, -1, 1).sum(axis=0), 0, atol=1e-9)
+
+
+def in_batches(run, problem, counts):
+    def note(seen, block, rows):
+        assert len(rows) <= 7
+        seen += block.index[rows].tolist()
+
+    run.best, found = Best(problem.first_x()), []
+    for count in counts:
+        found.append((yield from run.take("taking", note, [], count, at_once=7)))
+    return Claim(Outcome.SOLVED, str(found))
+
+
+@pytest.mark.parametrize("between", [lambda stepper: None, reload])
+def test_take_goes_on_inside_a_block_but_a_pass_begins_with_one(between):
+    class Ordered(Driver):
+        def step(self, block):
+            super().step(replace(block, order=np.arange(20)))
+
+    stepper = Ordered(Problem(Shape(60, 1), 10**6), partial(in_batches, counts=[5, 18, 60]))
+    expected = [[*range(5)], [*range(5, 23)], [*range(40, 60), *range(40)]]
+    assert drive(stepper, between).claim.message == str(expected)
+
+
+def test_rows_that_no_carry_holds_are_noticed():
+    def careless(run, problem):
+        run.best = Best(problem.first_x())
+        for _ in run.loop():
+            yield from run.rows("taking", 5)
+            yield from run.ask("clipping", Clipped(0, 1))
+
+    with pytest.raises(AssertionError, match="would lose"):
+        drive(driver(algorithm=careless))
 
 
 def test_the_log_does_not_grow():

@@ -5,6 +5,7 @@ of linear equations".
 """
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,9 +13,9 @@ from pydantic import Field
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Method, Problem, Stepper
-from streamsolve.steppers.each_rhs import for_each_rhs
 from streamsolve.steppers.jit import kernel
-from streamsolve.steppers.linear.row_action import RowAction, Rule
+from streamsolve.steppers.linear.row_action import Rule, row_action
+from streamsolve.steppers.replay.driver import Driver
 from streamsolve.steppers.rows import Rows, add_conjugate, dot_and_norm2, hashed, kernel_rows
 from streamsolve.steppers.window import Window, rank_of, ranked
 
@@ -39,9 +40,9 @@ class QuantileMethod(Method):
             f"The data are noisy, badly scaled, or more than {1 - self.quantile:.0%} corrupt. "
             "The method auto copes with all three."
         )
-        return for_each_rhs(problem, lambda single: self._row_action(single, advice))
+        return Driver(problem, partial(row_action, rule=self._rule(problem, advice)))
 
-    def _row_action(self, problem: Problem, advice: str) -> Stepper:
+    def _rule(self, problem: Problem, advice: str) -> Rule:
         windowed, rank = self._windowed_kernel(), rank_of(self.quantile, self.window)
 
         def sweep(block: Block, order: Array, x: Array, window: Window) -> None:
@@ -53,7 +54,7 @@ class QuantileMethod(Method):
                     *common, self.quantile, self.sample, problem.seed, self._always_steps
                 )
 
-        return RowAction(problem, Rule(sweep, self.quantile, self.window, advice))
+        return Rule(sweep, self.quantile, self.window, advice)
 
 
 @kernel

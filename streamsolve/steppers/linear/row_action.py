@@ -1,21 +1,38 @@
-"""The stepper behind the methods that take one row at a time: step, watch the window, confirm."""
+"""The loop of the methods that take one row at a time: step until most rows fit, then confirm.
+
+They seek the x that satisfies `a·x = b` for most rows. `quantile` has the steps and their source.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from streamsolve._block import Array, Block
-from streamsolve.steppers.base import Claim, Outcome, Problem, Report, Stepper
-from streamsolve.steppers.linear.confirmation import Confirmation, Confirmer, Finding
+from streamsolve._state import Tree, from_tree
+from streamsolve.steppers.base import Claim, Outcome, Problem, Report
+from streamsolve.steppers.linear.confirmation import Finding, confirm, fitting_distance, tolerance
 from streamsolve.steppers.linear.judge import DistanceJudge
+from streamsolve.steppers.numerics.plateau import Plateau
+from streamsolve.steppers.replay.lockstep import each_rhs
+from streamsolve.steppers.replay.run import Run, Steps
+from streamsolve.steppers.robust.loss import BISQUARE_C
 from streamsolve.steppers.robust.scale import core_scale
 from streamsolve.steppers.rows import row_norms
 from streamsolve.steppers.window import Window
 
 _ROWS_PER_LOOK = 8192
+"""A look at the window then costs a twentieth of the steps, even on rows of 10 columns."""
 _NORM_SAMPLE = 64
-_OUTLIER_SCALES = 4.685
+"""Rows, for a norm that only scales what is reported."""
+_GAIN = 0.2
+"""The quantile of a window of 400 wanders by under a tenth, so such a fall is no chance."""
+_PATIENCE_ROWS = 100_000
+_PATIENCE_ROWS_PER_UNKNOWN = 1500
+"""A gain takes about κ² n rows, so this allows for a condition number κ of about 40."""
+_PATIENCE_WINDOWS = 50
 
 
 @dataclass(frozen=True)
@@ -29,132 +46,127 @@ class Rule:
 
 
 @dataclass
-class RowActionState:
+class Iterate:
     x: Array
     window: Window
-    rows: int = 0
     row_norm: float = np.nan
     """A typical ‖a‖, which turns distances into the units of b."""
-    best_level: float = np.inf
-    best_at: int = 0
-    """`rows` when the window's quantile last fell markedly."""
-    confirmation: Confirmation | None = None
-    failed_confirmations: int = 0
-    confirm_after: int = 0
-    finding: Finding | None = None
-    """Of the latest confirmation."""
-    claim: Claim | None = None
+    plateau: Plateau = field(default_factory=Plateau)
+    """Of the window's quantile."""
+    gained_at: int = 0
+    """The rows that had been read at the plateau's last gain."""
 
 
-class RowAction(Stepper):
-    state: RowActionState
+def row_action(run: Run, problem: Problem, rule: Rule) -> Steps[Claim | None]:
+    migrated = run.kept("row action", lambda: [None] * problem.shape.rhs_count)
+    solvers = [partial(_solve, rule=rule, migrated=own) for own in migrated]
+    return (yield from each_rhs(run, problem, solvers))
 
-    def __init__(self, problem: Problem, rule: Rule) -> None:
-        super().__init__(problem)
-        shape = problem.shape
-        self._rule = rule
-        self._tol = max(1e-11, 100 * shape.precision) if problem.tol is None else problem.tol
-        self._confirmer = Confirmer(problem, self._tol)
-        x = np.zeros(shape.columns) if problem.x0 is None else problem.x0[:, 0]
-        self.state = RowActionState(x.astype(shape.x_dtype), Window.empty(rule.window))
 
-    def step(self, block: Block) -> None:
-        state = self.state
-        if not state.row_norm > 0:
-            norms = row_norms(block.A[block.order[:_NORM_SAMPLE]])
+def _solve(run: Run, problem: Problem, rule: Rule, migrated: Tree) -> Steps[Claim]:
+    first = Iterate(
+        problem.first_x()[:, 0].astype(problem.shape.x_dtype), Window.empty(rule.window)
+    )
+    if migrated:
+        first = from_tree(Iterate, migrated["iterate"])
+        if migrated["claim"]:
+            run.best = _Shown(problem, rule, first, from_tree(Finding, migrated["finding"]))
+            return from_tree(Claim, migrated["claim"])
+
+    for s in run.loop(it=first, failures=0, objection=""):
+        # A failed confirmation is not repeated before a quarter more rows have been read.
+        earliest = run.rows_read * 5 // 4
+        it, fits = yield from run.call(_step(run, problem, rule, deepcopy(s.it), earliest))
+        run.best = shown = _Shown(problem, rule, it)
+        if not fits:
+            break
+        finding = yield from run.call(confirm(run, problem, it.x, s.failures))
+        if finding.outcome:
+            run.best = _Shown(problem, rule, it, finding)
+            return Claim(finding.outcome, finding.message)
+        s.it, s.failures, s.objection = it, s.failures + 1, finding.message
+    if not np.isfinite(it.x).all():
+        return Claim(Outcome.UNRELIABLE, f"The iteration diverged. {rule.advice}")
+    return Claim(Outcome.STALLED, shown.stall_message(s.objection))
+
+
+def _step(
+    run: Run, problem: Problem, rule: Rule, it: Iterate, earliest: int
+) -> Steps[tuple[Iterate, bool]]:
+    """Until most rows fit (True), or the steps stall or diverge. With `tol = 0`, without end."""
+    patience = max(
+        _PATIENCE_ROWS, _PATIENCE_ROWS_PER_UNKNOWN * len(it.x), _PATIENCE_WINDOWS * rule.window
+    )
+    for s in run.loop(it=it):
+        run.best = _Shown(problem, rule, it := s.it)
+        batch = yield from run.rows("solving", _ROWS_PER_LOOK, _rows_left(run, problem, it))
+        if not it.row_norm > 0:
+            norms = row_norms(batch.block.A[batch.rows[:_NORM_SAMPLE]])
             usable = norms[np.isfinite(norms) & (norms > 0)]
-            state.row_norm = float(np.median(usable)) if len(usable) else np.nan
-        for start in range(0, len(block), _ROWS_PER_LOOK):
-            rows = block.order[start : start + _ROWS_PER_LOOK]
-            state.rows += len(rows)
-            if state.confirmation is None:
-                self._rule.sweep(block, rows, state.x, state.window)
-                self._look()
-            elif finding := self._confirmer.examine(
-                state.confirmation, state.x, block, rows, start
-            ):
-                self._conclude(finding)
-            if state.claim:
-                return
+            it.row_norm = float(np.median(usable)) if len(usable) else np.nan
+        rule.sweep(batch.block, batch.rows, it.x, it.window)
+        if not np.isfinite(it.x).all():
+            break
+        if problem.tol == 0:
+            continue
+        level, rows = it.window.quantile(rule.quantile) if it.window.full else np.inf, run.rows_read
+        it.plateau = it.plateau.after(level, _GAIN)
+        it.gained_at = it.gained_at if it.plateau.idle else rows
+        if level <= _solved_level(problem, it.x) and rows >= earliest:
+            return it, True
+        if rows - it.gained_at > max(patience, it.gained_at // 2):
+            break
+    return it, False
 
-    def _look(self) -> None:
-        state = self.state
-        if not np.isfinite(state.x).all():
-            state.claim = Claim(Outcome.UNRELIABLE, f"The iteration diverged. {self._rule.advice}")
-            return
-        if self._tol == 0:
-            return
-        level = state.window.quantile(self._rule.quantile) if state.window.full else np.inf
-        if level < 0.8 * state.best_level:
-            state.best_level, state.best_at = level, state.rows
-        if level <= self._solved_level() and state.rows >= state.confirm_after:
-            state.confirmation = self._confirmer.begin(state.x, state.failed_confirmations)
-        elif state.rows - state.best_at > self._patience():
-            state.claim = Claim(Outcome.STALLED, self._stall_message())
 
-    def _solved_level(self) -> float:
-        """An error e puts a typical row at a distance of ‖e‖ / √n."""
-        return self._tol * float(np.linalg.norm(self.state.x)) / np.sqrt(len(self.state.x))
+def _solved_level(problem: Problem, x: Array) -> float:
+    """An error e puts a typical row at a distance of ‖e‖ / √n."""
+    return float(tolerance(problem) * np.linalg.norm(x) / np.sqrt(len(x)))
 
-    def _patience(self) -> int:
-        return max(
-            100_000, 1500 * len(self.state.x), 50 * self._rule.window, self.state.best_at // 2
-        )
 
-    def _conclude(self, finding: Finding) -> None:
-        state = self.state
-        state.confirmation, state.finding = None, finding
-        if finding.outcome is not None:
-            state.claim = Claim(finding.outcome, finding.message)
-        else:
-            state.failed_confirmations += 1
-            state.confirm_after = state.rows + state.rows // 4
+def _rows_left(run: Run, problem: Problem, it: Iterate) -> int | None:
+    """The error falls geometrically, from about ‖x‖."""
+    if not 0 < it.plateau.best < np.inf:
+        return None
+    target, level, start = _solved_level(problem, it.x), it.plateau.best, np.linalg.norm(it.x)
+    if not 0 < target < level < start:
+        return None
+    return int(run.rows_read * np.log(level / target) / np.log(start / level))
 
-    def _stall_message(self) -> str:
-        state = self.state
-        if not state.window.full:
-            return "Too few rows are usable: nearly all are zero or hold NaN or infinity."
-        if state.finding and state.window.quantile(self._rule.quantile) <= self._solved_level():
-            return f"Stalled: most rows fit, but {state.finding.message}. Try the method auto."
-        return f"Stalled at a residual of {self.residual:.3g}. {self._rule.advice}"
+
+@dataclass(frozen=True)
+class _Shown:
+    problem: Problem
+    rule: Rule
+    it: Iterate
+    finding: Finding | None = None
+    """Of the confirmation that ended the run."""
 
     @property
     def x(self) -> Array:
-        return self.state.x[:, None]
+        return self.it.x[:, None]
 
     @property
     def residual(self) -> float:
-        return self.state.window.quantile(min(self._rule.quantile, 0.5)) * self.state.row_norm
-
-    @property
-    def claim(self) -> Claim | None:
-        return self.state.claim
-
-    @property
-    def stage(self) -> str:
-        return "solving" if self.state.confirmation is None else "confirming"
-
-    @property
-    def rows_left(self) -> int | None:
-        state = self.state
-        target, start = self._solved_level(), float(np.linalg.norm(state.x))
-        if not 0 < target < state.best_level < start:
-            return None
-        # The error falls geometrically.
-        return int(
-            state.rows * np.log(state.best_level / target) / np.log(start / state.best_level)
-        )
+        return self.it.window.quantile(min(self.rule.quantile, 0.5)) * self.it.row_norm
 
     def report(self) -> Report:
-        state = self.state
-        distances = state.window.recorded()
-        spread = core_scale(distances, self.problem.shape.x_dtype.kind == "c")
-        finding = state.finding if state.claim and state.finding and state.finding.outcome else None
-        if finding:
-            judge = DistanceJudge(state.x.copy(), self._confirmer.cut(state.x))
-            fraction, warnings = finding.outlier_fraction, finding.warnings
+        it, distances = self.it, self.it.window.recorded()
+        scale = core_scale(distances, it.x.dtype.kind == "c")
+        cut = fitting_distance(self.problem, it.x)
+        if self.finding:
+            fraction, warnings = self.finding.outlier_fraction, list(self.finding.warnings)
         else:
-            cut = float(np.fmax(_OUTLIER_SCALES * spread, self._confirmer.cut(state.x)))
-            judge, warnings = DistanceJudge(state.x.copy(), cut), []
+            cut, warnings = float(np.fmax(BISQUARE_C * scale, cut)), []
             fraction = float(np.mean(distances > cut)) if len(distances) else np.nan
-        return Report(judge, [spread * state.row_norm], [fraction], warnings=list(warnings))
+        judge = DistanceJudge(it.x.copy(), cut)
+        return Report(judge, [scale * it.row_norm], [fraction], warnings=warnings)
+
+    def stall_message(self, objection: str) -> str:
+        window = self.it.window
+        if not window.full:
+            return "Too few rows are usable: nearly all are zero or hold NaN or infinity."
+        level = window.quantile(self.rule.quantile)
+        if objection and level <= _solved_level(self.problem, self.it.x):
+            return f"Stalled: most rows fit, but {objection}. Try the method auto."
+        return f"Stalled at a residual of {self.residual:.3g}. {self.rule.advice}"

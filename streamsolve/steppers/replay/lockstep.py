@@ -31,6 +31,7 @@ def each_rhs(run: Run, problem: Problem, algorithms: Sequence[Algorithm]) -> Ste
                 shared.rows += len(reply)
                 for k in requests:
                     running[k].step(reply.column(k))
+                    runs[k].drop_rest()
             else:
                 shared.rows += reply[1]
                 for k in requests:

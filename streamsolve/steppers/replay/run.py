@@ -5,7 +5,8 @@ where the log ends. That gives the same bits if the algorithm keeps three rules:
 
 1. It depends only on its arguments and on what `Run` returns.
 2. Whatever outlives an iteration of `Run.loop` is in the loop's carry.
-3. It changes nothing that `Run` returned, except within the `step` of a `sweep`.
+3. It changes nothing that `Run` returned, except within the `step` of a `sweep` or a `take`, or
+   as `Run.rows` allows.
 """
 
 from collections.abc import Callable, Generator, Iterator
@@ -61,6 +62,14 @@ class OutOfRows(Exception):
         self.rows = 0
 
 
+class Batch:
+    """Some rows of the latest block. It is emptied at the next wait, so it keeps no block alive."""
+
+    block: Block
+    rows: Array
+    rest: Array = np.empty(0, int)
+
+
 class Run:
     best: Estimate
     """Set before the first request. A replay skips earlier iterations, so a loop sets it at the
@@ -68,6 +77,7 @@ class Run:
 
     def __init__(self, log: Log, source_rows: int | None) -> None:
         self._log, self._at, self.source_rows = log, 0, source_rows
+        self._batch, self._unlogged_at = Batch(), 0
 
     @property
     def rows_read(self) -> int:
@@ -87,7 +97,8 @@ class Run:
         rows = rows or self.source_rows
         assert rows is not None
         while entry.rows < rows:
-            tally, count = yield from _wait(entry, Request(stage, question, rows - entry.rows))
+            request = Request(stage, question, rows - entry.rows)
+            tally, count = yield from self._wait(entry, request)
             if entry.value is None:
                 entry.value = tally
             else:
@@ -106,10 +117,46 @@ class Run:
         """
         entry = self._next(f"{stage} sweep", state)
         while not entry.done:
-            block = yield from _wait(entry, Request(stage, None, rows and rows - entry.rows))
+            block = yield from self._wait(entry, Request(stage, None, rows and rows - entry.rows))
             entry.rows += len(block)
             entry.done = bool(step(entry.value, block)) or entry.rows >= (rows or np.inf)
         return cast(T, entry.value)
+
+    def rows(self, stage: str, most: int, expected: int | None = None) -> Steps[Batch]:
+        """Up to `most` of the next rows, in their shuffled order. No row of a block is passed over.
+
+        They are not logged. So ask first thing in an iteration of a loop, within a `call`, and for
+        nothing else in that iteration. The carry may then be changed in place.
+        """
+        batch, entry = self._batch, self._log.entries[self._at - 1]
+        if not len(batch.rest):
+            batch.block = yield from self._wait(entry, Request(stage, None, expected))
+            batch.rest = batch.block.order
+        batch.rows, batch.rest = batch.rest[:most], batch.rest[most:]
+        entry.rows += len(batch.rows)
+        self._unlogged_at = self._unlogged_at or self._at
+        return batch
+
+    def take(
+        self, stage: str, step: Callable[[T, Block, Array], Any], state: T, count: int, at_once: int
+    ) -> Steps[T]:
+        """As `sweep`, but `step(state, block, rows)` gets exactly `count` rows, `at_once` at most.
+
+        If that is a pass, it begins with a block, and so meets each row once.
+        """
+        self._next(f"{stage} take {count}")
+        if count == self.source_rows:
+            self.drop_rest()
+        for s in self.loop(state=state, left=count):
+            if not s.left:
+                break
+            batch = yield from self.rows(stage, min(s.left, at_once))
+            s.left = 0 if step(s.state, batch.block, batch.rows) else s.left - len(batch.rows)
+        return cast(T, s.state)
+
+    def drop_rest(self) -> None:
+        """Pass over what is left of the latest block."""
+        vars(self._batch).clear()
 
     def loop(self, **carry: Any) -> Iterator[Any]:
         """Iterate until a `break`. Only the carry survives an iteration, so the log stays short."""
@@ -163,11 +210,14 @@ class Run:
         entries[slot].rows = sum(entry.rows for entry in entries[slot : self._at])
         del entries[slot + 1 :]
         self._at = slot + 1
+        if slot < self._unlogged_at:
+            self._unlogged_at = 0
 
-
-def _wait(entry: Entry, request: Request) -> Steps[Any]:
-    try:
-        return (yield request)
-    except OutOfRows as end:
-        end.partial, end.rows = entry.value, entry.rows
-        raise
+    def _wait(self, entry: Entry, request: Request) -> Steps[Any]:
+        assert not self._unlogged_at, "a checkpoint here would lose what was made of the last rows"
+        self.drop_rest()
+        try:
+            return (yield request)
+        except OutOfRows as end:
+            end.partial, end.rows = entry.value, entry.rows
+            raise

@@ -22,7 +22,9 @@ from streamsolve.steppers.linear.auto.wide.plain import WideAuto
 from streamsolve.steppers.linear.auto.wide.ridge import RidgeAuto
 from streamsolve.steppers.linear.auto.wide.rounds import VECTORS
 from streamsolve.steppers.linear.quantile_sgd import QuantileSGD
+from streamsolve.steppers.linear.row_action import row_action
 from streamsolve.steppers.relay import Paths, Relay
+from streamsolve.steppers.replay.driver import Driver
 
 _BROAD_COLUMNS = 200
 _MOST_SPARSE_COLUMNS = 512
@@ -108,4 +110,4 @@ def _wide_stream(problem: Problem) -> Stepper:
         "A stream this wide allows only one pass of quantile-sgd, which stops at the noise. "
         "Store the rows in a file, or raise memory."
     )
-    return for_each_rhs(problem, lambda single: QuantileSGD()._row_action(single, advice))
+    return Driver(problem, partial(row_action, rule=QuantileSGD()._rule(problem, advice)))
