@@ -1,13 +1,16 @@
-"""`auto`'s part of the checkpoint, from version 1 to 2.
+"""`auto`'s part of the checkpoint, from each version to the next.
 
-Version 1's stages no longer exist. A file's run starts again from its best x, at the same place in
-the cycle of blocks. A stream's rows are gone, so its run also keeps their sample.
+An earlier version's stages no longer exist. A file's run starts again from its best x, at the same
+place in the cycle of blocks. A stream's rows are gone, so its run also keeps their sample and sums.
 """
 
 import numpy as np
 
 from streamsolve._block import Array
 from streamsolve._state import Tree
+from streamsolve.saving.replayed import record, unstarted
+
+_DENSE = "linear.auto.dense."
 
 
 def from_version_1(tree: Tree) -> Tree:
@@ -55,3 +58,70 @@ def _stream_state(sides: list[Tree]) -> Tree:
     }
     far = {"capacity": longest["far_rows"]["capacity"]}
     return {"draw": {"uniform": uniform, "far": far}, "rows": longest["sampled_rows"]}
+
+
+def dense_from_version_2(tree: Tree) -> Tree:
+    saved, start = tree["stepper"]["state"], tree["stepper"]["x0"]
+    if sides := saved.get("sides"):
+        x = np.column_stack([side["x"] for side in sides])
+        start = x if np.isfinite(x).all() else start
+    if tree["shape"]["rows"] is not None:
+        return tree | {"start": start, "stepper": None}
+    summary = record(
+        _DENSE + "state:Summary",
+        rows=saved["rows"],
+        sample=_draw(saved["draw"]),
+        state=_state(saved, tree["shape"]["precision"]) if sides else None,
+        batch=_batch(saved["leg"]) if saved.get("leg") else None,
+        batch_rows=saved.get("leg_rows", 0),
+    )
+    state = unstarted(start, {"summary": summary})
+    return tree | {"stepper": {"path": "stream", "x0": start, "state": state}}
+
+
+def _draw(draw: Tree) -> Tree:
+    def reservoir(saved: Tree) -> Tree:
+        parts = [record(_DENSE + "reservoir:Held", **part) for part in saved.get("parts", [])]
+        return record(_DENSE + "reservoir:Reservoir", **saved | {"parts": parts})
+
+    return record(_DENSE + "reservoir:Draw", **{name: reservoir(it) for name, it in draw.items()})
+
+
+def _batch(leg: Tree) -> Tree:
+    sums = {name: leg[name] for name in ("sums", "gradient", "votes")}
+    return record(_DENSE + "weighing:Weighed", **sums, stretches={}, draw=_draw(leg["draw"]))
+
+
+def _state(saved: Tree, precision: float) -> Tree:
+    # Version 2 added to the stretches with every block, so they already hold the open mini-batch.
+    rows = saved["run_rows"] - (saved["leg_rows"] if saved["runs"] is not None else 0)
+    return record(
+        _DENSE + "state:State",
+        iterates=[_iterate(k, side, precision) for k, side in enumerate(saved["sides"])],
+        sketch=saved["sketch"],
+        has_zeros=saved["has_zeros"],
+        stretches=saved["runs"],
+        stretch_rows=max(rows, 0),
+    )
+
+
+def _iterate(column: int, side: Tree, precision: float) -> Tree:
+    fit, claim = dict(side["fit"]), side["claim"]
+    noise = fit.pop("noise")
+    splits = tuple(record("robust.model:Split", **split) for split in noise["splits"])
+    noise |= {"growth": tuple(noise["growth"]), "splits": splits}
+    fit["noise"] = record("robust.model:Noise", **noise)
+    fit["evidence"] = record("robust.verdict:Evidence", **fit.pop("diagnosis"))
+    fit["information"] = fit.pop("mass")
+    if claim is not None:
+        outcome = record("base:Outcome", claim["outcome"])
+        claim = record("base:Claim", outcome=outcome, message=claim["message"])
+    same = "x", "anchor", "prior", "gradient", "offsets", "sums", "votes", "reach", "rows"
+    return record(
+        _DENSE + "iterate:Iterate",
+        **{name: side[name] for name in same},
+        column=column,
+        fit=record("linear.auto.fit:Fit", **fit, precision=precision),
+        information=side["mass"],
+        claim=claim,
+    )

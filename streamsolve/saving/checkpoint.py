@@ -36,6 +36,8 @@ def _from_version_2(tree: Tree) -> Tree:
     if method == "auto":
         if (saved := tree["stepper"]) and saved["path"] == "sgd":
             saved["state"] = quantile_states.from_version_2(saved["state"], saved["x0"])
+        if saved and saved["path"] in ("sampled", "broad", "stream"):
+            return auto_states.dense_from_version_2(tree)
         return tree
     return tree | {"stepper": quantile_states.from_version_2(tree["stepper"], tree["start"])}
 

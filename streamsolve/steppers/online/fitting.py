@@ -113,7 +113,7 @@ def search(rows: Array, seed: int) -> tuple[Array, bool]:
     fitting = np.abs(residuals(rows, fit.x)) <= fit.noise.cut * fit.noise.scale
     sides = (fitting, ~fitting)
     # A stuck sensor is a fault, not a second solution.
-    return fit.x, bool(fit.diagnosis.tied) and not any(_is_stuck(rows[it, -1]) for it in sides)
+    return fit.x, bool(fit.evidence.tied) and not any(_is_stuck(rows[it, -1]) for it in sides)
 
 
 def polish(rows: Array, x: Array, half_life: float) -> tuple[Fit, Array]:

@@ -87,7 +87,8 @@ class Driver(Stepper):
 
     @property
     def rows_left(self) -> int | None:
-        return self._running.request.rows if self._running.request else 0
+        request = self._running.request
+        return request.rows and request.rows + request.then if request else 0
 
     def report(self) -> Report:
         return self._run.best.report()

@@ -31,6 +31,8 @@ class Request:
     question: Survey | None
     rows: int | None
     """How many more it stands for, where that is known."""
+    then: int = 0
+    """How many are sure to follow those. It serves only to show progress."""
 
 
 Steps: TypeAlias = Generator[Request, Any, T]
@@ -88,7 +90,9 @@ class Run:
     def passes(self) -> int:
         return round(self.rows_read / (self.source_rows or np.inf))
 
-    def ask(self, stage: str, question: Survey, rows: int | None = None) -> Steps[Any]:
+    def ask(
+        self, stage: str, question: Survey, rows: int | None = None, then: int = 0
+    ) -> Steps[Any]:
         """The sum of `question.tally` over a pass, or over the next blocks that hold `rows`.
 
         The blocks may be shared among threads, or among a cluster's workers.
@@ -97,7 +101,7 @@ class Run:
         rows = rows or self.source_rows
         assert rows is not None
         while entry.rows < rows:
-            request = Request(stage, question, rows - entry.rows)
+            request = Request(stage, question, rows - entry.rows, then)
             tally, count = yield from self._wait(entry, request)
             if entry.value is None:
                 entry.value = tally

@@ -6,7 +6,7 @@ import scipy.io
 from scipy import sparse
 
 import streamsolve as ss
-from streamsolve.steppers.linear.auto.dense import stored
+from streamsolve.steppers.linear.auto.dense import passes
 from tests.helpers import in_blocks, planted, save_hdf5
 from tests.steppers.linear.systems import SOLVABLE, UNSOLVABLE, gaussian, miss, plant, with_ones
 
@@ -246,7 +246,7 @@ def test_a_category_in_which_the_sample_drew_mostly_corrupt_rows(seed, kind):
 
 
 def test_a_dispute_that_is_never_settled_is_incomplete(monkeypatch):
-    monkeypatch.setattr(stored, "_MOST_FITS", 1)
+    monkeypatch.setattr(passes, "_MOST_FITS", 1)
     system = close_categories(0, "shift")
     result = ss.solve(system.A, system.b, memory="8MB")
     assert result.status == "incomplete"

@@ -115,12 +115,12 @@ def test_the_weighing_kernels_against_numpy(layout, dtype, clips):
         noises,
         rules,
         stuck,
-        clips,
         True,
         1000,
         terms,
         np.empty(0, int),
         0,
+        clips,
     )
     weighed = survey.tally(as_block(layout(A), B, weights=known))
 
@@ -133,7 +133,7 @@ def test_the_weighing_kernels_against_numpy(layout, dtype, clips):
     weights = np.minimum(1, 4 / abs(z)) if clips else np.maximum(1 - abs(z / 4) ** 2, 0) ** 2
     pulls = usable * guards * weights * z * rules[0] / levels
     np.testing.assert_allclose(weighed.gradient, A.conj().T @ pulls)
-    np.testing.assert_allclose(weighed.runs[1], A[1000:].conj().T @ pulls[1000:])
+    np.testing.assert_allclose(weighed.stretches[1], A[1000:].conj().T @ pulls[1000:])
     fits = usable & (abs(z) <= 5)
     np.testing.assert_allclose(
         weighed.votes, [(A != 0).T @ (1.0 * side) for side in (fits, usable & ~fits)]

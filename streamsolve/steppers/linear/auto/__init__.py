@@ -4,20 +4,23 @@
 matrices. This module chooses which to try, and in what order.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import numpy as np
 from pydantic import Field
 
 from streamsolve._block import Shape
 from streamsolve._errors import StreamsolveError
 from streamsolve._units import format_size
-from streamsolve.steppers.base import Method, Needs, Problem, Stepper
+from streamsolve.steppers.base import GIVE_WAY, Claim, Method, Needs, Problem, Stepper
 from streamsolve.steppers.each_rhs import for_each_rhs
-from streamsolve.steppers.linear.auto.dense.broad import MEMORY_SHARE, BroadAuto
-from streamsolve.steppers.linear.auto.dense.passes import Room
-from streamsolve.steppers.linear.auto.dense.stored import StoredAuto
-from streamsolve.steppers.linear.auto.dense.stream import StreamAuto
+from streamsolve.steppers.linear.auto.dense.broad import MEMORY_SHARE, solve_broad
+from streamsolve.steppers.linear.auto.dense.sampling import Room
+from streamsolve.steppers.linear.auto.dense.stored import solve_stored
+from streamsolve.steppers.linear.auto.dense.stream import solve_stream
+from streamsolve.steppers.linear.auto.verdict import ILL_POSED_ERROR
 from streamsolve.steppers.linear.auto.wide.plain import WideAuto
 from streamsolve.steppers.linear.auto.wide.ridge import RidgeAuto
 from streamsolve.steppers.linear.auto.wide.rounds import VECTORS
@@ -25,6 +28,7 @@ from streamsolve.steppers.linear.quantile_sgd import QuantileSGD
 from streamsolve.steppers.linear.row_action import row_action
 from streamsolve.steppers.relay import Paths, Relay
 from streamsolve.steppers.replay.driver import Driver
+from streamsolve.steppers.replay.run import Run, Steps
 
 _BROAD_COLUMNS = 200
 _MOST_SPARSE_COLUMNS = 512
@@ -64,7 +68,7 @@ class Auto(Method):
         )
         if shape.rows is None:
             # Either may be needed to open a checkpoint of another release.
-            stream: Paths = {"stream": partial(StreamAuto, room=room or Room(n, n, 0))}
+            stream: Paths = {"stream": _driven(solve_stream, room=room or Room(n, n, 0))}
             return stream | {"sgd": _wide_stream} if room else {"sgd": _wide_stream} | stream
         # Rows that all fit in the sample are few, so their sparsity saves little.
         if (
@@ -89,7 +93,7 @@ class Auto(Method):
         factor_fits = n**2 * shape.a_dtype.itemsize <= MEMORY_SHARE * problem.memory
         is_tall = shape.rows >= (10 if room else 4) * n
         if n > _BROAD_COLUMNS and is_tall and factor_fits and not (shape.sparse or shape.implicit):
-            paths["broad"] = partial(BroadAuto, may_be_ill_posed=tries_ridge and is_picture)
+            paths["broad"] = _driven(_broad, may_be_ill_posed=tries_ridge and is_picture)
         if not room:
             each: Paths = (
                 {"ridge": ridge, "plain": WideAuto} if tries_ridge else {"plain": WideAuto}
@@ -97,7 +101,23 @@ class Auto(Method):
             return paths | {"wide": partial(for_each_rhs, build=partial(Relay, paths=each))}
         if tries_ridge:
             paths["ridge"] = partial(for_each_rhs, build=ridge)
-        return paths | {"sampled": partial(StoredAuto, room=room)}
+        return paths | {"sampled": _driven(solve_stored, room=room)}
+
+
+def _driven(
+    algorithm: Callable[..., Steps[Claim | None]], **given: Any
+) -> Callable[[Problem], Stepper]:
+    return partial(Driver, algorithm=partial(algorithm, **given))
+
+
+def _broad(run: Run, problem: Problem, may_be_ill_posed: bool) -> Steps[Claim | None]:
+    claim = yield from solve_broad(run, problem)
+    if may_be_ill_posed and (errors := run.best.report().stderr) is not None:
+        sizes = np.linalg.norm(run.best.x, axis=0)
+        return (
+            GIVE_WAY if (np.linalg.norm(errors, axis=0) > ILL_POSED_ERROR * sizes).any() else claim
+        )
+    return claim
 
 
 def _wide_stream(problem: Problem) -> Stepper:

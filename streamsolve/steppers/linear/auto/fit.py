@@ -7,7 +7,7 @@ import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.linear.auto.judge import NoiseJudge
-from streamsolve.steppers.linear.auto.sample.diagnosis import Diagnosis, explained, thin_columns
+from streamsolve.steppers.linear.auto.sample.diagnosis import explained, thin_columns
 from streamsolve.steppers.linear.auto.sample.rows import Sample
 from streamsolve.steppers.linear.auto.sample.solving import Solution
 from streamsolve.steppers.linear.auto.sample.starts import quick_starts
@@ -17,6 +17,7 @@ from streamsolve.steppers.robust.loss import bisquare_slope_ratio
 from streamsolve.steppers.robust.model import CUT, Noise
 from streamsolve.steppers.robust.scale import last_cut
 from streamsolve.steppers.robust.usable import is_usable, weight_unit, weights_of
+from streamsolve.steppers.robust.verdict import Evidence
 from streamsolve.steppers.rows import row_norms
 
 LEAST_SLOPE = 0.5
@@ -27,7 +28,7 @@ LEAST_SLOPE = 0.5
 class Fit:
     x: Array
     noise: Noise
-    diagnosis: Diagnosis
+    evidence: Evidence
     root: Array | None
     """(n, rank): `root @ rootᴴ` is the inverse of the mean of `ā aᵀ`, by weight. None if shared."""
     variances: Array
@@ -35,10 +36,11 @@ class Fit:
     rows: float
     """How many those are."""
     sampled: int
-    mass: float
-    """The sample's own curvature, in the units of a pass's."""
+    information: float
+    """The sample's own Σ ψ′, in the units of a pass's."""
     rounding: float
     """The rounding error of a typical row."""
+    precision: float
     is_exact: bool = False
     is_clear: bool = False
     """It needed no search."""
@@ -48,15 +50,21 @@ class Fit:
     unseen: Array | None = None
     """Directions that the sample does not span."""
 
-    def judge(self, x: Array, precision: float) -> NoiseJudge:
-        # An exact fit's cut is fine enough to tell a stuck row from one that truly has this value.
-        return NoiseJudge(x.copy(), self.noise, precision, None if self.is_exact else self.stuck)
+    @classmethod
+    def of_no_rows(cls, like: Array) -> "Fit":
+        x = np.zeros_like(like)
+        return cls(x, Noise(0.0), Evidence(0, 1, 0), x[:, None], np.nan * x.real, 1, 0, 0, 0, 0)
 
-    def for_only(self, block: Block, precision: float) -> "Fit":
+    def judge(self, x: Array) -> NoiseJudge:
+        # An exact fit's cut is fine enough to tell a stuck row from one that truly has this value.
+        stuck = None if self.is_exact else self.stuck
+        return NoiseJudge(x.copy(), self.noise, self.precision, stuck)
+
+    def for_only(self, block: Block) -> "Fit":
         """With the cut that suits a source of no other rows than these."""
-        if self.is_exact or not self.mass:
+        if self.is_exact or not self.information:
             return self
-        residual, levels = self.judge(self.x, precision).measure(block)
+        residual, levels = self.judge(self.x).measure(block)
         with np.errstate(all="ignore"):
             cut = last_cut(np.abs(residual) / levels, len(self.x), self.noise.cut)
         cut = max(cut, CUT * min(self.noise.floor / self.noise.scale, 1))
@@ -143,7 +151,7 @@ def _summed_up(solution: Solution, fair: Array, stands_for: Array, unit: float) 
     inside = int(best.inside.sum())
     scale = max(noise.scale, best.floor)
     sizes = np.where(best.inside, np.abs(best.residual), 0)
-    weights = best.weights * sample.guard * (stands_for / stands_for.max())
+    weights = best.weights * sample.mallows * (stands_for / stands_for.max())
     slopes = bisquare_slope_ratio(sizes / np.maximum(best.widths, 1e-300), sample.is_complex)
     slope = max(float(np.sum(weights * slopes) / max(weights.sum(), 1e-300)), LEAST_SLOPE)
     inverse = inverse_root(
@@ -156,13 +164,13 @@ def _summed_up(solution: Solution, fair: Array, stands_for: Array, unit: float) 
     variances = row_norms(to_columns) ** 2 * squares.sum() / max(weights.sum(), 1e-300)
     if not (solution.is_clear and noise.is_even) and inside > 10 * sample.rank:
         bread = to_columns @ inverse.conj().T
-        meat = weighted_gram(sample.Z, squares * sample.guard)
+        meat = weighted_gram(sample.Z, squares * sample.mallows)
         variances = np.maximum(variances, np.sum(bread @ meat * bread.conj(), axis=1).real)
     spare = 1 - sample.rank / inside if inside > sample.rank else np.nan
     variances /= slope**2 * spare * stands_for.max()
     variances[sample.whitening.undetermined] = np.nan
 
-    diagnosis = Diagnosis(
+    evidence = Evidence(
         float(best.inside[fair].mean()),
         explained(sample, best),
         inside / sample.rank,
@@ -172,18 +180,19 @@ def _summed_up(solution: Solution, fair: Array, stands_for: Array, unit: float) 
     )
     if not solution.is_clear:
         few_rows, contested, lone_rows = thin_columns(sample, best)
-        diagnosis = replace(diagnosis, few_rows=few_rows, contested=contested, lone_rows=lone_rows)
-    mass = float(weights @ sample.gains**2)
+        evidence = replace(evidence, few_rows=few_rows, contested=contested, lone_rows=lone_rows)
+    information = float(weights @ sample.gains**2)
     return Fit(
         best.x,
         replace(noise, scale=scale * np.sqrt(unit)),
-        diagnosis,
-        to_columns * np.sqrt(mass),
+        evidence,
+        to_columns * np.sqrt(information),
         variances / unit,
         0.0,
         0,
-        slope * mass * unit,
+        slope * information * unit,
         sample.precision * best.magnitude,
+        sample.precision,
         sample.is_exact(best),
         solution.is_clear and noise.is_even,
         trusted,

@@ -28,23 +28,23 @@ def predictions_and_lengths(A: Matrix, vectors: Array, count: int) -> tuple[Arra
     return products[:count], _squared_lengths(products[count:])
 
 
-def adjoint(A: Matrix, pulls: Array) -> Array:
-    """`Aᴴ @ pulls.T`, in double precision."""
+def adjoint(A: Matrix, psi: Array) -> Array:
+    """`Aᴴ @ psi.T`, in double precision."""
     if A.dtype == np.float32:
-        return _single_adjoint(A, pulls[0])
-    return np.asarray(pulls.conj() @ A).conj().T
+        return _single_adjoint(A, psi[0])
+    return np.asarray(psi.conj() @ A).conj().T
 
 
 @kernel
-def _single_adjoint(A: Array, pulls: Array) -> Array:
+def _single_adjoint(A: Array, psi: Array) -> Array:
     total, whole = np.zeros(A.shape[1]), len(A) - len(A) % 4
     for i in range(0, whole, 4):
-        p, q, r, s = pulls[i], pulls[i + 1], pulls[i + 2], pulls[i + 3]
+        p, q, r, s = psi[i], psi[i + 1], psi[i + 2], psi[i + 3]
         for j in range(len(total)):
             total[j] += p * A[i, j] + q * A[i + 1, j] + r * A[i + 2, j] + s * A[i + 3, j]
     for i in range(whole, len(A)):
         for j in range(len(total)):
-            total[j] += pulls[i] * A[i, j]
+            total[j] += psi[i] * A[i, j]
     return total.reshape(-1, 1)
 
 

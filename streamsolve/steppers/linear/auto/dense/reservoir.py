@@ -101,6 +101,16 @@ class Draw:
     def nothing(cls) -> "Draw":
         return cls(Reservoir(0, 0.0), Reservoir(0, 0.0))
 
+    def blank(self) -> "Draw":
+        return Draw(self.uniform.blank(), self.far.blank())
+
+    def joined(self, other: "Draw") -> "Draw":
+        """Neither is changed, and no row is copied unless there are too many."""
+        both = self.blank()
+        both.uniform.parts, both.far.parts = list(self.uniform.parts), list(self.far.parts)
+        both.merge(other)
+        return both
+
     def merge(self, other: "Draw") -> None:
         self.uniform.merge(other.uniform)
         self.far.merge(other.far)

@@ -13,10 +13,10 @@ from streamsolve.steppers.robust.model import Noise
 from streamsolve.steppers.rows import Rows, abs2, entry, entry_range, hashed, kernel_rows
 
 # The rows of `Weighed.sums`. The last four are weighted.
-JUDGED, CORRUPT, USABLE, INSIDE, WEIGHT, SLOPE, SQUARES, NEIGHBOURS = range(8)
+COUNTED, CORRUPT, USABLE, INSIDE, WEIGHT, SLOPE, SQUARES, NEIGHBOURS = range(8)
 # The rows of `Weighing.rules`.
 SCALE, WIDTH, CUT, ROUNDING, REACH, STUCK_IS_CORRUPT = range(6)
-RUNS = 64
+STRETCHES = 64
 _MOST_IMPORTANCE = 1e6
 
 
@@ -29,16 +29,16 @@ class Weighed:
     """`Σ ψ(r) ā`, in levels."""
     votes: Array
     """(2, n, k): for each column, the rows that touch it and are accepted, and that are not."""
-    runs: dict[int, Array]
-    """The gradient again, by runs of neighbouring rows."""
+    stretches: dict[int, Array]
+    """The gradient again, by stretches of neighbouring rows."""
     draw: Draw
 
     def merge(self, other: "Weighed") -> None:
         self.sums += other.sums
         self.gradient += other.gradient
         self.votes += other.votes
-        for run, gradient in other.runs.items():
-            self.runs[run] = self.runs.get(run, 0) + gradient
+        for stretch, gradient in other.stretches.items():
+            self.stretches[stretch] = self.stretches.get(stretch, 0) + gradient
         self.draw.merge(other.draw)
 
 
@@ -50,15 +50,15 @@ class Weighing:
     rules: Array
     stuck: Array
     """NaN where no sensor is."""
-    clips: bool
-    """Huber's loss, which cannot trap x, in place of the bisquare."""
     counts_votes: bool
-    run_rows: int
+    stretch_rows: int
     """0 where neighbouring rows' noise is independent."""
     terms: Draw
     watched: Array
     """Columns whose rows are kept before any far ones."""
     seed: int
+    is_huber: bool = False
+    """Huber's loss, which cannot trap x, in place of the bisquare."""
 
     @property
     def takes_single(self) -> bool:
@@ -74,17 +74,17 @@ class Weighing:
             products, lengths = predictions_and_lengths(A, self.vectors, count)
             lengths = lengths if block.weights is None else lengths * block.weights
             b, levels = np.ascontiguousarray(block.b.T), self._levels(block, products)
-            pulls, verdicts = weigh(
-                products, b, lengths, levels, self.rules, self.stuck, self.clips, sums
+            psi, verdicts = weigh(
+                products, b, lengths, levels, self.rules, self.stuck, self.is_huber, sums
             )
             if self.counts_votes:
                 count_votes(kernel_rows(A), verdicts, votes)
             if not (finite := lengths < np.inf).all():
                 A = A.copy()
                 _clear_rows(A, ~finite)
-            runs = self._by_runs(A, pulls, block.index)
-            gradient = sum(runs.values()) if runs else adjoint(A, pulls)
-        return Weighed(sums, np.array(gradient), votes, runs, self._draw(block, lengths))
+            stretches = self._by_stretches(A, psi, block.index)
+            gradient = sum(stretches.values()) if stretches else adjoint(A, psi)
+        return Weighed(sums, np.array(gradient), votes, stretches, self._draw(block, lengths))
 
     def _levels(self, block: Block, products: Array) -> Array:
         """One column of them serves for all the rows, where it can."""
@@ -93,15 +93,15 @@ class Weighing:
         own = (it.levels(products[k], block.A, block.weights) for k, it in enumerate(self.noises))
         return np.array(list(own))
 
-    def _by_runs(self, A: Matrix, pulls: Array, index: Array) -> dict[int, Array]:
-        runs: dict[int, Array] = {}
-        if self.run_rows and len(index):
-            numbers = index // self.run_rows % RUNS
+    def _by_stretches(self, A: Matrix, psi: Array, index: Array) -> dict[int, Array]:
+        stretches: dict[int, Array] = {}
+        if self.stretch_rows and len(index):
+            numbers = index // self.stretch_rows % STRETCHES
             edges = [0, *(np.flatnonzero(np.diff(numbers)) + 1), len(index)]
             for rows in map(slice, edges, edges[1:]):
-                run = int(numbers[rows.start])
-                runs[run] = runs.get(run, 0) + adjoint(A[rows], pulls[:, rows])
-        return runs
+                stretch = int(numbers[rows.start])
+                stretches[stretch] = stretches.get(stretch, 0) + adjoint(A[rows], psi[:, rows])
+        return stretches
 
     def _draw(self, block: Block, lengths: Array) -> Draw:
         uniform, far = self.terms.uniform, self.terms.far
@@ -127,22 +127,22 @@ def weigh(
     levels: Array,
     rules: Array,
     stuck: Array,
-    clips: bool,
+    is_huber: bool,
     sums: Array,
 ) -> tuple[Array, Array]:
     """Fill `sums`. Returns ψ, and each row's verdict: 1, -1, or 0 if it is unusable."""
-    pulls, verdicts = np.empty(b.shape, products.dtype), np.empty(b.shape, np.float32)
+    psi, verdicts = np.empty(b.shape, products.dtype), np.empty(b.shape, np.float32)
     even = np.empty(len(lengths))
     for k in range(len(b)):
         if levels.shape[1] == 1:
             even.fill(levels[k, 0])
         own = even if levels.shape[1] == 1 else levels[k]
         found = _weigh_side(
-            products[k], b[k], lengths, own, rules[:, k], stuck[k], clips, pulls[k], verdicts[k]
+            products[k], b[k], lengths, own, rules[:, k], stuck[k], is_huber, psi[k], verdicts[k]
         )
         for at, total in enumerate(found):
             sums[at, k] = total
-    return pulls, verdicts
+    return psi, verdicts
 
 
 @kernel
@@ -153,14 +153,14 @@ def _weigh_side(
     levels: Array,
     rules: Array,
     stuck: complex,
-    clips: bool,
-    pulls: Array,
+    is_huber: bool,
+    psi: Array,
     verdicts: Array,
 ) -> tuple[float, ...]:
     """The loop has no branch, so that it runs on several rows at once."""
     scale, width, cut, rounding, reach, stuck_is_corrupt = rules
     corrupt = usable = inside = weights = slopes = squares = neighbours = 0.0
-    bend = 4.0 if pulls.itemsize == 8 else 2.0
+    bend = 4.0 if psi.itemsize == 8 else 2.0
     for i in range(len(b)):
         residual, length, level = b[i] - predicted[i], lengths[i], levels[i]
         slack = rounding * np.sqrt(min(max(length, 1.0), 1e12))
@@ -168,20 +168,20 @@ def _weigh_side(
         is_usable = (size < np.inf) & (length > 0) & (length < np.inf) & (not is_stuck)
         fits = (size <= cut * level + slack) & (size < np.inf)
         ratio = size / (width * level + slack + 1e-300) if is_usable else 2.0
-        guard = (reach / length if length > reach else 1.0) ** 2 if is_usable else 0.0
+        mallows = (reach / length if length > reach else 1.0) ** 2 if is_usable else 0.0
         root, gain = 1 - ratio * ratio if ratio < 1 else 0.0, scale * inverse
-        weight = (1 / ratio if ratio > 1 else 1.0) if clips else root * root
-        pulls[i] = (residual if is_usable else 0.0) * (guard * weight * gain * inverse)
+        weight = (1 / ratio if ratio > 1 else 1.0) if is_huber else root * root
+        psi[i] = (residual if is_usable else 0.0) * (mallows * weight * gain * inverse)
         verdicts[i] = (1.0 if fits else -1.0) if is_usable else 0.0
         corrupt += (stuck_is_corrupt if is_stuck else 0.0) if fits else 1.0
         usable += 1.0 if is_usable else 0.0
         inside += 1.0 if ratio < 1 else 0.0
-        weights += guard * gain * gain * (1.0 if clips else weight)
-        slopes += guard * gain * gain * (1.0 if clips else weight - bend * root * (1 - root))
-        squares += abs2(pulls[i])
-    later = pulls[1:]
+        weights += mallows * gain * gain * (1.0 if is_huber else weight)
+        slopes += mallows * gain * gain * (1.0 if is_huber else weight - bend * root * (1 - root))
+        squares += abs2(psi[i])
+    later = psi[1:]
     for i in range(len(later)):
-        neighbours += (later[i] * pulls[i].conjugate()).real
+        neighbours += (later[i] * psi[i].conjugate()).real
     return 1.0 * len(b), corrupt, usable, inside, weights, slopes, squares, neighbours
 
 

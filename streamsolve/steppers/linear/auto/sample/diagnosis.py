@@ -31,7 +31,7 @@ def thin_columns(sample: Sample, candidate: Candidate) -> tuple[Array, Array, in
 
 def _resting_on_few_rows(sample: Sample, candidate: Candidate) -> Array:
     """A coefficient is a weighted sum of b. Count how many rows those weights are spread over."""
-    weights = candidate.inside * sample.guard
+    weights = candidate.inside * sample.mallows
     root = inverse_root(weighted_gram(sample.Z, weights))
     to_columns = sample.whitening.forward @ root
     norms = np.linalg.norm(to_columns, axis=1)

@@ -42,7 +42,7 @@ def settle_far_rows(sample: Sample, candidate: Candidate) -> tuple[Sample, Candi
     sound = plausible[far] & (np.cumsum(plausible[far]) >= usual * np.arange(1, len(far) + 1))
     if sound.any():
         sample = replace(sample, reach=1.01 * float(lengths[far[sound][-1]]))
-        if sample.guard[kept := plausible & sample.trusted].min() < 1:
+        if sample.mallows[kept := plausible & sample.trusted].min() < 1:
             # Trusted rows so long that they were capped: they deserve their full weight.
             sample = sample.rebased_on(kept)
         candidate = sample.polish(candidate)
@@ -81,7 +81,7 @@ def _take_back(sample: Sample, candidate: Candidate, plausible: Array) -> Candid
         missed = plausible & (np.abs(candidate.residual) > 1.05 * candidate.widths)
         if not missed.any():
             break
-        x = _anneal(sample, candidate, missed, sample.guard)
+        x = _anneal(sample, candidate, missed, sample.mallows)
         trial = sample.polish(sample.moved(candidate, x))
         if trial.inside.sum() <= candidate.inside.sum() or _is_resisted(sample, candidate, trial):
             break
@@ -103,7 +103,7 @@ def _is_resisted(sample: Sample, before: Candidate, after: Candidate) -> bool:
 
 def plausible_rows(sample: Sample, candidate: Candidate) -> Array:
     """A row far from those that made x is predicted poorly, so it gets a wider cut."""
-    leverage = sample.leverage(candidate.weights * sample.guard)
+    leverage = sample.leverage(candidate.weights * sample.mallows)
     allowed = candidate.widths + candidate.width * (np.sqrt(1 + leverage) - 1)
     return np.asarray(np.abs(candidate.residual) <= allowed)
 

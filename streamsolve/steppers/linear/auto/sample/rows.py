@@ -119,7 +119,7 @@ class Sample:
         return "c" in (self.A.dtype.kind, self.b.dtype.kind)
 
     @cached_property
-    def guard(self) -> Array:
+    def mallows(self) -> Array:
         """A far row that fits by chance would steer x alone, so it fades unless it earned trust.
 
         Even then it is capped, to keep the normal equations well conditioned.
@@ -189,7 +189,7 @@ class Sample:
     def gram(self, candidate: Candidate) -> Array:
         """`Σ w z̄ zᵀ`. Where no row matters much, those that fit may all have their mean weight."""
         if self.whole_gram is None or candidate.inside.mean() < 0.5:
-            return weighted_gram(self.Z, candidate.weights * self.guard)
+            return weighted_gram(self.Z, candidate.weights * self.mallows)
         accepted = self.whole_gram - gram(self.Z[~candidate.inside])
         return np.asarray(accepted * candidate.weights[candidate.inside].mean())
 
@@ -207,7 +207,7 @@ class Sample:
             before, weights = candidate, candidate.weights
             candidate = self.moved(
                 before,
-                self.step(before.x, before.residual, weights * self.guard, self.gram(before)),
+                self.step(before.x, before.residual, weights * self.mallows, self.gram(before)),
             )
             moved = np.abs(candidate.residual - before.residual)[weights > 0]
             if not len(moved) or moved.max() <= 0.02 * candidate.scale + candidate.floor:

@@ -166,5 +166,5 @@ def _concentrate(sample: Sample, x: Array, share: float) -> tuple[float, Array]:
         if not 0 < size < 0.995 * before:
             break
         width = sizes[-1] * (MEDIAN_WIDTH if share == 0.5 else 1.5)
-        x = sample.step(x, residual, Bisquare(width).weight(np.abs(residual)) * sample.guard)
+        x = sample.step(x, residual, Bisquare(width).weight(np.abs(residual)) * sample.mallows)
     return best
