@@ -16,7 +16,7 @@ Version 2 has weighted, implicit and picture in `shape`, and new states for `aut
 """
 
 from streamsolve._state import Tree
-from streamsolve.saving import auto_states, phase_states, quantile_states
+from streamsolve.saving import auto_states, phase_states, picture_states, quantile_states
 from streamsolve.saving.container import StoredFormat
 
 
@@ -30,7 +30,7 @@ def _from_version_1(tree: Tree) -> Tree:
 def _from_version_2(tree: Tree) -> Tree:
     method = tree["settings"]["method"]
     if tree["shape"].get("picture") is not None:
-        return tree
+        return picture_states.from_version_2(tree)
     if method in phase_states.METHODS:
         return tree
     if method == "auto":

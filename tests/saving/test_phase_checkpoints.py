@@ -12,14 +12,12 @@ import numpy as np
 import pytest
 
 import streamsolve as ss
-from tests.steppers.phase.scenes import coded
 from tests.steppers.phase.systems import distance
 
 STORED = Path(__file__).parent / "stored" / "phase"
 with np.load(STORED / "rows.npz") as saved:
     A, Y, X = saved["A"], saved["y"], saved["x"]
 NOISY = Y * (1 + 0.02 * np.cos(np.arange(len(Y)) ** 2.0))
-FRAMES = coded((8, 8), bad=0.05)
 
 # Each is stopped in another leg: its method, its rows, where it stops, and the error it reaches.
 RUNS = {
@@ -35,7 +33,6 @@ RUNS = {
     "background": (ss.Phase(), lambda: (A, Y + Y.mean()), 17_400, 1e-9),
     "stream": (ss.Phase(), lambda: (repeat((A, Y)),), 1200, 1e-9),
     "finished": (ss.Phase(), lambda: (A, NOISY), None, 0.01),
-    "picture": (ss.Phase(), lambda: (FRAMES.source(),), 5000, 1e-9),
 }
 
 
@@ -45,10 +42,7 @@ def test_a_stored_run_goes_on_to_the_answer(path, tmp_path):
     _, rows, _, limit = RUNS[name]
     result = ss.resume(shutil.copy(path, tmp_path), *rows(), max_rows=None)
     assert result.status == "converged"
-    if name == "picture":
-        assert FRAMES.error(result.x) < limit
-    else:
-        assert max(distance(x, X) for x in result.x.reshape(len(X), -1).T) < limit
+    assert max(distance(x, X) for x in result.x.reshape(len(X), -1).T) < limit
 
 
 if __name__ == "__main__":

@@ -1,26 +1,22 @@
 """Pictures from frames: coded diffraction and ptychography."""
 
-import copy
 import runpy
 import signal
 import subprocess
 import time
 import tracemalloc
-from itertools import cycle, takewhile
 
 import numpy as np
 import pytest
 
 import streamsolve as ss
-from streamsolve._block import Block
-from streamsolve._frames import FrameRows
 from streamsolve.engine.state import RunState
-from streamsolve.steppers.base import Outcome, Problem
-from streamsolve.steppers.phase.pictures import search
-from streamsolve.steppers.phase.pictures.optics import Piece
+from streamsolve.steppers.phase.pictures.known import search
+from streamsolve.steppers.phase.pictures.known.optics import Piece
 from tests.conftest import ROOT
 from tests.helpers import command, normal
 from tests.steppers.phase.scenes import beam, coded, scan
+from tests.steppers.reloading import reloading
 
 
 def solved(frames, **changes):
@@ -42,7 +38,8 @@ def test_frames_and_their_adjoint():
     piece, back = Piece(probe, windows, np.arange(2), np.zeros((2, 24))), np.zeros_like(z)
     fields = piece.fields(z, 3.0)
     np.testing.assert_allclose(fields[1], 3 * np.fft.fft2(probe[0] * z[windows[1]]).ravel())
-    piece.add_back(pulls.copy(), 3.0, back)
+    for window, wave in zip(windows, piece.back(pulls.copy(), 3.0), strict=True):
+        back[window] += wave
     assert np.vdot(pulls, fields) == pytest.approx(np.vdot(back, z))
 
 
@@ -153,24 +150,18 @@ def test_a_guess_sets_the_global_phase():
     np.testing.assert_allclose(result.x, 1j * frames.x, atol=0.1)
 
 
-def test_dumps_between_blocks_change_no_bit():
-    frames = scan(side=16, width=8, step=2, probe=beam(8, 3), photons=1e4, background=50, bad=0.01)
-    probe, positions, y = frames.arrays.values()
-    blocks = []
-    for numbers in np.array_split(np.arange(len(y)), 2):
-        rows = FrameRows(probe[None], positions[numbers], numbers, False)
-        index = np.arange(numbers[0] * 64, (numbers[-1] + 1) * 64)
-        blocks.append(Block(rows, y[numbers].reshape(-1, 1), index, np.arange(len(index))))
-    problem = Problem(frames.source().shape, 10**7)
-    unbroken, broken = ss.Phase()._build(problem), ss.Phase()._build(problem)
-    for at, block in enumerate(takewhile(lambda _: unbroken.claim is None, cycle(blocks))):
-        if at % 3 == 0:
-            saved, broken = copy.deepcopy(broken.dump()), ss.Phase()._build(problem)
-            broken.load(saved)
-        for stepper in (unbroken, broken):
-            stepper.step(block)
-    assert unbroken.claim.outcome is Outcome.SOLVED
-    assert (broken.claim, broken.x.tobytes()) == (unbroken.claim, unbroken.x.tobytes())
+@pytest.mark.parametrize("kind", ["scan", "coded in several blocks"])
+def test_a_reload_after_every_block_changes_no_bit(kind):
+    if kind == "scan":
+        camera = {"photons": 1e4, "background": 50, "bad": 0.01}
+        frames, memory = scan(side=16, width=8, step=2, probe=beam(8, 3), **camera), "256MB"
+    else:
+        frames, memory = coded((16, 16), masks=24, photons=1e4, bad=0.01), "580kB"
+    unbroken = ss.solve(frames.source(), memory=memory)
+    with reloading():
+        broken = ss.solve(frames.source(), memory=memory)
+    assert unbroken.status == "converged"
+    assert (broken.message, broken.x.tobytes()) == (unbroken.message, unbroken.x.tobytes())
 
 
 def test_the_plot_shows_amplitude_and_phase():

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import fft
 
 from streamsolve._block import Array, Block
@@ -22,28 +23,24 @@ class Piece:
     numbers: Array
     readings: Array
 
-    def exit_waves(self, z: Array) -> Array:
-        waves = np.empty((len(self.windows), *self.lights.shape[1:]), complex)
+    def exit_waves(self, z: Array, dtype: DTypeLike = complex) -> Array:
+        waves = np.empty((len(self.windows), *self.lights.shape[1:]), dtype)
         for at, window in enumerate(self.windows):
-            np.multiply(self.light(at), z[window], out=waves[at])
+            np.multiply(self.lights[at % len(self.lights)], z[window], out=waves[at])
         return waves
 
-    def light(self, at: int) -> Array:
-        return np.asarray(self.lights[at % len(self.lights)])
-
-    def fields(self, z: Array, gain: float) -> Array:
+    def fields(self, z: Array, gain: float, dtype: DTypeLike = complex) -> Array:
         """At the detector, shaped like the readings."""
-        fields = fft.fft2(self.exit_waves(z), overwrite_x=True).reshape(self.readings.shape)
+        fields = fft.fft2(self.exit_waves(z, dtype), overwrite_x=True).reshape(self.readings.shape)
         fields *= gain
         return np.asarray(fields)
 
-    def add_back(self, fields: Array, gain: float, total: Array) -> None:
-        """The adjoint of `fields`, added to `total`. It overwrites `fields`."""
+    def back(self, fields: Array, gain: float) -> Array:
+        """The adjoint of `fields`, for each window apart. It overwrites `fields`."""
         waves = fields.reshape(-1, *self.lights.shape[1:])
         waves = fft.ifft2(waves, norm="forward", overwrite_x=True)
         waves *= gain * self.lights.conj()
-        for window, wave in zip(self.windows, waves, strict=True):
-            total[window] += wave
+        return np.asarray(waves)
 
     def add_light(self, shares: Array, total: Array) -> None:
         """Each frame's share of the intensity that it throws on the picture."""

@@ -1,8 +1,8 @@
 """What the stages of a picture's recovery know and hand on, and the pass that each one makes."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,7 +10,10 @@ from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.phase.camera import Camera, estimate_camera
 from streamsolve.steppers.phase.legs import target_of
-from streamsolve.steppers.phase.pictures.optics import Piece, pieces
+from streamsolve.steppers.phase.pictures.known.optics import Piece, pieces
+from streamsolve.steppers.replay.run import Run, Steps
+
+T = TypeVar("T")
 
 _WITNESSES = 256
 _LEAST_WITNESSES = 32
@@ -78,6 +81,9 @@ class Scene:
         rows = np.isfinite(self.levels).sum() * len(self.envelope)
         return float(2 * np.count_nonzero(self.light) / max(rows, 1))
 
+    def is_exact(self, problem: Problem) -> bool:
+        return bool(self.level <= target_of(problem) * self.brightness > 0)
+
     def lost(self) -> Array:
         """Frames that are wrong as a whole, as when the shutter failed or the stage slipped."""
         return np.asarray(~(self.levels <= self.lost_from()))
@@ -113,48 +119,35 @@ def medians(values: Array) -> Array:
     return np.asarray(ordered[np.arange(len(values)), np.isfinite(values).sum(axis=1) // 2])
 
 
-class Stage(ABC):
-    """Whole passes over the frames. Making one changes nothing, so `state` can be put back."""
+def over_pieces(
+    run: Run, problem: Problem, stage: str, take: Callable[[T, Piece], None], sums: T
+) -> Steps[T]:
+    """A pass in which `take` adds each piece to the `sums`."""
 
-    name: ClassVar[str] = "solving"
-    state: Any
+    def step(sums: T, block: Block) -> None:
+        for piece in pieces(block, piece_pixels(problem)):
+            take(sums, piece)
 
-    def __init__(self, problem: Problem, scene: Scene) -> None:
-        self.problem, self.scene, self.done = problem, scene, False
-        self.target = target_of(problem)
-        self.piece_pixels = piece_pixels(problem)
+    return run.sweep(stage, step, sums, problem.shape.rows)
 
-    def feed(self, block: Block, passes: int) -> None:
-        """`passes` counts those of the whole run."""
-        for piece in pieces(block, self.piece_pixels):
-            self.take(piece)
 
-    @abstractmethod
-    def take(self, piece: Piece) -> None: ...
+def sampled(
+    problem: Problem, piece: Piece, readings: Array, predicted: Array, kept: Array
+) -> Array:
+    """Pairs of a reading and its prediction, for the same scattered rows in every pass."""
+    assert problem.shape.rows is not None
+    pixels, most = readings.shape[1], min(_SAMPLE_ROWS, problem.memory // 1000)
+    count = int(np.clip(most * pixels // problem.shape.rows, 1, pixels))
+    turns = piece.numbers[:, None] * _GOLDEN + np.arange(count) * _GOLDEN**0.5
+    places = (turns % 1 * pixels).astype(int) if count < pixels else np.arange(pixels)[None]
+    pairs = np.stack([np.take_along_axis(v, places, 1) for v in (readings, predicted)], -1)
+    pairs = pairs[kept]
+    return np.asarray(pairs[np.isfinite(pairs).all(axis=-1)])
 
-    @abstractmethod
-    def end_pass(self) -> None: ...
 
-    def is_exact(self) -> bool:
-        return bool(self.scene.level <= self.target * self.scene.brightness > 0)
-
-    def sampled(self, piece: Piece, readings: Array, predicted: Array, kept: Array) -> Array:
-        """Pairs of a reading and its prediction, for the same scattered rows in every pass."""
-        assert self.problem.shape.rows is not None
-        pixels, most = readings.shape[1], min(_SAMPLE_ROWS, self.problem.memory // 1000)
-        count = int(np.clip(most * pixels // self.problem.shape.rows, 1, pixels))
-        turns = piece.numbers[:, None] * _GOLDEN + np.arange(count) * _GOLDEN**0.5
-        places = (turns % 1 * pixels).astype(int) if count < pixels else np.arange(pixels)[None]
-        pairs = np.stack([np.take_along_axis(v, places, 1) for v in (readings, predicted)], -1)
-        pairs = pairs[kept]
-        return np.asarray(pairs[np.isfinite(pairs).all(axis=-1)])
-
-    def camera_from(self, readings: Array, predicted: Array) -> Camera:
-        scene = self.scene
-        floor = max(self.target, 1e-13) * scene.brightness
-        return estimate_camera(
-            readings, predicted, scene.background, scene.unit, scene.fitted, floor
-        )
+def camera_from(problem: Problem, scene: Scene, readings: Array, predicted: Array) -> Camera:
+    floor = max(target_of(problem), 1e-13) * scene.brightness
+    return estimate_camera(readings, predicted, scene.background, scene.unit, scene.fitted, floor)
 
 
 def piece_pixels(problem: Problem) -> int:

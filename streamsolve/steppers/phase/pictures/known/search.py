@@ -3,6 +3,7 @@
 Without the dropping of rows, this is the relaxed ptychographic iterative engine (rPIE).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,8 +12,10 @@ from scipy import fft
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.jit import kernel
-from streamsolve.steppers.phase.pictures.optics import Piece, pieces
-from streamsolve.steppers.phase.pictures.scene import Scene, Stage, witnesses
+from streamsolve.steppers.numerics.plateau import Plateau
+from streamsolve.steppers.phase.pictures.known.optics import pieces
+from streamsolve.steppers.phase.pictures.known.scene import Scene, witnesses
+from streamsolve.steppers.replay.run import Run, Steps
 
 _FOUND_LEVEL = 0.05
 _EVEN_SHARE = 0.5
@@ -74,59 +77,43 @@ def update(window: Array, light: Array, change: Array, factor: float) -> None:
             window[i, j] += light[i, j].conjugate() * change[i, j] * share
 
 
-@dataclass
-class SearchState:
-    powers: Array
-    lost_from: float = np.inf
-    passes: int = 0
-    searching: bool = True
-    best_level: float = np.inf
-    best_at: int = 0
-
-
-class Search(Stage):
-    def __init__(self, problem: Problem, scene: Scene, tactic: Tactic) -> None:
-        super().__init__(problem, scene)
-        self._tactic = tactic
-        self.state = SearchState(np.zeros(len(scene.envelope)))
-        self._look_at_envelope()
-
-    def _look_at_envelope(self) -> None:
-        self._bright = witnesses(self.scene.envelope)
-        self._tolerance = tolerances(self.scene.envelope, self._bright)
-
-    def feed(self, block: Block, passes: int) -> None:
-        numbers = block.A.numbers
-        rng = np.random.default_rng([self.problem.seed, 200, passes, numbers[0]])
-        for piece in pieces(block, 1, rng.permutation(len(numbers))):
-            self.take(piece)
-
-    def take(self, piece: Piece) -> None:
-        scene, state = self.scene, self.state
-        (field,), (readings,) = piece.fields(scene.z, scene.gain), scene.readings(piece)
-        add_powers(field, state.powers)
-        # A scan's residuals are uneven, and each part of the picture has few frames to mend it.
-        cut = self._tactic.cut * (2.5 if scene.is_scan else 1)
-        scene.levels[piece.numbers] = correct(
-            field, readings, self._tolerance, self._bright, cut, state.lost_from
-        )
-        change = fft.ifft2(field.reshape(scene.frame), overwrite_x=True)
-        stride = self._tactic.stride if state.searching and not scene.is_scan else 1.0
-        update(scene.z[piece.windows[0]], piece.lights[0], change, stride / scene.gain)
-
-    def end_pass(self) -> None:
-        scene, state = self.scene, self.state
-        scene.envelope = np.sqrt(state.powers / len(scene.levels))
-        self._look_at_envelope()
-        state.powers[:], state.passes = 0, state.passes + 1
-        state.lost_from = scene.lost_from()
+def search(
+    run: Run, problem: Problem, stage: str, scene: Scene, tactic: Tactic, enough: Callable[[], bool]
+) -> Steps[None]:
+    # A scan's residuals are uneven, and each part of the picture has few frames to mend it.
+    cut = tactic.cut * (2.5 if scene.is_scan else 1)
+    for s in run.loop(passes=0, lost_from=np.inf, searching=True, plateau=Plateau()):
+        stride = tactic.stride if s.searching and not scene.is_scan else 1.0
+        powers = yield from _sweep(run, problem, stage, scene, cut, stride, s.lost_from)
+        scene.envelope = np.sqrt(powers / len(scene.levels))
         level = scene.level / scene.brightness
-        state.searching = level > _FOUND_LEVEL
-        if level < (0.95 if state.searching else 0.75) * state.best_level:
-            state.best_level, state.best_at = level, state.passes
+        s.passes, s.lost_from, s.searching = s.passes + 1, scene.lost_from(), level > _FOUND_LEVEL
+        s.plateau = s.plateau.after(level, 0.05 if s.searching else 0.25)
         if scene.is_scan:
             # Smooth phases take hundreds of these passes, and a few of the descent's.
-            self.done = state.passes >= self._tactic.patience // 2
+            done = s.passes >= tactic.patience // 2
         else:
-            patience = self._tactic.patience if state.searching else 3
-            self.done = self.is_exact() or state.passes - state.best_at >= patience
+            patience = tactic.patience if s.searching else 3
+            done = scene.is_exact(problem) or s.plateau.idle >= patience
+        if done or enough():
+            return
+
+
+def _sweep(
+    run: Run, problem: Problem, stage: str, scene: Scene, cut: float, stride: float, most: float
+) -> Steps[Array]:
+    """One pass. It gives the sum of the frames that were predicted."""
+    bright, passes = witnesses(scene.envelope), run.passes
+    tolerance = tolerances(scene.envelope, bright)
+
+    def step(powers: Array, block: Block) -> None:
+        numbers = block.A.numbers
+        rng = np.random.default_rng([problem.seed, 200, passes, numbers[0]])
+        for piece in pieces(block, 1, rng.permutation(len(numbers))):
+            (field,), (readings,) = piece.fields(scene.z, scene.gain), scene.readings(piece)
+            add_powers(field, powers)
+            scene.levels[piece.numbers] = correct(field, readings, tolerance, bright, cut, most)
+            change = fft.ifft2(field.reshape(scene.frame), overwrite_x=True)
+            update(scene.z[piece.windows[0]], piece.lights[0], change, stride / scene.gain)
+
+    return run.sweep(stage, step, np.zeros(len(scene.envelope)), problem.shape.rows)

@@ -11,10 +11,11 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve.steppers.phase.camera import LOOSE_ERROR, MAX_ERROR, SIGNIFICANT
-from streamsolve.steppers.phase.pictures.descent import REWEIGHTING
-from streamsolve.steppers.phase.pictures.optics import power
-from streamsolve.steppers.phase.pictures.review import ReviewState
-from streamsolve.steppers.phase.pictures.scene import Scene
+from streamsolve.steppers.phase.pictures.known.descent import REWEIGHTING
+from streamsolve.steppers.phase.pictures.known.optics import power
+from streamsolve.steppers.phase.pictures.known.review import Review
+from streamsolve.steppers.phase.pictures.known.scene import Scene
+from streamsolve.steppers.robust.scale import MEDIAN_SIZE
 
 _WELL_LIT = 0.25
 _PATTERNED = 0.25
@@ -34,8 +35,7 @@ class Candidate:
     """Pixels that no frame that fits throws light on."""
 
     @classmethod
-    def reviewed(cls, scene: Scene, review: ReviewState, rows: int) -> "Candidate":
-        assert review.sizes is not None and review.fitting_light is not None
+    def reviewed(cls, scene: Scene, review: Review, rows: int) -> "Candidate":
         misfits = np.flatnonzero(~(review.sizes <= review.misfit_from))
         unlit = review.fitting_light == 0
         return cls(scene, _fault(scene, review), review.corrupt / rows, misfits, unlit)
@@ -46,8 +46,8 @@ class Candidate:
         return float(np.nanmean(np.log(self.scene.levels + 1e-16)))
 
 
-def _fault(scene: Scene, review: ReviewState) -> str | None:
-    assert review.misfit_light is not None and review.fitting_light is not None and scene.camera
+def _fault(scene: Scene, review: Review) -> str | None:
+    assert scene.camera is not None
     # One spoilt frame is no cluster, though at a scan's edge it may give most of the light.
     enough = np.maximum(review.fitting_light, 1.01 * review.peak_light * scene.is_scan)
     if (outvoted := (review.misfit_light > enough) & inside(scene.light)).any():
@@ -74,7 +74,7 @@ def is_acceptable(error: float, scene: Scene) -> bool:
 
 
 def _ideal_error(scene: Scene) -> float:
-    return float(1.48 * scene.level / scene.brightness * np.sqrt(2 * scene.fitted))
+    return float(scene.level / MEDIAN_SIZE[False] / scene.brightness * np.sqrt(2 * scene.fitted))
 
 
 def disagreement(scene: Scene) -> str:
@@ -93,18 +93,6 @@ def advice(scene: Scene) -> str:
     return (
         "The likely cause is too few different masks; 6 random ones are usually enough. "
         "Otherwise check that masks and frames are in the same order."
-    )
-
-
-def shifted_message(scene: Scene) -> str:
-    if scene.is_centered:
-        return (
-            "The frames seem to have their zero frequency in a corner, not in the middle. "
-            "Set centered to false."
-        )
-    return (
-        "The frames look centred, with their zero frequency in the middle. Set centered=True, "
-        "or in a file the attribute centered."
     )
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import fft
 
 from streamsolve._block import Array
-from streamsolve.steppers.phase.pictures.optics import Piece, power
-from streamsolve.steppers.phase.pictures.scene import Scene
+from streamsolve.steppers.phase.pictures.known.optics import Piece, power
+from streamsolve.steppers.phase.pictures.known.scene import Scene
 
 WAVES = 8
 _DIMMEST = 1e-3
