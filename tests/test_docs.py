@@ -1,6 +1,7 @@
 """The README's code, the pages' code and links, and the examples."""
 
 import re
+import runpy
 import subprocess
 import sys
 
@@ -51,6 +52,14 @@ def test_every_page_public_name_and_flag_is_listed():
     flags = {o for c in commands for p in c.params for o in p.opts if o.startswith("--")}
     reference = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in [*ss.__all__, *flags] if f"`{name}" not in reference] == []
+
+
+def test_the_levelling_example(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(ROOT / "examples" / "levelling.py", run_name="__main__")
+    printed = capsys.readouterr().out
+    assert "converged" in printed and float(re.search(r"error: (\S+) mm", printed)[1]) < 5
+    assert re.search(r"found: (\d+) of \1\ngood rows rejected: [01]\n", printed)
 
 
 @pytest.mark.process

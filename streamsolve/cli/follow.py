@@ -43,6 +43,7 @@ def follow(
     `settings` are those of `--set`: the method's, and `half_life`. Any other flag that has a
     value is refused.
     """
+    other_flags["fix"] = other_flags.pop("fixed", None)
     _refuse_the_unusable(sources, outputs, other_flags | {"set tol": tol})
     path, method_settings = Path(sources[0]).expanduser(), dict(settings)
     half_life = _parse_half_life(method_settings.pop("half_life", None))

@@ -1,6 +1,7 @@
 """The command `inspect`."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -28,6 +29,8 @@ def inspect(
     weights: options.Weights = None,
     missing: options.Missing = None,
     categories: options.Categories = None,
+    differences: options.Differences = None,
+    fix: options.Fix = None,
     sheet: options.Sheet = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
@@ -49,6 +52,8 @@ def inspect(
         weights=weights,
         missing=options.joined(missing),
         categories=options.joined(categories),
+        differences=differences,
+        fixed=options.fixed(fix),
         sheet=sheet,
         decimal=decimal,
         encoding=encoding,
@@ -59,21 +64,25 @@ def inspect(
 
 
 def _source_facts(source: "Source", memory: int) -> Facts:
+    from streamsolve.sources.design.anchoring import Unknowns
     from streamsolve.sources.schedule.plan import make_plan
     from streamsolve.sources.source import StoredSource
 
-    provenance = source.provenance
-    facts: Facts = [("source", provenance.label), ("system", _describe_shape(source.shape))]
+    provenance, unknowns = source.provenance, Unknowns.of(source)
+    shape = replace(source.shape, columns=unknowns.count)
+    facts: Facts = [("source", provenance.label), ("system", _describe_shape(shape))]
     if isinstance(source, StoredSource):
         facts += [("A", _describe_array(source.A)), ("b", _describe_array(source.b))]
         facts += [("weights", _describe_array(source.weights))] if source.weights else []
-    if source.names:
-        facts.append(("columns", listing(source.names, 50)))
+    if unknowns.names:
+        facts.append(("columns", listing(unknowns.names, 50)))
+    if unknowns.datum:
+        facts.append(("fixed", listing(unknowns.datum.held())))
     left_out = [f"{name}: {why}" for name, why in provenance.left_out.items()]
     if len(left_out) > _MOST_LINES:
         left_out[_MOST_LINES:] = [f"and {len(left_out) - _MOST_LINES:,} more"]
     facts += [("left out", entry) for entry in left_out]
-    facts += [("warning", warning) for warning in provenance.warnings]
+    facts += [("warning", warning) for warning in [*provenance.warnings, *unknowns.warnings()]]
     try:
         return facts + _plan_facts(make_plan(source, memory), source.shape)
     except StreamsolveError:

@@ -1,9 +1,15 @@
 """Options that several commands share."""
 
+import re
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
+
+from streamsolve._errors import StreamsolveError
+
+_NUMBER = r"\s*[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|nan|inf(?:inity)?)\s*"
+_FIXED = re.compile(rf"(.+?)=({_NUMBER}(?:,{_NUMBER})*)(?:,|$)", re.IGNORECASE | re.DOTALL)
 
 Sources = Annotated[
     list[str],
@@ -29,6 +35,14 @@ Missing = Annotated[
 Categories = Annotated[
     list[str] | None,
     Option(metavar="A,B", help="Columns of labels; each level becomes a column. Repeatable."),
+]
+Differences = Annotated[
+    str | None,
+    Option(metavar="FROM,TO", help="Two columns of labels; a row measures x at TO less x at FROM."),
+]
+Fix = Annotated[
+    list[str] | None,
+    Option(metavar="LABEL=VALUE", help="A label whose value is known. Repeatable."),
 ]
 Sheet = Annotated[
     str | None, Option(metavar="NAME", help="A workbook's sheet, or a frame in a pandas store.")
@@ -64,3 +78,16 @@ Json = Annotated[bool, Option("--json", help="Print the result as one JSON objec
 def joined(repeats: list[str] | None) -> str | None:
     """A repeated flag, as the one list that it stands for."""
     return ", ".join(repeats) if repeats else None
+
+
+def fixed(repeats: list[str] | None) -> Any:
+    """`A=1`, `A=1,B=2`, or `A=1,2,3` for three right-hand sides, as pairs for `open`."""
+    pairs = []
+    for text in repeats or ():
+        at = 0
+        while at < len(text) or not at:
+            if (found := _FIXED.match(text, at)) is None:
+                raise StreamsolveError(f"--fix takes LABEL=VALUE, such as BM7=102.3, not {text!r}.")
+            values, at = list(map(float, found[2].split(","))), found.end()
+            pairs.append((found[1], values if len(values) > 1 else values[0]))
+    return pairs or None

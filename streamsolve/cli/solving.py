@@ -23,6 +23,8 @@ def solve(
     weights: options.Weights = None,
     missing: options.Missing = None,
     categories: options.Categories = None,
+    differences: options.Differences = None,
+    fix: options.Fix = None,
     sheet: options.Sheet = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
@@ -58,6 +60,7 @@ def solve(
     picks: dict[str, Any] = {"matrix": matrix, "rhs": rhs, "columns": columns}
     picks |= {"decimal": decimal, "encoding": encoding, "sheet": sheet, "weights": weights}
     picks |= {"missing": options.joined(missing), "categories": options.joined(categories)}
+    picks |= {"differences": differences, "fixed": options.fixed(fix)}
     run: dict[str, Any] = {"memory": memory, "seed": seed, "intercept": intercept}
     run |= {"checkpoint": checkpoint, **_limits(max_rows, max_time, checkpoint_every)}
     run["tol"] = _parse_number(chosen.pop("tol", None), "tol")

@@ -12,6 +12,7 @@ from streamsolve.engine.settings import Limits, Settings
 from streamsolve.engine.state import Fingerprint, RunState
 from streamsolve.sources import fingerprint
 from streamsolve.sources.arrays.threads import run_all
+from streamsolve.sources.design.indicators import indicators_of
 from streamsolve.sources.objects.iterables import StreamSource
 from streamsolve.sources.schedule.order import stream_block_rows
 from streamsolve.sources.schedule.plan import Plan, make_plan
@@ -40,6 +41,7 @@ def plan_run(
         Fingerprint() if path is None else _fingerprint(source),
         x0,
         start=x0,
+        has_labels=indicators_of(source) is not None,
     )
 
 
@@ -55,6 +57,7 @@ def build_stepper(state: RunState, names: list[str] | None) -> Stepper:
         names,
         state.plan.mixed_rows,
         partial(run_all, threads=cores()),
+        state.has_labels,
     )
     stepper = settings.make_method()._build(problem)
     if state.stepper is not None:
@@ -77,6 +80,7 @@ def rejoin(state: RunState, source: Source, path: Path) -> None:
     if difference := _shape_difference(state.shape, source.shape):
         raise _other_data(path, difference)
     state.recipe = source.provenance.recipe or state.recipe
+    state.has_labels = indicators_of(source) is not None
     if isinstance(source, StreamSource):
         _skip_replayed_rows(state, source, path)
         return

@@ -14,6 +14,7 @@ from streamsolve.engine.feed import Feed, Summed
 from streamsolve.engine.interrupts import Interrupted, Interrupts
 from streamsolve.engine.state import RunState
 from streamsolve.results.findings import Status, as_answer
+from streamsolve.sources.design.anchoring import Unknowns
 from streamsolve.sources.fingerprint import checksum
 from streamsolve.steppers.base import Claim, Outcome, Stepper
 
@@ -43,8 +44,14 @@ Watcher = Callable[[Progress], object]
 
 class Loop:
     def __init__(
-        self, state: RunState, stepper: Stepper, path: Path | None, watchers: Sequence[Watcher]
+        self,
+        state: RunState,
+        stepper: Stepper,
+        unknowns: Unknowns,
+        path: Path | None,
+        watchers: Sequence[Watcher],
     ) -> None:
+        self._unknowns = unknowns
         self._state, self._stepper, self._path, self._watchers = state, stepper, path, watchers
         self._started = self._saved_at = time.monotonic()
         self._earlier_seconds = state.seconds
@@ -130,7 +137,7 @@ class Loop:
         left, max_rows = stepper.rows_left, state.limits.max_rows
         if max_rows is not None:
             left = min(max_rows if left is None else left, max_rows - state.rows_read)
-        x = as_answer(stepper.x.copy(), state.shape)
+        x = as_answer(self._unknowns.whole(stepper.x.copy()), state.shape)
         progress = Progress(
             state.rows_read, self._seconds(), stepper.residual, stepper.stage, left, x
         )

@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +13,11 @@ import pydantic
 from streamsolve._block import Array, working_dtype
 from streamsolve._errors import StreamsolveError, explained
 from streamsolve.engine.state import RunState
+from streamsolve.results.export import FIT_VERSION
+from streamsolve.saving.container import refuse_newer
 from streamsolve.sources.arrays.contract import Stored
-from streamsolve.sources.design.design import Design, design_of, placeholders
+from streamsolve.sources.design.design import Design, placeholders
+from streamsolve.sources.design.indicators import design_of
 from streamsolve.sources.design.new_rows import OPTIONS, NewRows
 from streamsolve.sources.source import Source
 from streamsolve.steppers.table import METHODS
@@ -40,8 +43,10 @@ class Predictor:
 
     def described(self) -> dict[str, Any]:
         """With x, all that `read` needs."""
-        facts = {"method": self.method, "intercept": self.intercept}
-        return facts | {"complex": self.x.dtype.kind == "c"} | asdict(self.design)
+        facts: dict[str, Any] = {"method": self.method, "intercept": self.intercept}
+        facts |= {"complex": self.x.dtype.kind == "c"}
+        facts |= pydantic.TypeAdapter(Design).dump_python(self.design)
+        return facts
 
     @classmethod
     def read(cls, path: Path) -> tuple["Predictor", str]:
@@ -54,10 +59,11 @@ class Predictor:
                     raise ValueError("it is not a JSON object")
                 result = json.loads(head + file.read(_MOST_RESULT_BYTES))
             result = result.get("result") or result
-            return cls.from_json(result), str(result["status"])
+            return cls.from_json(result, str(path)), str(result["status"])
 
     @classmethod
-    def from_json(cls, result: dict[str, Any]) -> "Predictor":
+    def from_json(cls, result: dict[str, Any], label: str = "The fit") -> "Predictor":
+        refuse_newer(label, result.get("version", 1), FIT_VERSION)
         x = np.array(result["x"], float)
         model = dict(result.get("model") or _guessed_model(result, x))
         if model.pop("complex"):

@@ -86,10 +86,8 @@ def whole_number(value: Any, setting: str, least: int) -> int:
     return int(value)
 
 
-def checked_start(x0: Any, shape: Shape, method: Method) -> Array | None:
+def checked_start(x0: Any, shape: Shape, method: Method) -> Array:
     """A copy of `x0` with shape (columns, rhs_count)."""
-    if x0 is None:
-        return None
     with explained("x0 is not an array of numbers"):
         start = np.array(x0, complex if np.iscomplexobj(x0) else float)
     start = start.ravel() if start.shape == shape.picture else start

@@ -3,12 +3,14 @@
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from types import EllipsisType
 from typing import Any
 
 import numpy as np
 
+from streamsolve._block import Array
 from streamsolve._errors import StreamsolveError
 from streamsolve._files import check_writable
 from streamsolve.engine import continuity
@@ -25,9 +27,11 @@ from streamsolve.results.findings import Status, as_answer, squeezed
 from streamsolve.results.result import Result
 from streamsolve.saving.lock import locked
 from streamsolve.sources import opening
+from streamsolve.sources.design.anchoring import Unknowns
+from streamsolve.sources.design.indicators import design_of
 from streamsolve.sources.source import Source, StoredSource
 from streamsolve.steppers.base import Method
-from streamsolve.steppers.table import DEFAULT_METHOD
+from streamsolve.steppers.table import DEFAULT_METHOD, METHODS
 
 DEFAULT_MEMORY = "256MB"
 
@@ -82,7 +86,7 @@ def solve(
         if method is None and rows.default_method is not None:
             settings = Settings.checked(rows.default_method, memory, seed, tol, intercept)
         rows = _suited_to(rows, settings)
-        start = checked_start(x0, rows.shape, settings.make_method())
+        start = None if x0 is None else _start(x0, rows, settings)
         path = None if checkpoint is None else _as_path(checkpoint)
         if path is not None:
             check_writable(path, rows.provenance.files)
@@ -164,7 +168,18 @@ def _open(data: Any, b: Any, weights: Any, stack: ExitStack, **options: Any) -> 
 
 def _suited_to(source: Source, settings: Settings) -> Source:
     check_needs(settings.make_method(), source.shape, source.provenance.label)
+    if design_of(source, False).network and not METHODS[settings.method].startswith("linear."):
+        raise StreamsolveError(
+            f"--differences (differences= in Python) is for Ax = b, which {settings.method} does "
+            "not solve. Use auto."
+        )
     return opening.with_intercept(source) if settings.intercept else source
+
+
+def _start(x0: Any, source: Source, settings: Settings) -> Array:
+    unknowns = Unknowns.of(source)
+    shape = replace(source.shape, columns=unknowns.count)
+    return unknowns.solved_for(checked_start(x0, shape, settings.make_method()))
 
 
 def _watchers(progress: bool, callback: Watcher | None, stack: ExitStack) -> list[Watcher]:
@@ -181,11 +196,11 @@ def _watchers(progress: bool, callback: Watcher | None, stack: ExitStack) -> lis
 def _run(
     state: RunState, source: Source, path: Path | None, watchers: list[Watcher], client: Any
 ) -> Result:
-    settings = Settings(**state.settings)
+    settings, unknowns = Settings(**state.settings), Unknowns.of(source)
     cluster = None if client is None else Cluster(client, source, settings, state)
     with single_threaded_blas():
         stepper = continuity.build_stepper(state, source.names)
-        loop = Loop(state, stepper, path, watchers)
+        loop = Loop(state, stepper, unknowns, path, watchers)
         feed: Feed
         if cluster is not None:
             feed = ClusterFeed(cluster, state, loop.deadline)
@@ -196,23 +211,29 @@ def _run(
         statuses, message = loop.run(feed)
         report = stepper.report()
     x = stepper.x.copy() if report.unknown is None else np.where(report.unknown, np.nan, stepper.x)
+    x = unknowns.whole(x)
     return Result(
         x=as_answer(x, state.shape),
-        names=source.names,
+        names=unknowns.names,
         status=max(statuses, key=list(Status).index),
         statuses=statuses,
         message=message,
-        warnings=[*source.provenance.warnings, *state.notes, *report.warnings],
+        warnings=[
+            *source.provenance.warnings,
+            *unknowns.warnings(),
+            *state.notes,
+            *report.warnings,
+        ],
         rows_read=state.rows_read,
         seconds=state.seconds,
         history=state.history.as_array(),
         scale=squeezed(np.array(report.scale, float)),
         outlier_fraction=squeezed(np.array(report.outlier_fraction, float)),
-        stderr=None if report.stderr is None else squeezed(report.stderr),
+        stderr=None if report.stderr is None else squeezed(unknowns.whole_stderr(report.stderr)),
         noise=None if report.noise is None else report.noise if x.shape[1] > 1 else report.noise[0],
         ridge=squeezed(np.array(report.ridge or [0.0] * x.shape[1])),
         background=None if report.background is None else squeezed(np.array(report.background)),
-        _shape=state.shape,
+        _shape=replace(state.shape, columns=unknowns.count),
         _predictor=Predictor.of(source, state, x),
         _judged=JudgingPass(
             source, report.judge, state.plan, settings.intercept, state.rows_read, cluster

@@ -46,6 +46,8 @@ class RunState:
     notes: list[str] = field(default_factory=list)
     finished: bool = False
     stepper: Tree = None
+    has_labels: bool = False
+    """The source has categories or differences."""
 
     def save(self, path: Path) -> None:
         CHECKPOINT.save(path, to_tree(self), private=holds_credentials(self.recipe))

@@ -19,11 +19,13 @@ from streamsolve.results.summary import column_names
 
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
 NPY_HEADER_BYTES = 128
+FIT_VERSION = 2
+"""Of a result's JSON. Version 1 has no `version`, and no `network` in its `model`."""
 
 
 def as_json(result: Findings) -> dict[str, Any]:
     names = (field.name for field in fields(result) if not field.name.startswith("_"))
-    facts = {name: jsonable(getattr(result, name)) for name in names}
+    facts = {"version": FIT_VERSION} | {name: jsonable(getattr(result, name)) for name in names}
     predictor = getattr(result, "_predictor", None)
     return facts if predictor is None else facts | {"model": predictor.described()}
 

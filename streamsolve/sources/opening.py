@@ -3,7 +3,7 @@
 import codecs
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -11,8 +11,11 @@ from streamsolve._errors import StreamsolveError
 from streamsolve._units import parse_size
 from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.views import WithIntercept
+from streamsolve.sources.design.anchoring import anchored
 from streamsolve.sources.design.design import placeholders
+from streamsolve.sources.design.indicators import indicators_of
 from streamsolve.sources.design.missing import checked_codes
+from streamsolve.sources.design.network import FIX, checked_fixed
 from streamsolve.sources.files import locations
 from streamsolve.sources.files.inputs import Reading
 from streamsolve.sources.files.progress import Report, parsing_display
@@ -37,6 +40,8 @@ def open(
     weights: str | os.PathLike[str] | None = None,
     missing: Iterable[float | str] | float | str | None = None,
     categories: Names | None = None,
+    differences: Names | None = None,
+    fixed: Mapping[Any, float | Sequence[float]] | None = None,
     sheet: str | int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -53,6 +58,8 @@ def open(
         weights: The column, array or other file that holds each row's 1 / variance.
         missing: Numbers or words that stand for a missing value, such as `[-200]`.
         categories: Columns of labels. Each level becomes a column, such as `site=north`.
+        differences: Two columns of labels, `from` and `to`. A row measures `x[to] - x[from]`.
+        fixed: Labels of `differences` whose values are known, such as `{"BM7": 102.3}`.
         sheet: A workbook's sheet, by name or by number from 0; or a frame's key in a pandas store.
         decimal: A text table's decimal mark, `"."` or `","`, where its numbers leave that open.
         encoding: A text table's encoding, if it is not Unicode or Windows-1252.
@@ -64,11 +71,30 @@ def open(
         if not isinstance(name, str | None):
             way_out = " Give numbers to solve(weights=...)." if role == "weights" else ""
             raise StreamsolveError(f"{role} must be a name, not {name!r:.60}.{way_out}")
-    choice = Choice(matrix, side, columns, weights, categories if as_list(categories) else None)  # type: ignore[arg-type]
+    categories, known = categories if as_list(categories) else None, checked_fixed(fixed)
+    choice = Choice(matrix, side, columns, weights, categories, differences)  # type: ignore[arg-type]
+    _check_differences(choice, bool(known))
     with new_reading(choice, missing, sheet, decimal, encoding, memory, progress) as reading:
+        reading.fixed = known
         if (catalog := frames.catalog_of(source)) is not None:
             return system_in(iter([catalog]), catalog.label, None, choice, reading)
         return open_system(locations.expand(source), choice, reading)
+
+
+def _check_differences(choice: Choice, has_fixed: bool) -> None:
+    flag, ends = "--differences (differences= in Python)", as_list(choice.differences)
+    if choice.differences is None:
+        if has_fixed:
+            raise StreamsolveError(f"{FIX} needs the two columns of labels. Name them with {flag}.")
+    elif len(ends) != 2 or ends[0] == ends[1] or isinstance(choice.differences, set | frozenset):
+        raise StreamsolveError(
+            f"{flag} takes two different columns in order, such as from,to, "
+            f"not {choice.differences!r:.60}."
+        )
+    elif both := [name for name in ends if name in as_list(choice.categories)]:
+        raise StreamsolveError(
+            f"{both[0]} cannot be in both --categories and --differences. Copy the column."
+        )
 
 
 @contextmanager
@@ -104,7 +130,7 @@ def new_reading(
                 "or put a space after the comma."
             )
         missing = as_list(missing)
-    reading.missing, reading.categories = checked_codes(missing), as_list(choice.categories)
+    reading.missing, reading.categories = checked_codes(missing), choice.labelled
     reading.sheet = None if sheet is None else str(sheet)
     reading.memory = reading.memory if memory is None else parse_size(memory)
     shown = progress and not callable(progress)
@@ -175,7 +201,10 @@ def with_weights(source: Source, weights: Stored) -> Source:
         source.add_weights(weights)
         return source
     assert isinstance(source, StoredSource)
-    return source.with_weights(weights)
+    source = source.with_weights(weights)
+    edges = (A := indicators_of(source)) and A.edges
+    # Rows of weight 0 connect nothing.
+    return anchored(source, edges.network.fixed) if edges else source
 
 
 def with_intercept(source: Source) -> Source:

@@ -17,6 +17,7 @@ import streamsolve as ss
 from streamsolve.engine.cluster import feed, worker
 from tests.cases import CASES
 from tests.helpers import assert_refused, planted, run_cli, save_hdf5, save_zarr
+from tests.sources.design.test_edge_lists import HEIGHTS, edges
 from tests.sources.files.test_remote import server  # noqa: F401
 
 pytestmark = pytest.mark.process
@@ -199,6 +200,17 @@ def test_each_worker_decodes_only_its_share(kind, client, tmp_path):
         assert (np.abs(shared.x - alone.x) < 0.01 * alone.stderr).all()
         assert np.array_equal(shared.outliers(), alone.outliers())
     assert sum(decoded.values()) == 24_000 and max(decoded.values()) < 16_000
+
+
+def test_shares_of_an_edge_list_have_the_whole_networks_labels_and_datum(client, tmp_path):
+    frame = edges(24_000).sort_values(["from", "to"], ignore_index=True)
+    frame.loc[::20, "y"] += 3
+    frame.to_parquet(tmp_path / "t.parquet", row_group_size=2000)
+    fixed = {"b": HEIGHTS[1], "g": HEIGHTS[6]}
+    with ss.open(tmp_path / "t.parquet", differences=("from", "to"), fixed=fixed) as source:
+        shared = ss.solve(source, memory=MEMORY, client=client)
+        assert shared.status == "converged" and np.allclose(shared.x, HEIGHTS, atol=0.002, rtol=0)
+        assert np.isin(np.arange(0, 24_000, 20), shared.outliers()).all()
 
 
 def test_a_dead_workers_share_goes_to_another_with_the_same_bits(client, tmp_path):

@@ -19,7 +19,7 @@ from streamsolve.engine.feed import Summed
 from streamsolve.engine.settings import Settings
 from streamsolve.engine.state import RunState
 from streamsolve.results.findings import Judged
-from streamsolve.sources.design.design import design_of
+from streamsolve.sources.design.indicators import design_of
 from streamsolve.sources.design.shares import shares_of
 from streamsolve.sources.fingerprint import Probe, probe
 from streamsolve.sources.schedule.order import BlockReader, Cycle, Delivery
@@ -87,10 +87,10 @@ class Cluster:
                 recipe=recipe | {"source": None},
                 probes=_probes(source, share.start, share.stop),
                 share=share,
-                design=design_of(source, settings.intercept),
             )
             for share in self.shares
         ]
+        self._design = self._to_send(design_of(source, settings.intercept) if self.shares else None)
         self._dispatcher = Dispatcher(client, len(self.shares))
 
     @property
@@ -104,11 +104,19 @@ class Cluster:
         parts: Iterator[tuple[Any, ...]],
         deadline: float | None = None,
     ) -> Iterator[Any]:
-        """`work(assignment, pickled question, *rest)` for each part `(share or None, *rest)`."""
+        """`work(assignment, design, question, *rest)` for each part `(share or None, *rest)`."""
         try:
             sent = self._to_send(question)
             tasks = (
-                Task((self._assignment if at is None else self._of_shares[at], sent, *rest), at)
+                Task(
+                    (
+                        self._assignment if at is None else self._of_shares[at],
+                        self._design,
+                        sent,
+                        *rest,
+                    ),
+                    at,
+                )
                 for at, *rest in parts
             )
             for answer in self._dispatcher.answers(work, tasks, deadline):

@@ -41,7 +41,6 @@ class Assignment:
     seed: int
     share: Share | None = None
     """The only rows to decode; the probes then count from its start."""
-    design: Design = field(default_factory=Design, repr=False)
 
 
 @dataclass(frozen=True)
@@ -52,8 +51,8 @@ class Answer:
 
 
 class _Opened:
-    def __init__(self, assignment: Assignment) -> None:
-        self._assignment = assignment
+    def __init__(self, assignment: Assignment, design: Design | None) -> None:
+        self._assignment, self.design = assignment, design
         self._lock = threading.Lock()
         self._source: StoredSource | None = None
         self._warnings_at_first: set[str] = set()
@@ -64,7 +63,7 @@ class _Opened:
         """Under its own lock, so that other threads decode other shares meanwhile."""
         with self._lock:
             if self._source is None:
-                self._source = _same_source(self._assignment)
+                self._source = _same_source(self._assignment, self.design)
                 self._warnings_at_first = set(self._source.provenance.warnings)
             return self._source
 
@@ -91,9 +90,11 @@ _runs: OrderedDict[str, dict[int | None, _Opened]] = OrderedDict()
 _lock = threading.Lock()
 
 
-def tally_blocks(assignment: Assignment, question: bytes, first: int, count: int) -> Answer:
+def tally_blocks(
+    assignment: Assignment, design: bytes, question: bytes, first: int, count: int
+) -> Answer:
     """The tally of blocks of the run's cycle."""
-    opened = _open(assignment)
+    opened = _open(assignment, design)
     reader = opened.reader
     with _lock:
         buffer = opened.spare_buffers.pop() if opened.spare_buffers else reader.new_buffer()
@@ -102,9 +103,9 @@ def tally_blocks(assignment: Assignment, question: bytes, first: int, count: int
     return opened.answer(total)
 
 
-def tally_spans(assignment: Assignment, question: bytes, spans: Array) -> Answer:
+def tally_spans(assignment: Assignment, design: bytes, question: bytes, spans: Array) -> Answer:
     """The tally of the slabs that some blocks have in one share."""
-    opened = _open(assignment)
+    opened = _open(assignment, design)
     groups = _grouped(spans.tolist(), assignment.plan.block_rows)
     return opened.answer(_tally(question, map(opened.read, groups)))
 
@@ -131,9 +132,9 @@ def _tally(question: bytes, blocks: Iterable[Block]) -> Any:
     return total
 
 
-def judge_rows(assignment: Assignment, question: bytes, span: Span) -> Answer:
+def judge_rows(assignment: Assignment, design: bytes, question: bytes, span: Span) -> Answer:
     judge: Judge = pickle.loads(question)
-    opened = _open(assignment)
+    opened = _open(assignment, design)
     block = opened.read([span])
     with single_threaded_blas():
         return opened.answer(Judged(block.index, *judge(block)))
@@ -150,7 +151,8 @@ def release(token: str) -> None:
             opened.close()
 
 
-def _open(assignment: Assignment) -> _Opened:
+def _open(assignment: Assignment, design: bytes) -> _Opened:
+    """The shares of a run hold one copy of its design, which may have millions of labels."""
     with _lock:
         run = _runs.setdefault(assignment.token, {})
         _runs.move_to_end(assignment.token)
@@ -158,17 +160,20 @@ def _open(assignment: Assignment) -> _Opened:
             # Not closed here, since a task may still be reading it.
             _runs.popitem(last=False)
         key = None if assignment.share is None else assignment.share.start
-        return run.setdefault(key, _Opened(assignment))
+        if key not in run:
+            known = next(iter(run.values())).design if run else pickle.loads(design)
+            run[key] = _Opened(assignment, known)
+        return run[key]
 
 
-def _same_source(assignment: Assignment) -> StoredSource:
+def _same_source(assignment: Assignment, design: Design | None) -> StoredSource:
     worker, share = f"A worker on {socket.gethostname()}", assignment.share
     way_out = "Every worker must see the same data at the same path or URL."
     try:
-        if share is None:
+        if share is None or design is None:
             source = opening.open(**assignment.recipe)
         else:
-            source = open_share(share, assignment.recipe, assignment.design)
+            source = open_share(share, assignment.recipe, design)
     except StreamsolveError as error:
         raise StreamsolveError(f"{worker} cannot open the source. {error} {way_out}") from None
     source = opening.with_intercept(source) if assignment.intercept else source

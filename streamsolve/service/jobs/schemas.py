@@ -3,7 +3,7 @@
 from enum import StrEnum
 from typing import Annotated, Any, TypeAlias
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, FiniteFloat
 
 from streamsolve.service.schemas import MethodRequest
 from streamsolve.sources.design.missing import MAX_CODES
@@ -23,6 +23,8 @@ class Selection(BaseModel):
     weights: _Name | None = None
     missing: _Code | Annotated[list[_Code], Field(max_length=MAX_CODES)] | None = None
     categories: _Name | list[_Name] | None = None
+    differences: _Name | list[_Name] | None = None
+    fixed: dict[_Name, FiniteFloat | list[FiniteFloat]] | None = None
     sheet: _Name | int | None = None
     decimal: str | None = None
     encoding: str | None = None

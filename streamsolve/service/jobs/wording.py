@@ -5,7 +5,8 @@ from pathlib import Path
 
 _FIELDS = "matrix|rhs|columns|weights|missing|categories|sheet|decimal|encoding|intercept|memory"
 _IN_PYTHON = re.compile(r" \((?:\w+=(?: and |, )?)+ in Python\)")
-_FLAG = re.compile(rf"(?<![\w'\"-])--({_FIELDS}|method|seed|max-rows|max-time)\b")
+_FLAG = re.compile(rf"(?<![\w'\"-])--({_FIELDS}|differences|fix|method|seed|max-rows|max-time)\b")
+_RENAMED = {"fix": "fixed"}
 _SETTING = re.compile(r"(?<![\w'\"-])--set (\w+)=")
 
 
@@ -14,4 +15,4 @@ def for_a_client(text: str, data: Path, checkpoint: Path) -> str:
     if data != data.parent:
         text = text.replace(f"{data}/", "")
     text = _SETTING.sub(r'"settings": \1=', _IN_PYTHON.sub("", text))
-    return _FLAG.sub(lambda flag: f'"{flag[1].replace("-", "_")}"', text)
+    return _FLAG.sub(lambda flag: f'"{_RENAMED.get(flag[1], flag[1].replace("-", "_"))}"', text)

@@ -4,7 +4,8 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
-from streamsolve.sources.source import Provenance, Source
+from streamsolve.sources.design.network import Network
+from streamsolve.sources.source import Provenance
 
 _ENTRY = re.compile(r"(.*)\[[0-9]+\]")
 
@@ -24,6 +25,16 @@ class Design:
     rhs: list[str] | None = None
     first_index: int | None = None
     """Of a LIBSVM file's features."""
+    network: Network | None = None
+
+    @property
+    def ends(self) -> list[str]:
+        """The columns of `differences`."""
+        return self.network.ends if self.network else []
+
+    @property
+    def has_labels(self) -> bool:
+        return bool(self.levels or self.network)
 
     def list_lengths(self) -> dict[str, int]:
         """Of each column that holds a vector, whose entries are named `v[0]`, `v[1]` and so on."""
@@ -47,16 +58,6 @@ class Found(Provenance):
     design: Design = field(default_factory=Design)
     pieces: list[Piece] = field(default_factory=list)
     """All the rows in order, if they have to be decoded; otherwise none."""
-
-
-def design_of(source: Source, intercept: bool) -> Design:
-    """With an `intercept`, the source has been given one."""
-    if isinstance(source.provenance, Found):
-        return source.provenance.design
-    names = source.names[intercept:] if source.names else None
-    if intercept and names == placeholders(len(names or ())):
-        names = None
-    return Design(names, names)
 
 
 def placeholders(count: int) -> list[str]:

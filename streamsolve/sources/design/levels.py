@@ -1,5 +1,6 @@
 """A category's levels, gathered while its column is read."""
 
+import itertools
 import math
 import re
 import threading
@@ -13,7 +14,7 @@ from streamsolve._block import Array
 from streamsolve._errors import StreamsolveError
 from streamsolve.sources.files.inputs import folded
 
-MAX_LEVELS = 100_000
+MAX_LEVELS = 5_000_000
 MAX_LEVEL_LENGTH = 500
 
 Cells: TypeAlias = tuple[Sequence[Any], Array]
@@ -30,21 +31,27 @@ class Levels:
     def __init__(self, column: str, missing: Iterable[float | str] = ()) -> None:
         self._column, self._missing = column, set(missing)
         self._codes: dict[str, int] = {}
+        self.labels: list[str] = []
+        """Each code's."""
         self._lock = threading.Lock()
         self._has_gaps = False
 
     def encode(self, cells: Cells) -> Array:
         """Each row's code, or NaN."""
         values, places = cells
+        texts = _as_texts(values)
         with self._lock:
-            codes = np.array([*map(self._code, values), math.nan])[places]
+            known = map(self._codes.get, texts, itertools.repeat(-1))
+            codes = np.fromiter(itertools.chain(known, [math.nan]), float, len(texts) + 1)
+            new = np.flatnonzero(codes < 0)
+            codes[new] = [self._code(texts[at]) for at in new.tolist()]
+            codes = codes[places]
             self._has_gaps |= bool(np.isnan(codes).any())
         return codes
 
     def decode(self, codes: Array) -> Cells:
-        labels = list(self._codes)
         used, places = cells_of_array(np.ma.masked_invalid(codes))
-        return [labels[int(code)] for code in used], places
+        return [self.labels[int(code)] for code in used], places
 
     def warnings(self, consequence: str) -> list[str]:
         gaps = f"Some rows have no value for {self._column}. {consequence}"
@@ -58,44 +65,55 @@ class Levels:
                 f"NA in {self._column} was taken as a level. If it means none, give NA to "
                 "--missing (missing= in Python)."
             )
-        for label in sorted(self._codes):
-            if (twin := first.setdefault(folded(label).rstrip(".,;"), label)) != label:
+        # By their hashes first, since millions of labels would be held twice.
+        hashes = np.fromiter((hash(_gist(label)) for label in self.labels), np.int64)
+        ordered = np.sort(hashes)
+        shared = np.flatnonzero(np.isin(hashes, ordered[1:][ordered[1:] == ordered[:-1]]))
+        for label in sorted(self.labels[at] for at in shared.tolist()):
+            if (twin := first.setdefault(_gist(label), label)) != label:
                 alike = f"{twin!r} and {label!r} in {self._column} were taken as different levels."
                 return [*doubts, f"{alike} If they are one, spell them alike."]
         return doubts
 
-    def _code(self, value: Any) -> float:
-        if isinstance(value, str) and value in self._codes:
-            return self._codes[value]
-        label = _label(value)
+    def _code(self, text: str) -> float:
+        label = label_of(text)
         if label is None or (self._missing and self._missing & {label, _number(label)}):
             return math.nan
-        if label not in self._codes and len(self._codes) == MAX_LEVELS:
-            raise StreamsolveError(
-                f"{self._column} has more than {MAX_LEVELS:,} levels, which is the limit for a "
-                "category. Group its rare levels, or leave it out of --categories "
-                "(categories= in Python)."
-            )
-        return self._codes.setdefault(label, len(self._codes))
+        if label not in self._codes:
+            if len(self.labels) == MAX_LEVELS:
+                raise StreamsolveError(
+                    f"{self._column} has more than {MAX_LEVELS:,} levels, which is the limit. "
+                    "Group the rare ones, or check that it is a column of labels."
+                )
+            self._codes[label] = len(self.labels)
+            self.labels.append(label)
+        return self._codes[label]
 
-    def in_order(self) -> list[str]:
-        """By value if all are numbers, so that 2 comes before 10."""
-        labels = sorted(self._codes)
-        numbers = {label: n for label in labels if (n := _number(label)) is not None}
-        return sorted(labels, key=numbers.__getitem__) if len(numbers) == len(labels) else labels
 
-    def places_in(self, known: list[str]) -> tuple[Array, list[str]]:
-        """Each code's place among the `known` levels, or -1; and the levels that have none."""
-        exact = {label: at for at, label in enumerate(known)}
-        places = {label: exact.get(label, -1) for label in self._codes}
-        if strangers := [label for label, at in places.items() if at < 0]:
-            # One reader's 007 or TRUE is another's 7 or True.
-            by_value: dict[float | None, int] = {}
-            for at, number in enumerate(map(_number, known)):
-                by_value[number] = -1 if number is None or number in by_value else at
-            places |= {label: by_value.get(_number(label), -1) for label in strangers}
-        unseen = sorted(label for label, at in places.items() if at < 0)
-        return np.array(list(places.values()), np.int64), unseen
+def in_order(labels: list[str]) -> tuple[list[str], Array]:
+    """Sorted, by value if all are numbers, so that 2 comes before 10; and each one's new place."""
+    order = np.array(sorted(range(len(labels)), key=labels.__getitem__), np.intp)
+    leading = itertools.takewhile(lambda number: number is not None, map(_number, labels))
+    if len(numbers := np.fromiter(leading, float)) == len(labels):
+        order = order[np.argsort(numbers[order], kind="stable")]
+    places = np.empty_like(order)
+    places[order] = np.arange(len(order))
+    return [labels[at] for at in order.tolist()], places
+
+
+def places_in(labels: list[str], known: list[str]) -> tuple[Array, list[str]]:
+    """Each label's place among the `known` ones, or -1; and the labels that have none."""
+    places = dict.fromkeys(labels, -1)
+    places |= {label: at for at, label in enumerate(known) if label in places}
+    if strangers := [label for label, at in places.items() if at < 0]:
+        # One reader's 007 or TRUE is another's 7 or True.
+        wanted, by_value = set(map(_number, strangers)) - {None}, dict[float | None, int]()
+        for at, number in enumerate(map(_number, known if wanted else ())):
+            if number in wanted:
+                by_value[number] = -1 if number in by_value else at
+        places |= {label: by_value.get(_number(label), -1) for label in strangers}
+    unseen = sorted(label for label in strangers if places[label] < 0)
+    return np.array(list(places.values()), np.int64), unseen
 
 
 def cells_of_array(values: Array) -> Cells:
@@ -104,18 +122,34 @@ def cells_of_array(values: Array) -> Cells:
         distinct, found = np.unique(np.ma.getdata(values)[present], return_inverse=True)
         places = np.full(len(values), -1)
         places[present] = found
-        return list(distinct), places
-    seen: dict[str | None, int] = {}
-    places = np.array([seen.setdefault(_label(v), len(seen)) for v in values.tolist()], np.int64)
+        return distinct.tolist() if distinct.dtype == np.float64 else list(distinct), places
+    seen: dict[str, int] = {}
+    places = np.array([seen.setdefault(t, len(seen)) for t in _as_texts(values.tolist())], np.int64)
     return list(seen), places
 
 
-def _label(value: Any) -> str | None:
+def _as_texts(values: Sequence[Any]) -> Sequence[str]:
+    """The usual kinds come out as their labels, so that a known one needs only a look-up."""
+    if set(map(type, values)) <= {str}:
+        return values
+    return list(map(_text, values))
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    return "" if value is None else str(value)
+
+
+def _gist(label: str) -> str:
+    return folded(label).rstrip(".,;")
+
+
+def label_of(value: Any) -> str | None:
     """The same for 3, 3.0 and "3.0", since a gap turns a column of integers into floats."""
-    if value is None:
-        return None
-    text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-    text = unicodedata.normalize("NFC", " ".join(text.rstrip("\0").split()))
+    text = unicodedata.normalize("NFC", " ".join(_text(value).rstrip("\0").split()))
     text = text.removesuffix(" 00:00:00")
     if text.lower() in _NOTHING or "\0" in text or len(text) > MAX_LEVEL_LENGTH:
         return None

@@ -59,7 +59,7 @@ class NewRows:
         else:
             self.warnings += checked(A, "the rows")
             yield self._fitting(
-                A if self._design.levels else without_codes(A, self._design.missing)
+                A if self._design.has_labels else without_codes(A, self._design.missing)
             )
 
     def _as_table(self, data: Any) -> MappingTable | None:
@@ -72,7 +72,7 @@ class NewRows:
             keys = dict.fromkeys(key for row in data for key in row)
             return MappingTable({key: [row.get(key) for row in data] for key in keys})
         inputs = self._design.inputs or []
-        if self._design.levels and isinstance(data, list | tuple | np.ndarray):
+        if self._design.has_labels and isinstance(data, list | tuple | np.ndarray):
             cells = np.asarray(data, object)
             if cells.ndim in (1, 2) and cells.shape[-1] == len(inputs):
                 if len(inputs) == self._width and np.asarray(data).dtype.kind in "biuf":
@@ -111,9 +111,7 @@ class NewRows:
     def _from_catalogs(self, data: Any) -> Iterator[Stored]:
         design, options = self._design, dict(self._options)
         matrix = options.pop("matrix", None)
-        wanted = Choice(
-            matrix or design.matrix, None, design.columns, None, list(design.levels) or None
-        )
+        wanted = replace(self._by_name, matrix=matrix or design.matrix)
         with opening.new_reading(wanted, design.missing, **options) as reading:
             reading.consequence, reading.is_part = "Such rows are NaN.", True
             reading.list_lengths = design.list_lengths()
@@ -135,9 +133,15 @@ class NewRows:
         assert catalog is not None
         return [catalog]
 
+    @property
+    def _by_name(self) -> Choice:
+        design = self._design
+        categories, ends = list(design.levels) or None, design.ends or None
+        return Choice(columns=design.columns, categories=categories, differences=ends)
+
     def _choice(self, matrix: str | None, catalog: Catalog) -> Choice:
         design, table = self._design, catalog.table
-        by_name = Choice(columns=design.columns, categories=list(design.levels) or None)
+        by_name = self._by_name
         inputs = design.inputs or []
         if table is not None and design.columns is None and not inputs:
             # The fit had no names, so it is every column of numbers, but for a b.
@@ -158,10 +162,11 @@ class NewRows:
         if isinstance(A, OpenEnded) or (
             A.names is None and A.columns == len(inputs or range(self._width))
         ):
-            if not design.levels:
-                return Choice(A.label)
-            places = [str(inputs.index(name)) for name in design.levels]
-            return Choice(A.label, categories=places)
+            categories, ends = (
+                [str(inputs.index(name)) for name in names] or None
+                for names in (design.levels, design.ends)
+            )
+            return Choice(A.label, categories=categories, differences=ends)
         return replace(by_name, matrix=A.label, columns=design.columns or inputs or None)
 
     def _fitting(self, A: Stored) -> Stored:

@@ -29,6 +29,8 @@ class Reading:
     encoding: str | None = None
     missing: list[float | str] = field(default_factory=list)
     categories: list[str] = field(default_factory=list)
+    """Every column of labels, so also those of `differences`."""
+    fixed: dict[str, list[float]] = field(default_factory=dict)
     sheet: str | None = None
     memory: int = 256_000_000
     report: Report = lambda label, share: None

@@ -9,6 +9,7 @@ from streamsolve._errors import StreamsolveError, listing
 from streamsolve.sources.arrays.catalog import Catalog
 from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.views import RowAsColumn
+from streamsolve.sources.design.anchoring import anchored, with_datum
 from streamsolve.sources.design.design import Design, Found, Piece
 from streamsolve.sources.design.missing import without_codes
 from streamsolve.sources.files import locations
@@ -76,16 +77,21 @@ def system_in(
         raise StreamsolveError(f"{label} has no sheets. Leave out --sheet (sheet= in Python).")
     options |= {key: getattr(reading, key) for key in ("decimal", "encoding", "sheet")}
     options |= {"missing": reading.missing or None}
+    # As pairs, since a label as a key could pass for a mark of the checkpoint's own.
+    options |= {"fixed": [list(pair) for pair in reading.fixed.items()] or None}
     options |= {"memory": reading.memory if reading.has_sheets else None}
     if recipe and reading.repeatable:
         always = ("matrix", "rhs")
         found.recipe = recipe | {k: v for k, v in options.items() if v is not None or k in always}
         found.pieces = [] if elsewhere else _pieces(parts.parts)
     found.left_out = parts.parts[0].chosen.left_out
-    shorten(reading.warnings)
     b, weights = (array and without_codes(array, reading.missing) for array in beside.values())
     assert b is not None
-    return StoredSource(A, b, found, weights)
+    source = StoredSource(A, b, found, weights)
+    if (network := found.design.network) is not None:
+        source = with_datum(source, network) if known else anchored(source, reading.fixed)
+    shorten(reading.warnings)
+    return source
 
 
 def shorten(warnings: list[str]) -> None:

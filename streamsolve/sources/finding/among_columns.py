@@ -117,7 +117,8 @@ def rhs_columns(table: Table, rhs: Names | None, taken: Sequence[int], alone: bo
         columns = named_columns(table, rhs)
         if both := [table.names[at] for at in columns if at in taken]:
             raise StreamsolveError(
-                f"{listing(both)} cannot be in both --rhs and --columns, --categories or --weights."
+                f"{listing(both)} cannot be in both --rhs and --columns, --categories, "
+                "--differences or --weights."
             )
         return columns
     own = table.names[: table.numbered]

@@ -4,10 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
+import numpy as np
+
 from streamsolve._errors import StreamsolveError, explained, listing
 from streamsolve.sources.arrays.catalog import Catalog, Table
 from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.joins import side_by_side
+from streamsolve.sources.arrays.sliceable import Sliceable
 from streamsolve.sources.arrays.views import RowAsColumn
 from streamsolve.sources.design.levels import Levels
 from streamsolve.sources.finding import among_columns
@@ -23,7 +26,7 @@ from streamsolve.sources.finding.partitions import PARTITION
 from streamsolve.sources.source import MAX_COLUMNS, checked
 
 LevelsOf: TypeAlias = Callable[[int, str], Levels]
-"""The levels of a category, by its place in `Choice.categories` and its name."""
+"""The levels of a category, by its place in `Choice.labelled` and its name."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,12 @@ class Choice:
     columns: Names | None = None
     weights: str | None = None
     categories: Names | None = None
+    differences: Names | None = None
+
+    @property
+    def labelled(self) -> list[str]:
+        """The columns of labels: the categories, and then `from` and `to`."""
+        return as_list(self.categories) + as_list(self.differences)
 
 
 @dataclass
@@ -70,6 +79,15 @@ def choose(
     levels: LevelsOf = lambda _, name: Levels(name),
 ) -> Chosen:
     """Find A, b or both, and make sure that they can be read."""
+    if choice.differences is not None:
+        # The two ends are read as categories are.
+        coded = replace(choice, categories=choice.labelled, differences=None)
+        if choice.columns is None and _is_edges_alone(catalog, choice):
+            coded = replace(coded, columns=choice.labelled)
+        chosen = choose(catalog, coded, matrix=matrix, rhs=rhs, levels=levels)
+        *others, start, end = chosen.choice.labelled
+        chosen.choice = replace(chosen.choice, categories=others or None, differences=[start, end])
+        return chosen
     if catalog.table is None:
         return _from_arrays(catalog, choice, matrix, rhs, levels)
     if choice.matrix is not None and choice.matrix.strip("/") != catalog.table.key:
@@ -80,6 +98,14 @@ def choose(
     chosen = _from_table(catalog.table, choice, matrix, rhs, levels)
     chosen.left_out |= catalog.left_out
     return chosen
+
+
+def _is_edges_alone(catalog: Catalog, choice: Choice) -> bool:
+    """Its labels are vectors, and there is no matrix for them to stand beside."""
+    if catalog.table or choice.matrix or not all(key_of(catalog, n) for n in choice.labelled):
+        return False
+    sides = {key_of(catalog, name) for name in as_list(choice.rhs) or ("b", "y")}
+    return all(array.columns == 1 for key, array in catalog.arrays.items() if key not in sides)
 
 
 def _from_table(table: Table, choice: Choice, matrix: bool, rhs: bool, levels: LevelsOf) -> Chosen:
@@ -178,7 +204,9 @@ def _from_arrays_but_weights(
             for names in (vectors, as_list(choice.categories))
         )
         numbers = [key for key in columns if not (key in coded and key in catalog.labels)]
-        chosen = _from_vectors(catalog, numbers or columns, choice.rhs, rhs)
+        chosen = _from_vectors(catalog, numbers, choice.rhs, rhs)
+        if chosen.A is None:
+            chosen.A = Sliceable("the labels", np.empty((catalog.labels[columns[0]].rows, 0)))
         within = Choice(None, None, columns if coded else None, choice.weights, coded or None)
         return _narrowed(catalog, chosen, within, levels)
     sides = as_list(choice.rhs)
@@ -240,10 +268,10 @@ def _from_vectors(catalog: Catalog, names: list[str], side: Names | None, rhs: b
     if wide := [array for array in columns if min(array.rows, array.columns) > 1]:
         raise StreamsolveError(f"{wide[0].label} is not a column. Name it with --matrix.")
     chosen = _checked(catalog, columns, sides)
-    assert chosen.A is not None
-    chosen.A = _joined([_upright(array) for array in columns])
-    chosen.A.names = [array.label for array in columns]
-    chosen.choice = Choice(None, _labels(sides), chosen.A.names)
+    chosen.choice = Choice(None, _labels(sides), [array.label for array in columns])
+    if columns:
+        chosen.A = _joined([_upright(array) for array in columns])
+        chosen.A.names = as_list(chosen.choice.columns)
     return chosen
 
 

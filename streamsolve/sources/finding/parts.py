@@ -10,9 +10,10 @@ from streamsolve.sources.arrays.joins import stacked
 from streamsolve.sources.arrays.open_ended import OpenEnded, closed_alike
 from streamsolve.sources.arrays.views import FirstRows
 from streamsolve.sources.design.design import Design
-from streamsolve.sources.design.indicators import Category, Indicators
-from streamsolve.sources.design.levels import Levels
+from streamsolve.sources.design.indicators import Category, Edges, Indicators
+from streamsolve.sources.design.levels import Levels, in_order
 from streamsolve.sources.design.missing import without_codes
+from streamsolve.sources.design.network import Network
 from streamsolve.sources.files.inputs import Reading
 from streamsolve.sources.finding.among_columns import as_list, match_by_name_alone
 from streamsolve.sources.finding.choice import Choice, Chosen, choose
@@ -79,7 +80,13 @@ class Parts:
 
     def _levels_of(self, place: int, name: str) -> Levels:
         if place == len(self._levels):
-            self._levels.append(Levels(name, self._reading.missing))
+            ends = as_list(self._given.differences)
+            places_left = len(self._given.labelled) - place
+            if ends and places_left == 1:
+                self._levels.append(self._levels[-1])
+            else:
+                name = " or ".join(ends) if ends and places_left == 2 else name
+                self._levels.append(Levels(name, self._reading.missing))
         return self._levels[place]
 
     def _take_late_columns(self, catalog: Catalog) -> None:
@@ -149,9 +156,14 @@ class Parts:
         A = stack([(part.label, array) for part, array in zip(self.parts, arrays, strict=True)])
         A = without_codes(A, reading.missing, A.columns - len(self._levels))
         names, categories = as_list(self.settled.categories), {}
-        for place, (name, levels) in enumerate(zip(names, self._levels, strict=True)):
-            ordered = list(known.levels.values())[place] if known else self._ordered(name, levels)
-            categories[name] = Category.of(name, ordered, levels, reading.warnings)
+        for place, (name, levels) in enumerate(zip(names, self._levels, strict=False)):
+            if known:
+                ordered = list(known.levels.values())[place]
+                categories[name] = Category.of(name, ordered, levels.labels, reading.warnings)
+            else:
+                categories[name] = self._category(levels, f"The category {name}", "Leave it out")
+        edges = self._edges(known.network if known else None)
+        for levels in dict.fromkeys(self._levels):
             reading.warnings += levels.warnings(reading.consequence)
         design = Design(
             first.inputs or A.names,
@@ -161,14 +173,24 @@ class Parts:
             self.settled.matrix,
             first.b.names if first.b else None,
             first_index,
+            edges.network if edges else None,
         )
-        return Indicators(A, first.inputs, categories) if first.inputs else A, design
+        return Indicators(A, first.inputs, categories, edges) if first.inputs else A, design
 
-    def _ordered(self, name: str, levels: Levels) -> list[str]:
-        if not (ordered := levels.in_order()):
-            raise StreamsolveError(f"The category {name} has no value in any row. Leave it out.")
+    def _edges(self, known: Network | None) -> Edges | None:
+        if not (ends := as_list(self.settled.differences)):
+            return None
+        if known:
+            return Edges.to_predict(known, ends, self._levels[-1].labels, self._reading.warnings)
+        way_out = "Check --differences (differences= in Python)"
+        labels = self._category(self._levels[-1], f"The pair {' and '.join(ends)}", way_out)
+        return Edges(Network(ends, labels.levels), labels)
+
+    def _category(self, levels: Levels, what: str, way_out: str) -> Category:
+        if not levels.labels:
+            raise StreamsolveError(f"{what} has no value in any row. {way_out}.")
         self._reading.warnings += levels.doubts()
-        return ordered
+        return Category(*in_order(levels.labels), levels.labels)
 
 
 def stack(parts: list[tuple[str, Stored]]) -> Stored:

@@ -66,7 +66,7 @@ def cells_of(column: Any) -> Cells:
     if pa.types.is_dictionary(column.type):
         # Its dictionary may list values that no row has.
         used, places = cells_of(column.indices)
-        return [column.dictionary[at].as_py() for at in used], places
+        return column.dictionary.take(pa.array(used, pa.int64())).to_pylist(), places
     if pa.types.is_nested(column.type):
         raise ValueError(f"a category needs one label a row, not {str(column.type)[:40]}")
     if pa.types.is_null(column.type):

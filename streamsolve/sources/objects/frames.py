@@ -233,7 +233,7 @@ def _parsed(cells: Any) -> Array:
 
 def _factorized(series: Any) -> Cells:
     places, values = series.factorize()
-    return list(values.to_numpy() if values.dtype.kind == "f" else values), places
+    return list(values.to_numpy()) if values.dtype.kind == "f" else values.tolist(), places
 
 
 class _DaskFrame(_PandasFrame):

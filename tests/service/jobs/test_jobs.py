@@ -17,6 +17,7 @@ from tests.cli.in_process import run
 from tests.engine.test_predicting import NEW, table
 from tests.helpers import planted, save_hdf5
 from tests.service.running import Service, wait_for
+from tests.sources.design.test_edge_lists import HEIGHTS, edges
 from tests.steppers.phase.scenes import coded, scan
 
 pytestmark = pytest.mark.process
@@ -58,6 +59,20 @@ def test_a_table_goes_from_a_job_to_predictions(service, tmp_path):
     NEW.to_csv(tmp_path / "new.csv")
     printed = run("predict", tmp_path / "job.json", tmp_path / "new.csv").stdout
     np.testing.assert_allclose(np.array(printed.split()[1:], float), NEW.y)
+
+
+def test_an_edge_list_goes_from_a_job_to_predictions(service):
+    edges().to_csv(service.data / "levels.csv", index=False)
+    options = {"differences": ["from", "to"], "fixed": {"b": 101}}
+    job = service.ended(service.submit("levels.csv", **options))
+    np.testing.assert_allclose(job["result"]["x"], HEIGHTS, atol=0.01)
+    answer = service.http.post(f"/v1/jobs/{job['id']}/predict", json={"from": "b", "to": "d"})
+    assert answer.json()["b"] == pytest.approx([8], abs=0.01)
+    failed = service.ended(service.submit("levels.csv", **options | {"fixed": {"z": 1}}))
+    assert 'spelling in "fixed".' in failed["message"]
+    body = '{"source": "levels.csv", "differences": "from,to", "fixed": {"b": NaN}}'
+    headers = {"Content-Type": "application/json"}
+    assert service.http.post("/v1/jobs", content=body, headers=headers).status_code == 422
 
 
 @pytest.mark.parametrize(("scene", "name"), [(coded, "coded.h5"), (scan, "scan.zarr")])

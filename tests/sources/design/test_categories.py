@@ -103,9 +103,11 @@ def test_many_levels_give_sparse_rows():
         assert np.array_equal(read_all(source)[0], np.c_[np.eye(1000)[levels], frame.p])
 
 
-def test_too_many_levels_are_refused_with_the_limit():
+def test_too_many_levels_are_refused_with_the_limit(monkeypatch):
     frame = pd.DataFrame({"id": np.arange(100_001), "y": 1.0})
-    with pytest.raises(ss.StreamsolveError, match="id has more than 100,000 levels"):
+    assert ss.open(frame, categories="id").names[-1] == "id=100000"
+    monkeypatch.setattr("streamsolve.sources.design.levels.MAX_LEVELS", 1000)
+    with pytest.raises(ss.StreamsolveError, match="id has more than 1,000 levels"):
         ss.open(frame, categories="id")
 
 
