@@ -32,7 +32,8 @@ def _from_version_2(tree: Tree) -> Tree:
     if tree["shape"].get("picture") is not None:
         return picture_states.from_version_2(tree)
     if method in phase_states.METHODS:
-        return tree
+        saved = phase_states.from_version_2(tree["stepper"], tree["start"], method)
+        return tree | {"stepper": saved}
     if method == "auto":
         if (saved := tree["stepper"]) and saved["path"] == "sgd":
             saved["state"] = quantile_states.from_version_2(saved["state"], saved["x0"])

@@ -9,7 +9,7 @@ tracker   the method's state
 """
 
 from streamsolve._state import Tree
-from streamsolve.saving import quantile_states
+from streamsolve.saving import phase_states, quantile_states
 from streamsolve.saving.container import StoredFormat
 
 
@@ -30,6 +30,8 @@ def _from_version_2(tree: Tree) -> Tree:
     tracker = tree["tracker"]
     if tree["method"] in quantile_states.METHODS:
         tracker["stepper"] = quantile_states.from_version_2(tracker["stepper"], None)
+    if tree["method"] in phase_states.METHODS:
+        tracker["stepper"] = phase_states.from_version_2(tracker["stepper"], None, tree["method"])
     return tree
 
 

@@ -1,13 +1,16 @@
-"""The phase methods' part of the checkpoint, from version 1 to 2.
+"""The phase methods' part of a checkpoint, or of a saved `Online`. A finished run keeps its answer.
 
-The papers' methods go on where they were, but begin an audit again. `phase` has other attempts and
-other legs now, so a run that was past its first start goes on from its best z. A finished run keeps
-its answer.
+From version 1 to 2: the papers' methods go on where they were, but begin an audit again. `phase`
+has other attempts, so a run that was past its first start goes on from its best z.
+
+From 2 to 3: a run goes on in the same attempt, from the beginning of its start, its steps or its
+audit. It keeps z, the best earlier attempt, the pilot's rows, and how many rows z is an average of.
 """
 
 import numpy as np
 
 from streamsolve._state import Tree
+from streamsolve.saving.replayed import each_rhs, unstarted
 
 METHODS = (
     "phase",
@@ -16,10 +19,13 @@ METHODS = (
     "tanh-wfl",
     "tanh-wfq",
     "rtanh-wfl",
+    "rtanh-wf",
     "huber-half",
     "single-index",
 )
 _FIRST_STEPS = -1
+_OF_STEPS = {"window", "velocity", "guesses", "method", "batches", "tau"}
+"""In version 2, the state of a stage that improves z has one of these."""
 
 
 def from_version_1(tree: Tree) -> Tree:
@@ -45,3 +51,38 @@ def _phase(state: Tree) -> Tree:
     if best and (is_opening or not work["level"] < np.fmin(best["level"], np.inf)):
         work = best
     return {"work": work | {"attempt": 0, "finding": None}, "position": _FIRST_STEPS}
+
+
+def from_version_2(saved: Tree, start: Tree, method: str) -> Tree:
+    return saved and unstarted(
+        start, {"recovery": [_progress(it, method) for it in each_rhs(saved)]}
+    )
+
+
+def _progress(state: Tree, method: str) -> Tree:
+    it, leg, pilot = _iterate(state["work"]), state.get("leg") or {}, state.get("pilot")
+    has_stepped = it.get("variance", np.inf) < np.inf or it.get("rows_averaged")
+    if "round_rows" in leg or (set(leg) == {"round"} and has_stepped):
+        stages_done = 2
+    else:
+        stages_done = int(bool(state["position"] < 0 or _OF_STEPS & set(leg) or leg.get("steps")))
+    if "settling_since" in leg and "window" in leg:
+        it["rows_averaged"] = leg["rows"] - (leg["settling_since"] or leg["rows"])
+    if "average" in leg:
+        it["variance"] = leg["variance"]
+    if (window := leg.get("window")) and window["seen"] >= len(window["values"]):
+        # This method's window holds the intensities' residuals.
+        it["recent"] = window["values"] / (1.3 if method == "median-twf" else 1)
+    return {
+        "it": it,
+        "number": state["work"]["attempt"],
+        "stages_done": stages_done,
+        "best": state.get("best") and _iterate(state["best"]),
+        "pilot": pilot and pilot | {name: pilot[name][: pilot["filled"]] for name in "Ab"},
+        "claim": state.get("claim"),
+    }
+
+
+def _iterate(work: Tree) -> Tree:
+    same = {name: work[name] for name in work if name not in ("attempt", "level", "rival")}
+    return same | {"residual": work["level"]}

@@ -26,6 +26,10 @@ class Window:
     def full(self) -> bool:
         return self.seen >= len(self.values)
 
+    def record(self, values: Array) -> None:
+        self.values[(self.seen + np.arange(len(values))) % len(self.values)] = values
+        self.seen += len(values)
+
     def recorded(self) -> Array:
         return self.values[: self.seen]
 

@@ -1,4 +1,4 @@
-"""`phase`: the start and the stepper chosen from the data, and others tried if the fit is poor."""
+"""`phase`: the start and the steps chosen from the data, and others tried if the fit is poor."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,25 +10,29 @@ import numpy as np
 from streamsolve._block import Shape
 from streamsolve._errors import StreamsolveError
 from streamsolve.steppers.base import Needs, Problem, Report, Stepper
-from streamsolve.steppers.phase.audit.verdict import Audit, fit_floor
-from streamsolve.steppers.phase.calibration import Calibration, Whitening
-from streamsolve.steppers.phase.legs import Doubt, Work
+from streamsolve.steppers.phase.attempt import Attempt
+from streamsolve.steppers.phase.audit.verdict import audit
+from streamsolve.steppers.phase.calibration import calibrate, can_whiten, whiten
+from streamsolve.steppers.phase.iterate import Doubt, Iterate, fit_floor
 from streamsolve.steppers.phase.method import (
+    GUESS,
     PhaseMethod,
-    dense_pilot_rows,
-    has_guess,
     is_underdetermined,
     real_unknowns,
+    turns,
 )
 from streamsolve.steppers.phase.papers.tanh import RTanhWFL
 from streamsolve.steppers.phase.pictures.recovery import PictureRecovery
-from streamsolve.steppers.phase.recovery import Attempt, MakeLeg
-from streamsolve.steppers.phase.starts.spectral import SpectralStart, StartName
+from streamsolve.steppers.phase.pilot import dense_pilot_rows
+from streamsolve.steppers.phase.recovery import Plan
+from streamsolve.steppers.phase.reporting import Shown
+from streamsolve.steppers.phase.starts.spectral import StartName, spectral_start
 from streamsolve.steppers.phase.steps import rules
-from streamsolve.steppers.phase.steps.flow import Flow, FlowRule
-from streamsolve.steppers.phase.steps.message_passing import MessagePassing
-from streamsolve.steppers.phase.steps.polish import Polish, StreamPolish
-from streamsolve.steppers.phase.steps.sweep import Sweep, SweepRule
+from streamsolve.steppers.phase.steps.flow import FlowRule, flow
+from streamsolve.steppers.phase.steps.message_passing import can_pass_messages, pass_messages
+from streamsolve.steppers.phase.steps.polish import polish, polish_stream
+from streamsolve.steppers.phase.steps.sweep import SweepRule, sweep
+from streamsolve.steppers.replay.run import Steps
 
 _FEW_ROWS_PER_UNKNOWN = 3.5
 _FEWEST_ROWS_PER_UNKNOWN = 2.3
@@ -81,7 +85,7 @@ _FEWEST_ROWS = (
 _MESSAGES = (_Tactic("optimal", None), _Tactic("optimal", None, thinned=True))
 _IN_GLARE = _Tactic("optimal", _GENTLE, whitened=True, dark_is_background=True, answers=Doubt.ANY)
 _COMPLEX = (
-    _Tactic(None, None, whitened=True, answers=Doubt.IMAGINARY_PART),
+    _Tactic(None, None, whitened=True, complex_x=True, answers=Doubt.IMAGINARY_PART),
     _Tactic("optimal", _CAUTIOUS, whitened=True, complex_x=True, answers=Doubt.ANY),
     replace(_IN_GLARE, complex_x=True),
     _Tactic("tanh", _TIGHT, whitened=True, complex_x=True),
@@ -92,10 +96,18 @@ def _rows_per_unknown(shape: Shape) -> float:
     return math.inf if shape.rows is None else shape.rows / real_unknowns(shape)
 
 
+class _WithBackground(Shown):
+    def report(self) -> Report:
+        units, floor = self.it.units, fit_floor(self.problem, self.it.target)
+        is_rounding = abs(units.background) < floor * units.size**2
+        return replace(super().report(), background=[0.0 if is_rounding else units.background])
+
+
 class Phase(PhaseMethod):
     """Settings of the method `phase`: `amplitudes`."""
 
     name: ClassVar[str] = "phase"
+    _shown: ClassVar[type[Shown]] = _WithBackground
 
     amplitudes: bool = False
     """b holds `|a·x|`, not its square."""
@@ -118,52 +130,58 @@ class Phase(PhaseMethod):
             raise StreamsolveError("Frames hold intensities. Square them, and drop amplitudes.")
         return PictureRecovery(problem)
 
-    def _attempt(self, problem: Problem, number: int) -> Attempt | None:
-        shape, turn = problem.shape, number - has_guess(problem, 0)
+    def _plans(self, problem: Problem) -> list[Plan]:
         tactics = _tactics(problem)
-        if turn >= len(tactics):
-            return None
-        tactic = tactics[max(turn, 0)]
-        whitening: list[MakeLeg] = (
-            [Whitening] if tactic.whitened and Whitening.fits(problem) else []
-        )
-        audit = partial(Audit, compares=True)
-        if tactic.start is None:
-            further = StreamPolish if shape.rows is None else Polish
-            return Attempt(whitening, [further, audit], complex_x=True, answers=tactic.answers)
-        calibration = partial(Calibration, dark_is_background=tactic.dark_is_background)
-        opening: list[MakeLeg] = [calibration, *whitening]
-        if turn >= 0:
-            opening.append(partial(SpectralStart, weighting=tactic.start, thinned=tactic.thinned))
-        if is_underdetermined(shape) and problem.tol != 0:
-            return Attempt(opening, [Audit])
-        complex_x = tactic.complex_x or (turn < 0 and bool(np.asarray(problem.x0).imag.any()))
-        polish = partial(Polish, robust=_rows_per_unknown(shape) >= _FEWEST_ROWS_PER_UNKNOWN)
-        attempt = partial(Attempt, opening, complex_x=complex_x, answers=tactic.answers)
-        if not isinstance(tactic.stepper, SweepRule):
-            steps = partial(Flow, rule=tactic.stepper) if tactic.stepper else MessagePassing
-            return attempt([steps, polish, audit])
-        pilot_rows = dense_pilot_rows(problem, turn)
-        sweep = partial(Sweep, rule=tactic.stepper, settle=False)
-        if shape.rows is not None:
-            return attempt([sweep, polish, audit], pilot_rows)
-        if pilot_rows:
-            opening.append(sweep)
-        if problem.tol == 0:
-            return attempt([partial(sweep, settle=True), audit], pilot_rows)
-        return attempt([sweep, StreamPolish, audit], pilot_rows)
+        return [
+            _plan(problem, tactics[max(turn, 0)], turn) for turn in turns(problem, len(tactics))
+        ]
 
-    def _report(self, problem: Problem, work: Work) -> Report:
-        units = work.units
-        is_rounding = abs(units.background) < fit_floor(problem, work.target) * units.size**2
-        background = 0.0 if is_rounding else units.background
-        return replace(super()._report(problem, work), background=[background])
-
-    def _advice(self, problem: Problem) -> str:
+    def _advice(self) -> str:
         return (
             "More rows help: about 2 for each real unknown of clean data, and 12 for each column "
             "with 30% outliers. If x is sparse, try huber-half or single-index."
         )
+
+
+def _plan(problem: Problem, tactic: _Tactic, turn: int) -> Plan:
+    is_stream, rule = problem.shape.rows is None, tactic.stepper
+    pilot_rows = dense_pilot_rows(problem, turn) if isinstance(rule, SweepRule) else 0
+
+    def start(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
+        if tactic.start:
+            it = yield from calibrate(attempt, it, tactic.dark_is_background)
+        if tactic.whitened and can_whiten(problem):
+            it = yield from whiten(attempt, it)
+        if tactic.start and turn != GUESS:
+            it = yield from spectral_start(attempt, it, tactic.start, thinned=tactic.thinned)
+        if pilot_rows and is_stream and isinstance(rule, SweepRule):
+            # A stream's rows come only once, so get all there is out of those that are held.
+            it = yield from sweep(attempt, it, rule, settle=False)
+        return it
+
+    def improve(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
+        if isinstance(rule, SweepRule) and is_stream and problem.tol == 0:
+            return (yield from sweep(attempt, it, rule, settle=True))
+        # Full steps would undo an average that has been begun.
+        if tactic.start and not it.rows_averaged:
+            if isinstance(rule, SweepRule):
+                it = yield from sweep(attempt, it, rule, settle=False)
+            else:
+                it = yield from flow(attempt, it, rule) if rule else pass_messages(attempt, it)
+            if it.on_target:
+                return it
+        if is_stream:
+            return (yield from polish_stream(attempt, it))
+        robust = _rows_per_unknown(problem.shape) >= _FEWEST_ROWS_PER_UNKNOWN
+        return (yield from polish(attempt, it, robust))
+
+    if is_underdetermined(problem):
+        return Plan(start, None, audit)
+    is_complex_guess = turn == GUESS and bool(np.asarray(problem.x0).imag.any())
+    complex_x = tactic.complex_x or is_complex_guess
+    return Plan(
+        start, improve, partial(audit, compares=True), pilot_rows, complex_x, tactic.answers
+    )
 
 
 def _tactics(problem: Problem) -> list[_Tactic]:
@@ -175,7 +193,7 @@ def _tactics(problem: Problem) -> list[_Tactic]:
         tactics = [*_MANY_ROWS[:2], _IN_GLARE, *_MANY_ROWS[2:]]
     else:
         tactics = list(_FEWEST_ROWS if ratio < _FEWEST_ROWS_PER_UNKNOWN else _FEW_ROWS)
-        if MessagePassing.fits(problem):
+        if can_pass_messages(problem):
             tactics[:0] = _MESSAGES[: 2 if ratio < _FEWEST_ROWS_PER_UNKNOWN else 1]
     if not shape.complex_a and ratio >= _FEW_ROWS_PER_UNKNOWN:
         for at, tactic in zip((1, 2, 4, 7), _COMPLEX, strict=True):

@@ -1,99 +1,59 @@
-"""What the phase methods' settings share."""
+"""What the phase methods' settings share, and the plan of the papers' methods for dense signals."""
 
 from abc import abstractmethod
-from functools import partial
 from typing import Annotated, Any, ClassVar, Literal
 
-import numpy as np
 import pydantic
 
-from streamsolve._block import Array, Shape
-from streamsolve.steppers.base import Method, Needs, Problem, Report, Stepper
-from streamsolve.steppers.each_rhs import for_each_rhs
-from streamsolve.steppers.phase import pilot
-from streamsolve.steppers.phase.audit.evidence import TYPICAL_SUM, FitJudge
-from streamsolve.steppers.phase.audit.verdict import Audit, fit_floor
-from streamsolve.steppers.phase.calibration import Calibration
-from streamsolve.steppers.phase.legs import Work
-from streamsolve.steppers.phase.recovery import Attempt, MakeLeg, Recovery
-from streamsolve.steppers.phase.starts.spectral import SpectralStart, StartName
-from streamsolve.steppers.phase.steps.flow import Flow, FlowRule
-from streamsolve.steppers.phase.steps.sweep import HOPELESS_LEVEL, Sweep, SweepRule
+from streamsolve._block import Shape
+from streamsolve.steppers.base import Method, Needs, Problem, Stepper
+from streamsolve.steppers.phase.attempt import Attempt
+from streamsolve.steppers.phase.audit.verdict import audit
+from streamsolve.steppers.phase.calibration import calibrate
+from streamsolve.steppers.phase.iterate import Iterate
+from streamsolve.steppers.phase.pilot import dense_pilot_rows
+from streamsolve.steppers.phase.recovery import Plan, Recovery, Strategy
+from streamsolve.steppers.phase.reporting import Shown
+from streamsolve.steppers.phase.starts.spectral import StartName, spectral_start
+from streamsolve.steppers.phase.steps.flow import FlowRule, flow
+from streamsolve.steppers.phase.steps.sweep import SweepRule, sweep
+from streamsolve.steppers.replay.run import Steps
+
+GUESS = -1
+"""The turn of the attempt that starts from `x0`, before the method's own."""
 
 _MAX_BATCH = 1_000_000
-_PILOT_ROWS_PER_COLUMN = 16
-_LEAST_PILOT_ROWS_PER_COLUMN = 8
-_LEAST_PILOT_ROWS = 400
+
+
+def turns(problem: Problem, count: int) -> range:
+    return range(GUESS if problem.x0 is not None and problem.x0.any() else 0, count)
 
 
 def real_unknowns(shape: Shape) -> int:
     return shape.columns * (2 if shape.complex_a else 1)
 
 
-def is_underdetermined(shape: Shape) -> bool:
-    """Stepping would then be wasted: many x fit exactly."""
-    return shape.rows is not None and shape.rows <= real_unknowns(shape) - shape.complex_a
-
-
-def has_guess(problem: Problem, number: int) -> bool:
-    """Only the first attempt starts from `x0`."""
-    return number == 0 and problem.x0 is not None and bool(problem.x0.any())
-
-
-def dense_pilot_rows(problem: Problem, turn: int) -> int:
-    """0 where the source is hardly larger than a pilot, or too few rows would fit."""
-    shape = problem.shape
-    liked = max(_LEAST_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN * shape.columns)
-    if shape.rows is not None and shape.rows <= 2 * liked:
-        return 0
-    # Stored rows can be sampled again, so the first attempt saves time on a smaller pilot.
-    liked = liked // 2 if shape.rows is not None and turn <= 0 else liked * max(turn, 1)
-    rows = min(liked, pilot.rows_that_fit(problem))
-    return rows if rows >= max(100, _LEAST_PILOT_ROWS_PER_COLUMN * shape.columns) else 0
-
-
-def sparse_pilot_rows(problem: Problem, liked: int, turn: int) -> int:
-    """Twice as many at each attempt; 0 once that is far more than fit."""
-    liked = min(liked * 2 ** max(turn, 0), problem.shape.rows or 2**62)
-    rows = min(liked, pilot.rows_that_fit(problem))
-    return rows if 4 * rows >= liked else 0
+def is_underdetermined(problem: Problem) -> bool:
+    """Many x then fit exactly, so steps would be wasted, unless the run is never to be judged."""
+    rows, shape = problem.shape.rows, problem.shape
+    return rows is not None and rows <= real_unknowns(shape) - shape.complex_a and problem.tol != 0
 
 
 class PhaseMethod(Method):
+    _shown: ClassVar[type[Shown]] = Shown
+
     def _needs(self) -> Needs:
         return Needs(real_rhs=True)
 
     def _build(self, problem: Problem) -> Stepper:
-        squared = not getattr(self, "amplitudes", False)
-        alone = problem.shape.rhs_count == 1
-        return for_each_rhs(problem, lambda single: Recovery(single, self, squared, alone))
+        squared, alone = not getattr(self, "amplitudes", False), problem.shape.rhs_count == 1
+        return Recovery(problem, Strategy(self._plans, self._shown, self._advice(), squared, alone))
 
     @abstractmethod
-    def _attempt(self, problem: Problem, number: int) -> Attempt | None: ...
+    def _plans(self, problem: Problem) -> list[Plan]: ...
 
     @abstractmethod
-    def _advice(self, problem: Problem) -> str: ...
-
-    def _x(self, work: Work) -> Array:
-        return work.units.to_x(work.z)
-
-    def _residual(self, work: Work) -> float:
-        typical_sum = TYPICAL_SUM if work.units.squared else 1
-        return work.level * typical_sum * work.units.b_unit
-
-    def _report(self, problem: Problem, work: Work) -> Report:
-        noise, units = work.noise, work.units
-        judge = FitJudge(units, work.z, noise, fit_floor(problem, work.target))
-        if noise is None:
-            return Report(judge, [np.nan], [np.nan])
-        scale = (noise.intensity if units.squared else noise.amplitude) * units.b_unit
-        unfit = work.finding is None and work.level >= HOPELESS_LEVEL
-        warnings = ["x does not fit the latest rows."] if unfit else []
-        report = Report(judge, [scale], [noise.outlier_fraction], warnings=warnings)
-        if noise.camera is not None:
-            exact = work.level <= fit_floor(problem, work.target)
-            report.noise = ["none" if exact else noise.camera.describe(1.0)]
-        return report
+    def _advice(self) -> str: ...
 
 
 class TwoForms(PhaseMethod):
@@ -135,25 +95,29 @@ class DenseMethod(TwoForms):
     _flow: ClassVar[FlowRule]
     _sweep: ClassVar[SweepRule]
 
-    def _attempt(self, problem: Problem, number: int) -> Attempt | None:
-        starts = self._starts if self.start is None else (self.start,)
-        turn = number - has_guess(problem, 0)
-        if turn >= len(starts):
-            return None
-        full = self._is_full(problem.shape)
-        opening: list[MakeLeg] = [Calibration]
-        if turn >= 0:
-            opening.append(partial(SpectralStart, weighting=starts[turn], whole_passes=full))
-        if is_underdetermined(problem.shape) and problem.tol != 0:
-            return Attempt(opening, [Audit])
-        if full:
-            return Attempt(opening, [partial(Flow, rule=self._flow), Audit])
-        sweep = partial(Sweep, rule=self._sweep, batch=int(self.batch or 1))
-        pilot_rows = dense_pilot_rows(problem, turn)
-        if pilot_rows and problem.shape.rows is None:
-            # A stream's rows come only once, so get all there is out of those that are held.
-            opening.append(partial(sweep, settle=False))
-        return Attempt(opening, [sweep, Audit], pilot_rows)
+    def _plans(self, problem: Problem) -> list[Plan]:
+        count = 1 if self.start else len(self._starts)
+        return [self._plan(problem, turn) for turn in turns(problem, count)]
 
-    def _advice(self, problem: Problem) -> str:
+    def _plan(self, problem: Problem, turn: int) -> Plan:
+        full, is_futile = self._is_full(problem.shape), is_underdetermined(problem)
+        pilot_rows = 0 if full else dense_pilot_rows(problem, turn)
+
+        def start(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
+            it = yield from calibrate(attempt, it)
+            if turn != GUESS:
+                it = yield from spectral_start(attempt, it, self.start or self._starts[turn], full)
+            if pilot_rows and problem.shape.rows is None:
+                # A stream's rows come only once, so get all there is out of those that are held.
+                it = yield from improve(attempt, it, settle=False)
+            return it
+
+        def improve(attempt: Attempt, it: Iterate, settle: bool = True) -> Steps[Iterate]:
+            if full:
+                return flow(attempt, it, self._flow)
+            return sweep(attempt, it, self._sweep, int(self.batch or 1), settle)
+
+        return Plan(start, None if is_futile else improve, audit, pilot_rows)
+
+    def _advice(self) -> str:
         return "Add rows, or try the method phase, which copes with more."

@@ -1,306 +1,218 @@
-"""The stepper behind every phase method: run an attempt's legs, audit, and try again if need be."""
+"""The loop behind every phase method: start, improve, audit, and try again if need be.
+
+All seek an x with `|a·x|² = y` for the clean rows. The problem is not convex, so an attempt may
+end in a false minimum, and each method has a list of plans to try in turn.
+"""
 
 import itertools
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeAlias
+from functools import partial
+from typing import cast
 
 import numpy as np
 
-from streamsolve._block import Array, Block
-from streamsolve._state import Tree, from_tree, to_tree
-from streamsolve.steppers.base import Claim, Outcome, Problem, Report, Stepper, Survey
-from streamsolve.steppers.phase.audit.verdict import NOT_YET, STUCK
-from streamsolve.steppers.phase.legs import (
-    Doubt,
-    Finding,
-    Leg,
-    Rival,
-    Rounds,
-    Tally,
-    Work,
-    target_of,
-)
-from streamsolve.steppers.phase.pilot import Pilot
+from streamsolve._block import Array
+from streamsolve._state import from_tree
+from streamsolve.steppers.base import Claim, Outcome, Problem
+from streamsolve.steppers.phase.attempt import Attempt, Refused, Stage, stage
+from streamsolve.steppers.phase.audit.fit import STUCK
+from streamsolve.steppers.phase.iterate import Doubt, Iterate, target_of
+from streamsolve.steppers.phase.pilot import Pilot, held_problem, on_pilot
+from streamsolve.steppers.phase.reporting import Shown
 from streamsolve.steppers.phase.units import Units
-
-MakeLeg: TypeAlias = Callable[[Problem, Work], Leg]
+from streamsolve.steppers.replay.driver import Coroutine, Driver
+from streamsolve.steppers.replay.lockstep import each_rhs
+from streamsolve.steppers.replay.log import Log
+from streamsolve.steppers.replay.run import OutOfRows, Run, Steps
 
 _HURRIED_PASSES = 100
+"""Over a pilot, after a limit or an interrupt, which must not wait for a long search."""
+_LEAST_TARGET = 1e-17
+"""Below the rounding of double precision."""
+
+_logger = logging.getLogger("streamsolve")
 
 
 @dataclass(frozen=True)
-class Attempt:
-    opening: list[MakeLeg]
-    """Run on the pilot, where there is one."""
-    solving: list[MakeLeg]
-    """Run on the source. The last is the audit."""
+class Plan:
+    start: Stage
+    """It runs on the pilot, where there is one."""
+    improve: Stage | None
+    audit: Stage
     pilot_rows: int = 0
     complex_x: bool = False
     """Even though the rows are real."""
     answers: Doubt = Doubt.NONE
-    """It is made even after an attempt that was solved, if that one left so much doubt."""
+    """It is tried even after an attempt that was solved, if that one left so much doubt."""
 
 
-class Strategy(Protocol):
-    """What a method's settings tell the stepper."""
-
-    def _attempt(self, problem: Problem, number: int) -> Attempt | None:
-        """None once it has nothing more to try. Checkpoints hold positions in these lists."""
-
-    def _advice(self, problem: Problem) -> str: ...
-
-    def _x(self, work: Work) -> Array: ...
-
-    def _residual(self, work: Work) -> float: ...
-
-    def _report(self, problem: Problem, work: Work) -> Report: ...
+@dataclass(frozen=True)
+class Strategy:
+    plans: Callable[[Problem], list[Plan]]
+    shown: type[Shown]
+    advice: str
+    """What to try if all plans fail."""
+    squared: bool
+    """Whether b holds intensities, and not amplitudes."""
+    alone: bool
+    """Otherwise b is one of a camera's many pixels."""
 
 
-@dataclass
-class RecoveryState:
-    work: Work
-    position: int = 0
-    """Among the attempt's legs. In a migrated state, -1 stands for the first that solves."""
+@dataclass(frozen=True)
+class Progress:
+    """Where a recovery begins. Only the checkpoint of an earlier release holds more than `it`."""
+
+    it: Iterate
+    number: int = 0
+    stages_done: int = 0
+    """Of the plan's three."""
+    best: Iterate | None = None
     pilot: Pilot | None = None
-    leg: Any = None
-    """The current leg's state, in a dump."""
-    best: Work | None = None
-    """The attempt that came closest, or that was solved but is in doubt."""
     claim: Claim | None = None
 
 
-def _is_solved(work: Work) -> bool:
-    return work.finding is not None and work.finding.solved
+class Recovery(Driver):
+    """Corrupt rows may overflow or be NaN at any point, so NumPy's warnings are off."""
+
+    def __init__(self, problem: Problem, strategy: Strategy) -> None:
+        super().__init__(problem, partial(_recover_each, strategy=strategy))
+
+    step = np.errstate(all="ignore")(Driver.step)
+    absorb = np.errstate(all="ignore")(Driver.absorb)
+    finish = np.errstate(all="ignore")(Driver.finish)
+    load = np.errstate(all="ignore")(Driver.load)
 
 
-class Recovery(Stepper):
-    state: RecoveryState
+def _recover_each(run: Run, problem: Problem, strategy: Strategy) -> Steps[Claim | None]:
+    migrated = run.kept("recovery", lambda: [None] * problem.shape.rhs_count)
+    each = [partial(recover, strategy=strategy, begun=from_tree(Progress, it)) for it in migrated]
+    return (yield from each_rhs(run, problem, each))
 
-    def __init__(
-        self, problem: Problem, strategy: Strategy, squared: bool, alone: bool = True
-    ) -> None:
-        """Unless it is `alone`, it solves one of a camera's many pixels."""
-        super().__init__(problem)
-        self._alone = alone
-        shape, self._strategy = problem.shape, strategy
-        z = np.zeros(shape.columns) if problem.x0 is None else problem.x0[:, 0]
-        units = Units(np.ones(shape.columns), squared=squared)
-        work = Work(z.copy(), units, target_of(problem))
-        self.state = RecoveryState(work)
-        self._leg: Leg | None = None
-        self._begin_attempt()
 
-    def _plan(self) -> Attempt:
-        """With `tol = 0` there is no last attempt: the method goes round its list."""
-        number = self.state.work.attempt
-        while (attempt := self._strategy._attempt(self.problem, number)) is None:
-            number //= 2
-        return attempt
+def recover(
+    run: Run, problem: Problem, strategy: Strategy, begun: Progress | None = None
+) -> Steps[Claim | None]:
+    plans, units = (
+        strategy.plans(problem),
+        Units(np.ones(problem.shape.columns), 1.0, strategy.squared),
+    )
+    begun = begun or Progress(Iterate(problem.first_x()[:, 0], units, target_of(problem)))
+    if begun.claim:
+        run.best = strategy.shown(problem, begun.it)
+        return begun.claim
 
-    def _begin_attempt(self) -> None:
-        work, plan = self.state.work, self._plan()
-        is_complex = plan.complex_x or self.problem.shape.complex_a
-        if is_complex and work.z.dtype.kind != "c" and not self.problem.shape.complex_a:
-            # No step leaves the real axis by itself.
-            rng = np.random.default_rng([self.problem.seed, 98, work.attempt])
-            work.z = work.z + 0.3j * np.sqrt(np.mean(work.z**2)) * rng.standard_normal(len(work.z))
-        self.state.position, work.z = 0, work.z + 0j if is_complex else work.z.real.copy()
-        self._leg = None if plan.pilot_rows else self._make_leg()
+    for s in run.loop(number=begun.number, it=begun.it, best=begun.best):
+        attempt, index = Attempt(run, problem, strategy.shown, s.number, s.best), s.number
+        while index >= len(plans):  # With tol = 0 there is no last attempt.
+            index //= 2
+        progress = begun if s.number == begun.number else Progress(s.it)
+        try:
+            it = yield from _attempt(attempt, plans[index], progress)
+        except OutOfRows as end:
+            return _make_do(attempt, strategy, end)
+        attempt.show(it)
+        if it.finding and it.finding.final:
+            return Claim(Outcome.UNRELIABLE, it.finding.message)
+        if it.is_solved and not (strategy.alone or it.z.any()):
+            return Claim(Outcome.UNRELIABLE, STUCK)
+        if problem.tol != 0 and _beats(problem, it, s.best):
+            s.best = replace(it, cholesky=None)
+        s.number = _next_number(plans, s.number, s.best)
+        if s.number is None:
+            break
+        s.it = Iterate(it.z, it.units, it.target, it.residual, it.noise, it.recent)
+    return _conclude(attempt, strategy, s.best)
 
-    def _make_leg(self) -> Leg:
-        plan = self._plan()
-        return (plan.opening + plan.solving)[self.state.position](self.problem, self.state.work)
 
-    def step(self, block: Block) -> None:
-        rows = block.order
-        with np.errstate(all="ignore"):
-            while len(rows) and self.state.claim is None:
-                if self._leg is None:
-                    rows = rows[self._gather(block, rows) :]
-                elif isinstance(self._leg, Rounds) and len(rows) < len(block):
-                    # A round begins with a block, so that a pass meets each row exactly once.
-                    return
-                else:
-                    rows = rows[self._leg.feed(block, rows) :]
-                    self._move_on()
-
-    def survey(self) -> tuple[Survey, int] | None:
-        leg = self._leg
-        return (leg.question(), leg.rows_missing()) if isinstance(leg, Rounds) else None
-
-    def absorb(self, tally: Tally, rows: int) -> None:
-        assert isinstance(self._leg, Rounds)
-        with np.errstate(all="ignore"):
-            self._leg.absorb(tally, rows)
-            self._move_on()
-
-    def _gather(self, block: Block, rows: Array) -> int:
-        state, plan = self.state, self._plan()
-        if state.pilot is None and len(rows) >= plan.pilot_rows and self.problem.shape.rows:
-            self._open(block, rows[: plan.pilot_rows], plan)
-            return plan.pilot_rows
-        state.pilot = pilot = state.pilot or Pilot.empty(self.problem.shape, plan.pilot_rows)
-        used = pilot.add(block, rows)
-        if pilot.full:
-            state.pilot, held = None, pilot.as_block()
-            self._open(held, held.order, plan)
-        return used
-
-    def _open(self, block: Block, rows: Array, plan: Attempt) -> None:
-        work, shape = self.state.work, replace(self.problem.shape, rows=len(rows))
-        held = replace(self.problem, shape=shape, memory=self.problem.memory // 2)
-        # The legs on the pilot must come to an end even if the run never does.
-        target, work.target = work.target, work.target or 1e-12
-        for make_leg in plan.opening:
-            leg, left = make_leg(held, work), rows
-            while not leg.done:
-                left = left[leg.feed(block, left) :]
-                if not len(left):
-                    left = rows if isinstance(leg, Rounds) else leg.reshuffled(rows)
-            work.noise = leg.noise()
-            if work.finding:
+@stage
+def _attempt(attempt: Attempt, plan: Plan, progress: Progress) -> Steps[Iterate]:
+    """With `tol = 0` there is no audit, and so no finding unless the steps fail."""
+    it = replace(progress.it, z=_in_field(attempt, plan, progress.it))
+    try:
+        if not progress.stages_done and plan.pilot_rows:
+            it = yield from on_pilot(attempt, it, plan.start, plan.pilot_rows, progress.pilot)
+        elif not progress.stages_done:
+            it = yield from attempt.run.call(plan.start(attempt, it))
+        for s in attempt.run.loop(it=it, is_improved=progress.stages_done > 1):
+            it = s.it
+            if plan.improve and not s.is_improved:
+                it = yield from plan.improve(attempt, it)
+            if attempt.problem.tol == 0:
                 break
-        work.target = target
-        if work.finding:
-            return self._end_attempt()
-        self.state.position = len(plan.opening)
-        self._leg = self._make_leg()
-        return None
-
-    def _move_on(self) -> None:
-        state, leg = self.state, self._leg
-        if leg is None or not leg.done:
-            return
-        state.work.noise = leg.noise()
-        plan = self._plan()
-        audit = len(plan.opening) + len(plan.solving) - 1
-        exact = state.position >= len(plan.opening) and state.work.level <= state.work.target
-        state.position = audit if exact else state.position + 1
-        if state.work.finding or (state.position == audit and self.problem.tol == 0):
-            self._end_attempt()
-        else:
-            self._leg = self._make_leg()
-
-    def _end_attempt(self) -> None:
-        state, work, finding = self.state, self.state.work, self.state.work.finding
-        self._leg = None
-        if finding and finding.solved and not (self._alone or work.z.any()):
-            finding = Finding(False, STUCK, [], final=True)
-        if finding and finding.final:
-            state.claim, state.best = Claim(Outcome.UNRELIABLE, finding.message), None
-            return
-        if finding and finding.message == NOT_YET and work.target > 1e-17:
-            work.target, work.finding = work.target / 100, None
-            state.position = len(self._plan().opening)
-            self._leg = self._make_leg()
-            return
-        if self.problem.tol != 0 and self._is_closest(work):
-            state.best = replace(work, cholesky=None, rival=None)
-        if (number := self._next_attempt()) is None:
-            self._conclude()
-            return
-        state.work = Work(work.z, work.units, work.target, number, work.level, work.noise)
-        if best := state.best:
-            camera = best.noise.camera if best.noise and _is_solved(best) else None
-            state.work.rival = Rival(best.z, best.units, camera)
-        self._begin_attempt()
-
-    def _next_attempt(self) -> int | None:
-        best, number = self.state.best, self.state.work.attempt + 1
-        if best is None or best.finding is None:
-            return number
-        if best.finding.solved and not best.finding.doubt:
-            return None
-        while plan := self._strategy._attempt(self.problem, number):
-            if Doubt.NONE < plan.answers <= best.finding.doubt or not best.finding.solved:
-                return number
-            number += 1
-        return None
-
-    def _conclude(self) -> None:
-        state = self.state
-        assert state.best is not None and state.best.finding is not None
-        finding, state.work, state.best = state.best.finding, state.best, None
-        advice = "" if finding.solved else f" {self._strategy._advice(self.problem)}"
-        outcome = Outcome.SOLVED if finding.solved else Outcome.UNRELIABLE
-        state.claim = Claim(outcome, finding.message + advice)
-
-    def _is_closest(self, work: Work) -> bool:
-        """A refused fit displaces a solved one, or keeps it out, only by a clear lead."""
-        best = self.state.best
-        if best is None:
-            return True
-        if _is_solved(work):
-            return not work.lead <= (0 if _is_solved(best) else -1)
-        if _is_solved(best):
-            return work.lead > 1
-
-        def distance(of: Work) -> float:
-            # Twice the unknowns fit anything better.
-            widened = of.z.dtype.kind == "c" and not self.problem.shape.complex_a
-            return float(np.fmin(of.level * of.units.size, np.inf)) * (3 if widened else 1)
-
-        return distance(work) < distance(best)
-
-    def finish(self, stream_ended: bool) -> None:
-        """Rows that stop inside the first pilot are all at hand, and are solved as stored rows."""
-        state, pilot = self.state, self.state.pilot
-        if stream_ended and state.best and _is_solved(state.best):
-            self._leg = None
-            self._conclude()
-            return
-        if state.best and not self._is_closest(state.work):
-            state.work, self._leg = replace(state.best, finding=None), None
-        if pilot is None or state.work.attempt:
-            return
-        block, shape = pilot.as_block(), replace(self.problem.shape, rows=pilot.filled)
-        held = replace(self.problem, shape=shape, memory=self.problem.memory // 2)
-        squared = state.work.units.squared
-        alone = Recovery(replace(held, tol=held.tol or None), self._strategy, squared, self._alone)
-        rng = np.random.default_rng([held.seed, 99])
-        # A limit or an interrupt must not wait for a long search.
-        for _ in itertools.count() if stream_ended else range(_HURRIED_PASSES):
-            alone.step(replace(block, order=rng.permutation(len(block))))
-            if alone.claim:
+            it = yield from plan.audit(attempt, it)
+            if not (it.finding and it.finding.needs_digits and it.target > _LEAST_TARGET):
                 break
-        state.work, state.pilot = alone.state.work, None
-        if stream_ended and held.tol != 0:
-            state.claim = alone.claim
+            s.it = replace(it, target=it.target / 100, finding=None, rows_averaged=0)
+            s.is_improved = False
+    except Refused as refusal:
+        it = refusal.it
+    _logger.debug("phase attempt %d: %s", attempt.number, it.finding and it.finding.message)
+    return it
 
-    @property
-    def x(self) -> Array:
-        return self._strategy._x(self.state.work)[:, None]
 
-    @property
-    def residual(self) -> float:
-        return self._strategy._residual(self.state.work)
+def _in_field(attempt: Attempt, plan: Plan, it: Iterate) -> Array:
+    """z, real or complex as the plan needs it."""
+    problem, z = attempt.problem, it.z
+    if problem.shape.complex_a or (plan.complex_x and it.is_complex):
+        return z + 0j
+    if not plan.complex_x:
+        return z.real.copy()
+    # No step leaves the real axis by itself.
+    rng = np.random.default_rng([problem.seed, 98, attempt.number])
+    return z + 0.3j * np.sqrt(np.mean(z**2)) * rng.standard_normal(len(z))
 
-    @property
-    def claim(self) -> Claim | None:
-        return self.state.claim
 
-    @property
-    def stage(self) -> str:
-        return "sampling" if self._leg is None else self._leg.stage
+def _beats(problem: Problem, it: Iterate, best: Iterate | None) -> bool:
+    """A refused fit displaces a solved one, or keeps it out, only by a clear lead."""
+    if best is None:
+        return True
+    if it.is_solved:
+        return not it.lead <= (0 if best.is_solved else -1)
+    if best.is_solved:
+        return it.lead > 1
 
-    def report(self) -> Report:
-        work = self.state.work
-        with np.errstate(all="ignore"):
-            noise = work.noise if self._leg is None else self._leg.noise()
-        report = self._strategy._report(self.problem, replace(work, z=work.z.copy(), noise=noise))
-        report.warnings += work.finding.warnings if work.finding else []
-        return report
+    def distance(of: Iterate) -> float:
+        # Twice the unknowns fit anything better.
+        widened = of.is_complex and not problem.shape.complex_a
+        return float(np.fmin(of.residual * of.units.size, np.inf)) * (3 if widened else 1)
 
-    def dump(self) -> Tree:
-        return to_tree(replace(self.state, leg=self._leg and self._leg.state))
+    return distance(it) < distance(best)
 
-    def load(self, tree: Tree) -> None:
-        super().load(tree)
-        saved, self.state.leg, self._leg = self.state.leg, None, None
-        if self.state.position < 0:
-            self.state.position = len(self._plan().opening)
-            self._leg = self._make_leg()
-        elif saved is not None:
-            self._leg = self._make_leg()
-            self._leg.state = from_tree(type(self._leg.state), saved)
+
+def _next_number(plans: list[Plan], number: int, best: Iterate | None) -> int | None:
+    if best is None or best.finding is None:
+        return number + 1
+    for later, plan in enumerate(plans[number + 1 :], number + 1):
+        if not best.finding.solved or Doubt.NONE < plan.answers <= best.finding.doubt:
+            return later
+    return None
+
+
+def _conclude(attempt: Attempt, strategy: Strategy, best: Iterate) -> Claim:
+    assert best.finding is not None
+    attempt.show(best)
+    if best.finding.solved:
+        return Claim(Outcome.SOLVED, best.finding.message)
+    return Claim(Outcome.UNRELIABLE, f"{best.finding.message} {strategy.advice}")
+
+
+def _make_do(attempt: Attempt, strategy: Strategy, end: OutOfRows) -> Claim | None:
+    """Rows that stop inside the first pilot are all at hand, and are solved as stored rows."""
+    problem, best = attempt.problem, attempt.rival
+    if best and best.is_solved and end.stream_ended:
+        return _conclude(attempt, strategy, best)
+    if best and not _beats(problem, cast(Shown, attempt.run.best).it, best):
+        attempt.show(replace(best, finding=None))
+    if attempt.number or not isinstance(end.partial, Pilot):
+        return None
+    block, rng = end.partial.as_block(), np.random.default_rng([problem.seed, 99])
+    run, held = Run(Log(), len(block)), held_problem(problem, len(block))
+    running = Coroutine(recover(run, replace(held, tol=held.tol or None), strategy))
+    for _ in itertools.count() if end.stream_ended else range(_HURRIED_PASSES):
+        running.step(replace(block, order=rng.permutation(len(block))))
+        if running.claim:
+            break
+    attempt.run.best = run.best
+    return running.claim if end.stream_ended and problem.tol != 0 else None

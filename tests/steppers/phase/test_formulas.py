@@ -8,12 +8,16 @@ from scipy import sparse
 
 from streamsolve._block import Block, Shape
 from streamsolve.steppers.base import Problem
-from streamsolve.steppers.phase.legs import Work
+from streamsolve.steppers.phase.attempt import Attempt
+from streamsolve.steppers.phase.iterate import Iterate
 from streamsolve.steppers.phase.papers.huber_half import half_threshold
-from streamsolve.steppers.phase.starts.spectral import SpectralStart
+from streamsolve.steppers.phase.starts.spectral import spectral_start
 from streamsolve.steppers.phase.steps import rules
 from streamsolve.steppers.phase.steps.message_passing import expected_field
 from streamsolve.steppers.phase.units import Units
+from streamsolve.steppers.replay.driver import Coroutine
+from streamsolve.steppers.replay.log import Log
+from streamsolve.steppers.replay.run import Run
 from streamsolve.steppers.rows import kernel_rows
 from tests.helpers import normal
 from tests.steppers.phase.systems import distance, signal
@@ -105,11 +109,13 @@ def test_start_is_the_leading_eigenvector(name, memory):
         "optimal": (t - 1) / (t + 3) * (t <= 9),
     }[name]
     expected = np.linalg.eigh(A.conj().T @ (weights[:, None] * A))[1][:, -1]
-    work, block = Work(np.zeros(30, complex), Units(np.ones(30)), 1e-12), block_of(A, t)
-    start = SpectralStart(Problem(Shape(600, 30, complex_a=True), memory), work, name, True)
-    while not start.done:
-        start.feed(block, block.order)
-    assert distance(work.z, expected) < 0.15
+    it = Iterate(np.zeros(30, complex), Units(np.ones(30)), 1e-12)
+    attempt = Attempt(Run(Log(), 600), Problem(Shape(600, 30, complex_a=True), memory))
+    start = Coroutine(spectral_start(attempt, it, name, whole_passes=True))
+    with np.errstate(all="ignore"):
+        while start.request:
+            start.step(block_of(A, t))
+    assert distance(start.claim.z, expected) < 0.15
 
 
 def test_half_threshold_minimises_its_objective():

@@ -10,7 +10,6 @@ import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
-from streamsolve.steppers.phase.legs import Work
 from streamsolve.steppers.phase.steps.rules import project_out
 from streamsolve.steppers.phase.units import Measured, Units, phase_of
 from streamsolve.steppers.rows import kernel_rows
@@ -78,9 +77,9 @@ class Curvature:
             return False
         return 0 < self.rows < _PROBE_ROWS_PER_UNKNOWN * len(self.probe.view(float))
 
-    def refit(self, work: Work, columns: Array, unmet: Array) -> Refit | None:
+    def refit(self, z: Array, columns: Array, unmet: Array) -> Refit | None:
         """None if the rows so far leave z free in some direction."""
-        parts = 2 if work.z.dtype.kind == "c" else 1
+        parts = 2 if z.dtype.kind == "c" else 1
         # The curvature along any real unknown, were the columns independent.
         even = max(self.rows, 1) / parts
         energy = self.energy or 1.0
@@ -90,12 +89,12 @@ class Curvature:
         if self.gram is None:
             if self.first_explained is None:
                 self.first_explained = float(used @ used / even / energy + max(missed, 0))
-            return self._by_probe(work.z, unmet, self.first_explained)
+            return self._by_probe(z, unmet, self.first_explained)
         matrix = self.gram / even
         idle = np.flatnonzero(np.repeat(np.isin(columns, unmet), parts))
         matrix[idle, idle] = 1
-        if parts == 2 and work.z.any():
-            turn = (1j * work.z[columns]).view(float) / np.linalg.norm(work.z)
+        if parts == 2 and z.any():
+            turn = (1j * z[columns]).view(float) / np.linalg.norm(z)
             matrix += np.outer(turn, turn)
         root = _inverse_root(matrix)
         if root is None or not self.rows:

@@ -1,14 +1,13 @@
 """What the pairs (|u|, amplitude) of a sample of rows say about a fit."""
 
-from dataclasses import dataclass
 from math import lgamma
 
 import numpy as np
 
-from streamsolve._block import Array, Block
+from streamsolve._block import Array
 from streamsolve.steppers.phase.camera import Camera, estimate_camera
-from streamsolve.steppers.phase.legs import Misfit, Work
-from streamsolve.steppers.phase.units import Measured, Units
+from streamsolve.steppers.phase.iterate import Iterate, Misfit
+from streamsolve.steppers.phase.units import Measured
 from streamsolve.steppers.robust.loss import BISQUARE_C
 from streamsolve.steppers.robust.scale import clean_scale
 
@@ -16,7 +15,12 @@ from streamsolve.steppers.robust.scale import clean_scale
 TYPICAL_SUM = 1.3
 
 
-def noise_of(sizes: Array, amplitudes: Array, gains: Array) -> Misfit:
+def noise_of(recent: Array) -> Misfit:
+    """From rows of |u|, amplitude and gain, or from a window of the amplitudes' residuals."""
+    if recent.ndim == 1:
+        scale = clean_scale(recent)
+        return Misfit(scale, TYPICAL_SUM * scale, float(np.mean(recent > BISQUARE_C * scale)))
+    sizes, amplitudes, gains = recent.T
     gaps = np.abs(sizes - amplitudes)
     intensity_gaps = gaps * (sizes + amplitudes) / gains**2
     amplitude, intensity = (clean_scale(values) for values in (gaps, intensity_gaps))
@@ -24,15 +28,10 @@ def noise_of(sizes: Array, amplitudes: Array, gains: Array) -> Misfit:
     return Misfit(amplitude, intensity, float(corrupt.mean()))
 
 
-def noise_in_window(gaps: Array) -> Misfit:
-    scale = clean_scale(gaps)
-    return Misfit(scale, TYPICAL_SUM * scale, float(np.mean(gaps > BISQUARE_C * scale)))
-
-
-def camera_of(work: Work, readings: Array, predicted: Array, fitted: float, floor: float) -> Camera:
+def camera_of(it: Iterate, readings: Array, predicted: Array, fitted: float) -> Camera:
     """`fitted` is the number of real unknowns for each row."""
-    unit, floor = work.units.size**2, max(floor, 1e-15)
-    background = work.units.background / unit
+    unit, floor = it.units.size**2, max(it.target, 1e-15)
+    background = it.units.background / unit
     # Negative readings may be many, and all corrupt. Any that are noise are like the others.
     signed = readings + background >= 0
     kept = signed if signed.any() else slice(None)
@@ -49,30 +48,6 @@ def fits(seen: Measured, readings: Array, noise: Misfit, floor: float) -> Array:
     allowed = BISQUARE_C * noise.intensity * seen.gain**2
     close = gaps <= max(BISQUARE_C * noise.amplitude, floor)
     return np.asarray(close | (gaps * (sizes + seen.amplitude) <= allowed))
-
-
-@dataclass(frozen=True)
-class FitJudge:
-    """A row is corrupt if it does not fit z, or it is not finite."""
-
-    units: Units
-    z: Array
-    noise: Misfit | None
-    """None before there is a fit. Only rows that no x could fit are then corrupt."""
-    floor: float
-
-    def __call__(self, block: Block) -> tuple[Array, Array]:
-        units, rows = self.units, np.arange(len(block))
-        with np.errstate(all="ignore"):
-            seen = units.measure(block, rows, self.z)
-            clean = seen.usable
-            if self.noise is not None:
-                clean = fits(seen, units.readings(block, rows), self.noise, self.floor)
-            sizes, b = np.abs(block.A @ units.to_x(self.z)), block.b[:, 0]
-            says_nothing = seen.blank & (b == 0)
-            predicted = sizes**2 + units.background
-            residual = b - (predicted if units.squared else np.sqrt(np.maximum(predicted, 0)))
-        return residual[:, None], ~(clean | says_nothing)[:, None]
 
 
 def log_chance_fits(sizes: Array, amplitudes: Array, rows: float, unknowns: float) -> float:

@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamsolve._block import Array
-from streamsolve.steppers.base import Problem
+from streamsolve._block import Array, Block
+from streamsolve.steppers.phase.attempt import NO_USABLE_ROWS, Attempt, Refused, stage
 from streamsolve.steppers.phase.audit import evidence, rivalry
 from streamsolve.steppers.phase.camera import Camera
-from streamsolve.steppers.phase.legs import Work
+from streamsolve.steppers.phase.iterate import Iterate
+from streamsolve.steppers.replay.run import Steps
 
 _LOG_CHANCE = -12.0
 _QUIET = 0.3
@@ -18,8 +19,10 @@ _MANY_ROWS = {True: 5, False: 10}
 _LEAST_AGREEMENT = 0.35
 _MAX_TREND = 0.04
 _SMALL_BACKGROUND = 0.03
+_SKETCHED_ROWS, _SKETCH_SIZE = 400, 12
 
 NO_FIT = "No x was found that fits: the residuals are nearly as large as the signal."
+STUCK = "Every reading is the same, as from a dead or stuck pixel, so b says nothing about x."
 
 
 @dataclass(frozen=True)
@@ -43,57 +46,105 @@ class Sample:
         return Sample(*(values[rows] for values in vars(self).values()))
 
 
-@dataclass
+@dataclass(frozen=True)
 class Fit:
     rows_behind: float
     """How many different rows z rests on."""
-    spread: float = 1.0
+    spread: float
     """The root-mean-square of |u|."""
-    trend: float = 0.0
+    trend: float
+    lacks_dark_rows: bool
     is_loose: bool = False
     """No rows fit closely enough to rule out chance: it takes them all together."""
-    lacks_dark_rows: bool = False
-    holds_background: bool = False
-    """Beyond any that was fitted."""
 
 
-def weigh(problem: Problem, work: Work, sample: Sample, rows: int, free: int) -> tuple[Fit, Sample]:
-    """Set the work's noise from a sample of `rows` rows. Also give its different usable rows."""
+def is_exact(it: Iterate) -> bool:
+    """The window that stopped the steps may have read a few times too low."""
+    return it.residual <= 8 * it.target
+
+
+@stage
+def weigh_fit(
+    attempt: Attempt, it: Iterate, rows: int, used: int, free: int, rival: Iterate | None
+) -> Steps[tuple[Iterate, Fit]]:
+    """Measure the noise on so many `rows`. z uses `used` columns, or `free` real unknowns."""
+    shape = attempt.problem.shape
+    sample, sketches = yield from _draw(attempt, it, rows, rival)
+    if np.isnan(sample.amplitudes).all():
+        raise Refused(it, NO_USABLE_ROWS)
+    if is_dark := not (it.units.background or np.nansum(sample.amplitudes)):
+        it, sample = replace(it, z=np.zeros_like(it.z)), replace(sample, sizes=0 * sample.sizes)
+
     usable = sample.take(~np.isnan(sample.amplitudes))
     distinct = np.unique((usable.keys + 1j * usable.sizes).round(4), return_index=True)[1]
-    total = problem.shape.rows or max(rows, work.rows_averaged)
-    repeats = len(distinct) < 0.8 * len(usable.keys) and work.z.view(float).size > 1
-    fit = Fit(len(distinct) if repeats else total * len(usable.keys) / rows)
-    fit.spread = float(np.sqrt(np.mean(usable.sizes**2)))
+    repeats = len(distinct) < 0.8 * len(usable.keys) and it.unknowns > 1
+    total = shape.rows or max(rows, it.rows_averaged)
+    behind = len(distinct) if repeats else total * len(usable.keys) / rows
+
     readings, predicted = sample.readings, sample.predicted
-    camera = evidence.camera_of(work, readings, predicted, free / fit.rows_behind, work.target)
-    noise = evidence.noise_of(usable.sizes, usable.amplitudes, usable.gains)
-    corrupt = 1 - camera.fits(readings, predicted).sum() / rows
-    work.noise = replace(noise, outlier_fraction=float(corrupt), camera=camera)
-    work.level = float(np.median(np.abs(usable.sizes - usable.amplitudes)))
-    fit.trend = evidence.trend(camera, readings, predicted)
-    fit.lacks_dark_rows = rivalry.lacks_dark_rows(predicted)
-    moments = camera.moments(camera.weights(readings, predicted), readings, predicted)
-    constant, _, error = camera.line(moments)
-    is_large = constant > _SMALL_BACKGROUND * np.median(predicted)
-    fit.holds_background = bool(is_large and camera.is_background(constant, error))
-    if work.rival is not None and not np.isnan(sample.rivals).all():
-        share = min(len(readings) / fit.rows_behind, 1)
-        work.lead = rivalry.lead(work, readings, predicted, sample.rivals, share)
-    return fit, usable.take(distinct) if repeats else usable
+    camera = evidence.camera_of(it, readings, predicted, free / behind)
+    noise = evidence.noise_of(np.column_stack([usable.sizes, usable.amplitudes, usable.gains]))
+    corrupt = float(1 - camera.fits(readings, predicted).sum() / rows)
+    residual = float(np.median(np.abs(usable.sizes - usable.amplitudes)))
+    noise = replace(noise, outlier_fraction=corrupt, camera=camera)
+    it = replace(it, residual=residual, noise=noise, recent=None)
+    if rival and not np.isnan(sample.rivals).all():
+        share = min(len(readings) / behind, 1)
+        it = replace(it, lead=rivalry.lead(it, rival, readings, predicted, sample.rivals, share))
+    spread, trend = (
+        float(np.sqrt(np.mean(usable.sizes**2))),
+        evidence.trend(camera, readings, predicted),
+    )
+    fit = Fit(behind, spread, trend, rivalry.lacks_dark_rows(predicted))
+    if is_dark:
+        return it, fit
 
-
-def fault_of(
-    problem: Problem, work: Work, fit: Fit, sample: Sample, sketches: Array, used: int, free: int
-) -> str | None:
-    """z uses `used` columns, which make `free` real unknowns."""
-    noise, columns = work.noise, problem.shape.columns
-    assert noise is not None and noise.camera is not None
-    if fit.rows_behind <= free:
-        return (
-            f"{fit.rows_behind:,.0f} different usable rows cannot determine {free:,} "
+    if behind <= free:
+        message = (
+            f"{behind:,.0f} different usable rows cannot determine {free:,} "
             "real unknowns from intensities. Add rows, or use huber-half if x is sparse."
         )
+        is_every_model = used == len(it.z) and it.is_complex == shape.complex_a
+        raise Refused(it, message, final=is_every_model and shape.rows is not None)
+    if np.ptp(readings) == 0:
+        raise Refused(it, STUCK, final=rows == shape.rows)
+    fit = _rule_out_chance(
+        it, fit, usable.take(distinct) if repeats else usable, sketches, used, free
+    )
+    _rule_out_other_models(it, camera, fit, sample)
+    return it, fit
+
+
+def _draw(
+    attempt: Attempt, it: Iterate, count: int, rival: Iterate | None
+) -> Steps[tuple[Sample, Array]]:
+    """The sample, and the first rows' products with a few random vectors."""
+    key, units = attempt.random_direction(it, 1), it.units
+    most_sketches = int(np.clip(attempt.problem.memory // 4000, 64, _SKETCHED_ROWS))
+
+    def add(drawn: tuple[list[Array], list[Array]], block: Block, rows: Array) -> None:
+        seen, readings = units.measure(block, rows, it.z), units.readings(block, rows)
+        keys, rivals = np.abs(units.measure(block, rows, key).u), np.full(len(rows), np.nan)
+        if rival:
+            rivals = rivalry.predictions(rival, it, block, rows)
+        table = np.column_stack([np.abs(seen.u), seen.amplitude, seen.gain, readings, keys, rivals])
+        drawn[0].append(table[np.isfinite(readings) & (seen.gain > 0)])
+        if len(rows := rows[seen.usable][: most_sketches - sum(map(len, drawn[1]))]):
+            probes = (attempt.random_direction(it, 10 + k) for k in range(_SKETCH_SIZE))
+            drawn[1].append(np.column_stack([units.measure(block, rows, p).u for p in probes]))
+
+    attempt.show(it)
+    at_once = attempt.dense_rows(it.unknowns)
+    drawn: tuple[list[Array], list[Array]] = [], []
+    tables, sketches = yield from attempt.run.take("confirming", add, drawn, count, at_once)
+    return Sample(*np.concatenate(tables).T), np.concatenate(sketches or [np.empty(0)])
+
+
+def _rule_out_chance(
+    it: Iterate, fit: Fit, sample: Sample, sketches: Array, used: int, free: int
+) -> Fit:
+    noise, columns = it.noise, len(it.z)
+    assert noise is not None and noise.camera is not None
     # A sparse x also had the choice of its columns.
     freedom = used * np.log(np.e * columns / used) * (used < columns) if used else 0
     # Rows of one column differ in their gains alone.
@@ -102,18 +153,19 @@ def fault_of(
     )
     is_quiet = noise.amplitude < _QUIET * fit.spread
     chance = evidence.log_chance_fits(sizes, amplitudes, fit.rows_behind, free) + freedom
-    fit.is_loose = not (is_quiet and chance <= _LOG_CHANCE)
+    fit = replace(fit, is_loose=not (is_quiet and chance <= _LOG_CHANCE))
     if fit.is_loose and not _agrees(noise.camera, fit, sample, free, freedom):
         by_chance = "No x was found that fits better than chance allows with this many unknowns."
-        return by_chance if is_quiet else NO_FIT
+        raise Refused(it, by_chance if is_quiet else NO_FIT)
     # Rows closer together than the noise would all agree with a wrong sign as well.
     radius = float(np.clip(3 * noise.amplitude / fit.spread, 1e-6, min(0.25, 0.06 * free)))
     apart = evidence.clusters(sketches, radius)
     if apart < fit.rows_behind and columns > 1:
         few = apart < _MANY_ROWS[False] * free or not fit.is_loose
         if few and evidence.log_chance_fits(sizes, amplitudes, apart, free) > 0:
-            return f"The rows are near copies of about {apart:,.0f}, which is too few to fix x."
-    return _fault_of_model(work, noise.camera, fit)
+            message = f"The rows are near copies of about {apart:,.0f}, which is too few to fix x."
+            raise Refused(it, message)
+    return fit
 
 
 def _agrees(camera: Camera, fit: Fit, sample: Sample, free: int, freedom: float) -> bool:
@@ -126,16 +178,22 @@ def _agrees(camera: Camera, fit: Fit, sample: Sample, free: int, freedom: float)
     return bool(is_cameras and many and chance <= _LOG_CHANCE)
 
 
-def _fault_of_model(work: Work, camera: Camera, fit: Fit) -> str | None:
-    given = "intensities" if work.units.squared else "amplitudes"
-    if fit.holds_background:
-        return (
+def _rule_out_other_models(it: Iterate, camera: Camera, fit: Fit, sample: Sample) -> None:
+    readings, predicted = sample.readings, sample.predicted
+    given = "intensities" if it.units.squared else "amplitudes"
+    moments = camera.moments(camera.weights(readings, predicted), readings, predicted)
+    constant, _, error = camera.line(moments)
+    if constant > _SMALL_BACKGROUND * np.median(predicted) and camera.is_background(
+        constant, error
+    ):
+        raise Refused(
+            it,
             f"b is not plain {given}: it seems to hold a background, which only the method phase "
-            "fits. Also check the setting amplitudes."
+            "fits. Also check the setting amplitudes.",
         )
     if fit.trend > max(_MAX_TREND, (camera.noise.scale / fit.spread) ** 2 * bool(camera.photon)):
-        return (
+        raise Refused(
+            it,
             f"The residuals follow |a·x|, so b does not hold plain {given}. Check the setting "
-            "amplitudes, and that the detector is linear."
+            "amplitudes, and that the detector is linear.",
         )
-    return None

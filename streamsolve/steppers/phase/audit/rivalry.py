@@ -8,7 +8,7 @@ import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.phase.camera import BACKGROUND_GAIN, SIGNIFICANT
-from streamsolve.steppers.phase.legs import Rival, Work
+from streamsolve.steppers.phase.iterate import Iterate
 
 _DARKEST = 0.05
 _FLOOR = 0.12
@@ -20,32 +20,35 @@ def lacks_dark_rows(predicted: Array) -> bool:
     return bool(np.quantile(predicted, _DARKEST) > _FLOOR * np.median(predicted) / np.log(2))
 
 
-def predictions(rival: Rival, work: Work, block: Block, rows: Array) -> Array:
-    """The rival's, in the units of the work's readings."""
-    own, units = rival.units.measure(block, rows, rival.z).predicted, work.units
+def predictions(rival: Iterate, it: Iterate, block: Block, rows: Array) -> Array:
+    """The rival's, in the units of the iterate's readings."""
+    own, units = rival.units.measure(block, rows, rival.z).predicted, it.units
     total = own * rival.units.size**2 + rival.units.background
     return np.asarray((total - units.background) / units.size**2)
 
 
-def lead(work: Work, readings: Array, ours: Array, theirs: Array, share: float) -> float:
-    """By how much the work's χ² is below its rival's, beyond what more unknowns gain by chance.
+def lead(
+    it: Iterate, rival: Iterate, readings: Array, ours: Array, theirs: Array, share: float
+) -> float:
+    """By how much the iterate's χ² is below its rival's, beyond what more unknowns gain by chance.
 
     The rows are this `share` of those that were fitted. The result is in units of a clear lead.
     """
-    rival, units = work.rival, work.units
-    assert rival is not None and work.noise is not None and work.noise.camera is not None
-    between = (ours + theirs) / 2
-    if rival.camera is None:
-        variances = work.noise.camera.variances(between)
+    units, between = it.units, (ours + theirs) / 2
+    # Only a fit that passed its audit has measured the noise, and not its own error.
+    judge = rival if rival.is_solved else it
+    assert judge.noise is not None and judge.noise.camera is not None
+    if judge is it:
+        variances = judge.noise.camera.variances(between)
     else:
         ratio = (units.size / rival.units.size) ** 2
         shift = (units.background - rival.units.background) / rival.units.size**2
-        variances = rival.camera.variances(between * ratio + shift) / ratio**2
+        variances = judge.noise.camera.variances(between * ratio + shift) / ratio**2
     own, other = (np.fmin((readings - p) ** 2 / variances, _WORST_COST) for p in (ours, theirs))
-    by_chance = _freedom(work.z, units.background) - _freedom(rival.z, rival.units.background)
+    by_chance = _freedom(it.z, units.background) - _freedom(rival.z, rival.units.background)
     # A part of the rows shows that gain only roughly, which must not favour the larger model.
     unsure = 4 * np.sign(by_chance) * np.sqrt(share * (1 - share) * abs(by_chance))
-    clear = SIGNIFICANT**2 + share * len(work.z)
+    clear = SIGNIFICANT**2 + share * len(it.z)
     return float((np.sum(other - own) - share * by_chance - unsure) / clear)
 
 

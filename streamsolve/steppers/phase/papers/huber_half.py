@@ -5,7 +5,7 @@ cross-validation. Unless they are given, α here follows the median residual and
 noise, so both fall to the level that the data have, and to zero where the clean rows are exact.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
@@ -14,23 +14,30 @@ from pydantic import Field
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
-from streamsolve.steppers.phase.audit.evidence import TYPICAL_SUM, noise_in_window, noise_of
-from streamsolve.steppers.phase.audit.verdict import Audit
-from streamsolve.steppers.phase.calibration import Calibration
-from streamsolve.steppers.phase.legs import Misfit, Question, Round, Rounds, Tally, Work
-from streamsolve.steppers.phase.method import TwoForms, has_guess, sparse_pilot_rows
+from streamsolve.steppers.numerics.plateau import Plateau
+from streamsolve.steppers.phase.attempt import Attempt, Refused, stage
+from streamsolve.steppers.phase.audit.evidence import TYPICAL_SUM
+from streamsolve.steppers.phase.audit.verdict import audit
+from streamsolve.steppers.phase.calibration import calibrate
+from streamsolve.steppers.phase.iterate import HOPELESS, Iterate
+from streamsolve.steppers.phase.method import GUESS, TwoForms, turns
 from streamsolve.steppers.phase.papers import averaging
-from streamsolve.steppers.phase.recovery import Attempt, MakeLeg
-from streamsolve.steppers.phase.starts.screening import Screening
-from streamsolve.steppers.phase.starts.spectral import NamedWeighting, SpectralStart
-from streamsolve.steppers.phase.steps.sweep import HOPELESS_LEVEL
+from streamsolve.steppers.phase.pilot import sparse_pilot_rows
+from streamsolve.steppers.phase.questions import Question, Sums
+from streamsolve.steppers.phase.recovery import Plan
+from streamsolve.steppers.phase.starts.screening import screen
+from streamsolve.steppers.phase.starts.spectral import NamedWeighting, spectral_start
 from streamsolve.steppers.phase.units import Measured, Units
+from streamsolve.steppers.replay.run import Steps
+from streamsolve.steppers.window import Window
 
 _CUT_PER_MU = 54 ** (1 / 3) / 4
 _ALPHA_PER_MEDIAN = 2.0
 """Huber's 1.345 standard deviations."""
 # Of the mean loss across the signal, over 2, for real and complex rows.
 _CURVATURE = {False: 1.4, True: 0.75}
+_CUTS = (2.0, 1.0, 3.0)
+"""For screening the columns, in standard errors."""
 _PATIENCE = 40
 _MAX_STEPS = 3000
 
@@ -76,7 +83,7 @@ class _Descent(Question):
     alpha: float
     last_alpha: float
 
-    def of_piece(self, block: Block, rows: Array) -> Tally:
+    def of_piece(self, block: Block, rows: Array) -> Sums:
         seen = self.units.measure(block, rows, self.z)
         usable, residuals = seen.usable, _residuals(seen)
         terms = np.where(usable, residuals.clip(-self.alpha, self.alpha) * seen.u, 0) * seen.trust
@@ -85,7 +92,7 @@ class _Descent(Question):
         alphas = self.alpha, self.last_alpha
         losses = np.array([_loss(fitted, given, seen.trust[usable], alpha) for alpha in alphas])
         sample = self.sampled(block, rows, usable, np.abs(seen.u), seen.amplitude, seen.gain)
-        return Tally(int(usable.sum()), [gradient, losses, np.sum(np.abs(terms) ** 2)], sample)
+        return Sums(int(usable.sum()), [gradient, losses, np.sum(np.abs(terms) ** 2)], sample)
 
 
 def _loss(fitted: Array, intensities: Array, weights: Array, alpha: float) -> float:
@@ -95,7 +102,7 @@ def _loss(fitted: Array, intensities: Array, weights: Array, alpha: float) -> fl
     return float(weights * within @ (sizes - within / 2))
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Anchor:
     """The last accepted point, from which a step is being tried."""
 
@@ -107,104 +114,70 @@ class _Anchor:
     objective: float
 
 
-@dataclass
-class HuberFlowState:
-    alpha: float = 1.0
-    tau: float = 0.25
-    anchor: _Anchor | None = None
-    steps: int = 0
-    best_level: float = np.inf
-    best_at: int = 0
-    sample: Array | None = None
-    round: Round = field(default_factory=Round)
+@stage
+def _flow(attempt: Attempt, it: Iterate, constants: Constants, most: int | None) -> Steps[Iterate]:
+    """The paper's proximal steps. A pass tests the last step and takes the next gradient.
 
-
-class HuberFlow(Rounds):
-    """The paper's proximal steps. A pass tests the last step and takes the next gradient."""
-
-    def __init__(
-        self, problem: Problem, work: Work, constants: Constants, most: int | None
-    ) -> None:
-        """The start is cut to its `most` largest entries."""
-        super().__init__(problem, work)
-        self._constants, self._most = constants, most
-        self.state = HuberFlowState()
-
-    def _point(self) -> Array:
-        z = self.work.z
-        if self.state.steps or self._most is None or self._most >= len(z):
-            return z
-        return np.where(np.abs(z) >= np.sort(np.abs(z))[-self._most], z, 0)
-
-    def question(self) -> Question:
-        state = self.state
-        last_alpha = state.anchor.alpha if state.anchor else state.alpha
-        return _Descent(self.extent(), self.work.units, self._point(), state.alpha, last_alpha)
-
-    def noise(self) -> Misfit | None:
-        sample = self.state.sample
-        return self.work.noise if sample is None else noise_of(*sample.T)
-
-    def advance(self, tally: Tally) -> None:
-        state, work, z = self.state, self.work, self._point()
-        gradient, (loss, last_loss), energy = (part / tally.count for part in tally.sums)
-        anchor, roots = state.anchor, np.sqrt(np.abs(z))
-        weights = partial(self._constants.weights_in, work.units)
-        state.steps += 1
+    The start is cut to its `most` largest entries.
+    """
+    extent, units, curvature = attempt.extent(), it.units, _CURVATURE[it.is_complex]
+    ceiling, weights = (
+        averaging.noise_ceiling(len(it.z), it.is_complex),
+        partial(constants.weights_in, units),
+    )
+    if most and most < len(it.z):
+        it = replace(it, z=np.where(np.abs(it.z) >= np.sort(np.abs(it.z))[-most], it.z, 0))
+    for s in attempt.run.loop(it=it, alpha=1.0, tau=0.25, anchor=None, steps=1, plateau=Plateau()):
+        it, z, anchor = s.it, s.it.z, s.anchor
+        question = _Descent(extent, units, z, s.alpha, anchor.alpha if anchor else s.alpha)
+        sums = yield from attempt.ask("solving", it, question)
+        (gradient, (loss, last_loss), energy), roots = sums.means(), np.sqrt(np.abs(z))
         if anchor and not last_loss + np.sum(weights(anchor.weight) * roots) <= (
             anchor.objective * (1 + 1e-13) - 1e-4 * np.linalg.norm(z - anchor.z) ** 2 * anchor.alpha
         ):
-            state.tau /= 2
+            s.tau /= 2
         else:
-            standard_error = float(np.sqrt(energy / tally.count))
-            ceiling = averaging.noise_ceiling(self.shape.columns, self.is_complex)
-            state.tau = min(1.1 * state.tau, 0.5 / _CURVATURE[self.is_complex])
-            weight = _mu_for(2 * state.tau * ceiling * standard_error) / (2 * state.tau)
-            state.anchor = anchor = _Anchor(
-                z, gradient, state.alpha, weight, loss + np.sum(weights(weight) * roots)
+            error, s.tau = float(np.sqrt(energy / sums.count)), min(1.1 * s.tau, 0.5 / curvature)
+            weight = _mu_for(2 * s.tau * ceiling * error) / (2 * s.tau)
+            objective = loss + np.sum(weights(weight) * roots)
+            s.anchor = anchor = _Anchor(z, gradient, s.alpha, weight, objective)
+            sizes, amplitudes, _ = sums.sample.T
+            median = float(np.median(np.abs(sizes**2 - amplitudes**2)))
+            s.alpha = constants.alpha_in(units, _ALPHA_PER_MEDIAN * median)
+            residual, variance = (
+                float(np.median(np.abs(sizes - amplitudes))),
+                (error / curvature) ** 2,
             )
-            work.variance = (standard_error / _CURVATURE[self.is_complex]) ** 2
-            self._take_stock(tally.sample)
-        waited = state.steps - state.best_at
-        stuck = waited > max(_PATIENCE, state.best_at // 2) or state.steps >= _MAX_STEPS
-        self.done = work.target > 0 and (work.level <= work.target or stuck)
-        stepped = anchor.z - 2 * state.tau * anchor.gradient
-        mu = 2 * state.tau * weights(anchor.weight)
-        work.z = anchor.z if self.done else half_threshold(stepped, mu)
-        if not work.z.any():
-            self.give_up(averaging.NOTHING_STANDS_OUT)
+            it = replace(it, residual=residual, recent=sums.sample, variance=variance)
 
-    def _take_stock(self, sample: Array) -> None:
-        state, work, (sizes, amplitudes, _) = self.state, self.work, sample.T
-        state.sample, work.level = sample, float(np.median(np.abs(sizes - amplitudes)))
-        median = float(np.median(np.abs(sizes**2 - amplitudes**2)))
-        state.alpha = self._constants.alpha_in(work.units, _ALPHA_PER_MEDIAN * median)
-        if work.level < 0.9 * state.best_level:
-            state.best_level, state.best_at = work.level, state.steps
+        s.plateau = s.plateau.after(it.residual, 0.1)
+        patience = max(_PATIENCE, (s.steps - s.plateau.idle) // 2)
+        done = it.on_target or (it.target and (s.plateau.idle > patience or s.steps >= _MAX_STEPS))
+        stepped, mu = anchor.z - 2 * s.tau * anchor.gradient, 2 * s.tau * weights(anchor.weight)
+        s.it, s.steps = (
+            replace(it, z=anchor.z if done else half_threshold(stepped, mu)),
+            s.steps + 1,
+        )
+        if not s.it.z.any():
+            raise Refused(s.it, averaging.NOTHING_STANDS_OUT)
+        if done:
+            break
+    return s.it
 
 
-class HuberAveraging(averaging.Averaging):
-    hopeless_level = HOPELESS_LEVEL
+def _averaging_rule(constants: Constants) -> averaging.AveragingRule:
+    def steps(it: Iterate, b: Array, seen: Measured, window: Window) -> tuple[Array, Array]:
+        alpha = constants.alpha_in(it.units, _ALPHA_PER_MEDIAN * TYPICAL_SUM * window.quantile(0.5))
+        residuals = _residuals(seen)
+        found = -residuals.clip(-alpha, alpha) * seen.u / _CURVATURE[it.is_complex]
+        return found, np.abs(residuals) / TYPICAL_SUM
 
-    def __init__(self, problem: Problem, work: Work, batch: int, constants: Constants) -> None:
-        super().__init__(problem, work, batch)
-        self._constants = constants
-
-    def steps(self, b: Array, seen: Measured) -> tuple[Array, Array]:
-        residuals, window = _residuals(seen), self.state.window
-        alpha = _ALPHA_PER_MEDIAN * TYPICAL_SUM * window.quantile(0.5)
-        alpha = self._constants.alpha_in(self.work.units, alpha)
-        steps = -residuals.clip(-alpha, alpha) * seen.u / _CURVATURE[self.is_complex]
-        return steps, np.abs(residuals) / TYPICAL_SUM
-
-    def threshold(self, values: Array, cut: float) -> Array:
-        curvature = _CURVATURE[self.is_complex]
-        weights = self._constants.weights_in(self.work.units, _mu_for(cut) * curvature)
+    def threshold(it: Iterate, values: Array, cut: float) -> Array:
+        curvature = _CURVATURE[it.is_complex]
+        weights = constants.weights_in(it.units, _mu_for(cut) * curvature)
         return half_threshold(values, weights / curvature)
 
-    def noise(self) -> Misfit | None:
-        window = self.state.window
-        return noise_in_window(window.values) if window.full else self.work.noise
+    return averaging.AveragingRule(steps, threshold, HOPELESS)
 
 
 class HuberHalf(TwoForms):
@@ -222,32 +195,36 @@ class HuberHalf(TwoForms):
     amplitudes: bool = False
     """b holds `|a·x|`, not its square."""
 
-    def _attempt(self, problem: Problem, number: int) -> Attempt | None:
-        shape, turn = problem.shape, number - has_guess(problem, 0)
-        full = self._is_full(shape)
-        pilot_rows = 0 if full else sparse_pilot_rows(problem, max(600, 6 * shape.columns), turn)
-        # Each is a screening cut in standard errors, or None for a start on all the columns.
-        cuts: list[float | None] = [2.0, 1.0, 3.0]
-        cuts.insert(0 if (pilot_rows or shape.rows or np.inf) >= 3 * shape.columns else 2, None)
-        if turn >= len(cuts):
-            return None
-        opening: list[MakeLeg] = [Calibration]
-        if turn >= 0:
-            cut, weighting = cuts[turn], NamedWeighting("tanh")
-            if cut is not None:
-                opening.append(partial(Screening, weighting=weighting, cut=cut))
-            opening.append(
-                partial(SpectralStart, weighting="optimal", whole_passes=full, sparse=bool(cut))
-            )
-        constants = Constants(self.alpha, self.lam)
-        flow = partial(HuberFlow, constants=constants, most=self.sparsity and 2 * self.sparsity)
-        audit = partial(Audit, sparse_signal=True, penalised=constants != Constants())
-        if full:
-            return Attempt(opening, [flow, audit])
-        batch = int(self.batch or averaging.DEFAULT_BATCH)
-        stepping = partial(HuberAveraging, batch=batch, constants=constants)
-        return Attempt([*opening, flow] if pilot_rows else opening, [stepping, audit], pilot_rows)
+    def _plans(self, problem: Problem) -> list[Plan]:
+        return [self._plan(problem, turn) for turn in turns(problem, len(_CUTS) + 1)]
 
-    def _advice(self, problem: Problem) -> str:
+    def _plan(self, problem: Problem, turn: int) -> Plan:
+        shape, full = problem.shape, self._is_full(problem.shape)
+        pilot_rows = 0 if full else sparse_pilot_rows(problem, max(600, 6 * shape.columns), turn)
+        # With enough rows, the start on all the columns comes first.
+        cuts: list[float | None] = [*_CUTS]
+        cuts.insert(0 if (pilot_rows or shape.rows or np.inf) >= 3 * shape.columns else 2, None)
+        constants, most = Constants(self.alpha, self.lam), self.sparsity and 2 * self.sparsity
+
+        def start(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
+            it = yield from calibrate(attempt, it)
+            if turn != GUESS:
+                if cut := cuts[turn]:
+                    it = yield from screen(attempt, it, NamedWeighting("tanh"), cut)
+                it = yield from spectral_start(attempt, it, "optimal", full, sparse=bool(cut))
+            if pilot_rows:
+                it = yield from _flow(attempt, it, constants, most)
+            return it
+
+        def improve(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
+            if full:
+                return _flow(attempt, it, constants, most)
+            batch = int(self.batch or averaging.DEFAULT_BATCH)
+            return averaging.average(attempt, it, _averaging_rule(constants), batch)
+
+        judge = partial(audit, sparse_signal=True, penalised=constants != Constants())
+        return Plan(start, improve, judge, pilot_rows)
+
+    def _advice(self) -> str:
         given = " Or leave out alpha and lam." if self.alpha or self.lam is not None else ""
         return f"Add rows. If x is not sparse, try the method phase.{given}"

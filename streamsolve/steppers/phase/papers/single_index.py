@@ -4,8 +4,7 @@ Li, "Robust sparse phase retrieval under model misspecification". The paper's co
 the units of b. Here b is standardised, and γ, κ and η act on that.
 """
 
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -13,119 +12,107 @@ from pydantic import Field
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Needs, Problem, Report
-from streamsolve.steppers.phase.calibration import Calibration
-from streamsolve.steppers.phase.legs import Leg, Question, Round, Rounds, Tally, Work
-from streamsolve.steppers.phase.method import TwoForms, has_guess, sparse_pilot_rows
+from streamsolve.steppers.phase.attempt import Attempt, Refused, stage
+from streamsolve.steppers.phase.calibration import calibrate
+from streamsolve.steppers.phase.iterate import Iterate
+from streamsolve.steppers.phase.method import GUESS, TwoForms, turns
 from streamsolve.steppers.phase.papers import averaging
 from streamsolve.steppers.phase.papers.link import (
-    IndexAudit,
-    IndexSums,
     Standardised,
-    Standardising,
+    audit_direction,
     index_residuals,
+    index_sums,
+    standardise,
 )
-from streamsolve.steppers.phase.recovery import Attempt, MakeLeg
-from streamsolve.steppers.phase.starts.screening import Screening
-from streamsolve.steppers.phase.starts.spectral import SpectralStart
+from streamsolve.steppers.phase.pilot import sparse_pilot_rows
+from streamsolve.steppers.phase.recovery import Plan
+from streamsolve.steppers.phase.reporting import Shown
+from streamsolve.steppers.phase.starts.screening import screen
+from streamsolve.steppers.phase.starts.spectral import spectral_start
 from streamsolve.steppers.phase.units import Measured, Units
+from streamsolve.steppers.replay.run import Steps
+from streamsolve.steppers.window import Window
 
 _GAMMAS = (1.5, 1.0, 2.0)
 _SMALL_MOVE = 1e-4
 _MAX_STEPS = 1000
 
 
-class IndexScreening(Screening):
-    """Also negates b if it falls as the kept columns grow."""
-
-    def __init__(self, problem: Problem, work: Work, gamma: float) -> None:
-        assert work.link is not None
-        logarithm = np.log((problem.shape.rows or 20_000) * problem.shape.columns + 1)
-        cut = gamma * np.sqrt(logarithm / 2)
-        super().__init__(problem, work, Standardised(work.link), cut, signed=False)
-
-    def advance(self, tally: Tally) -> None:
-        super().advance(tally)
-        assert self.work.link is not None
-        if np.sum(self.work.z**3) < 0:
-            self.work.link = self.work.link * [1, 1, 1, -1]
+def _with_sign(it: Iterate, sign: float) -> Iterate:
+    """With b negated, if `sign` is negative."""
+    assert it.link is not None
+    return replace(it, link=it.link * [1, 1, 1, -1 if sign < 0 else 1])
 
 
-def _start(problem: Problem, work: Work, whole_passes: bool) -> Leg:
-    assert work.link is not None
-    return SpectralStart(problem, work, Standardised(work.link), whole_passes, sparse=True)
+def _start(attempt: Attempt, it: Iterate, gamma: float, whole_passes: bool) -> Steps[Iterate]:
+    assert it.link is not None
+    logarithm = np.log((attempt.problem.shape.rows or 20_000) * len(it.z) + 1)
+    cut = gamma * np.sqrt(logarithm / 2)
+    it = yield from screen(attempt, it, Standardised(it.link), cut, signed=False)
+    # b must rise as the kept columns grow.
+    it = _with_sign(it, np.sum(it.z**3))
+    assert it.link is not None
+    return (
+        yield from spectral_start(attempt, it, Standardised(it.link), whole_passes, sparse=True)
+    )
 
 
-@dataclass
-class IndexFlowState:
-    steps: int = 0
-    round: Round = field(default_factory=Round)
+@stage
+def _orient(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
+    """Give z the paper's length √(|ρ|/2), and negate b if ρ is negative."""
+    unit = replace(it, z=it.z / np.linalg.norm(it.z))
+    sums = yield from index_sums(attempt, "starting", unit, 20_000)
+    if not abs(rho := sums.totals[1][2] / sums.count) > 0:
+        raise Refused(it, averaging.NOTHING_STANDS_OUT)
+    return _with_sign(replace(it, z=unit.z * np.sqrt(abs(rho) / 2)), rho)
 
 
-class _IndexRounds(Rounds):
-    def __init__(self, problem: Problem, work: Work) -> None:
-        super().__init__(problem, work)
-        self.state = IndexFlowState()
-
-    def question(self) -> Question:
-        assert self.work.link is not None
-        return IndexSums(self.extent(), self.work.units, self.work.link, self.work.z)
-
-
-class Orienting(_IndexRounds):
-    """Gives z the length √(|ρ|/2), and negates b if ρ is negative."""
-
-    stage = "starting"
-
-    def round_rows(self) -> int:
-        return self.at_most(20_000)
-
-    def question(self) -> Question:
-        work = self.work
-        assert work.link is not None
-        return IndexSums(self.extent(), work.units, work.link, work.z / np.linalg.norm(work.z))
-
-    def advance(self, tally: Tally) -> None:
-        work, rho = self.work, tally.sums[1][2] / tally.count
-        assert work.link is not None
-        if not abs(rho) > 0:
-            self.give_up(averaging.NOTHING_STANDS_OUT)
-            return
-        work.link = work.link * [1, 1, 1, np.sign(rho)]
-        work.z, self.done = work.z / np.linalg.norm(work.z) * np.sqrt(abs(rho) / 2), True
-
-
-class IndexFlow(_IndexRounds):
+@stage
+def _flow(attempt: Attempt, it: Iterate, kappa: float, eta: float) -> Steps[Iterate]:
     """The paper's thresholded Wirtinger flow."""
-
-    def __init__(self, problem: Problem, work: Work, kappa: float, eta: float) -> None:
-        super().__init__(problem, work)
-        self._kappa, self._eta = kappa, eta
-
-    def advance(self, tally: Tally) -> None:
-        work, rows, z = self.work, tally.count, self.work.z
-        pull, (mean, energy, _, _) = (part / rows for part in tally.sums)
-        work.level = float(np.median(tally.sample))
-        work.variance = energy / rows / (2 * float(z @ z)) ** 2
-        cut = self._eta * self._kappa * np.sqrt(np.log(rows * len(z)) * energy / rows)
-        stepped = z - 4 * self._eta * (mean * z - pull)
-        work.z = np.where(np.abs(stepped) >= cut, stepped, 0)
-        self.state.steps += 1
-        settled = np.linalg.norm(work.z - z) <= _SMALL_MOVE or self.state.steps >= _MAX_STEPS
-        self.done = bool(work.target > 0 and settled)
-        if not 0 < np.linalg.norm(work.z) < 100:
-            work.z = z
-            self.give_up(averaging.NOTHING_STANDS_OUT)
+    for s in attempt.run.loop(it=it, steps=1):
+        sums = yield from index_sums(attempt, "solving", s.it)
+        z, rows, (gradient, (mean, energy, _, _)) = s.it.z, sums.count, sums.means()
+        variance = energy / rows / (2 * float(z @ z)) ** 2
+        it = replace(s.it, residual=float(np.median(sums.sample)), variance=variance)
+        cut = eta * kappa * np.sqrt(np.log(rows * len(z)) * energy / rows)
+        stepped = z - 4 * eta * (mean * z - gradient)
+        s.it = replace(it, z=np.where(np.abs(stepped) >= cut, stepped, 0))
+        if not 0 < np.linalg.norm(s.it.z) < 100:
+            raise Refused(it, averaging.NOTHING_STANDS_OUT)
+        if it.target and (np.linalg.norm(s.it.z - z) <= _SMALL_MOVE or s.steps >= _MAX_STEPS):
+            break
+        s.steps += 1
+    return s.it
 
 
-class IndexAveraging(averaging.Averaging):
-    def steps(self, b: Array, seen: Measured) -> tuple[Array, Array]:
-        work, length2 = self.work, float(self.work.z @ self.work.z)
-        assert work.link is not None
-        residuals = index_residuals(work.link, b, seen.u, seen.gain, length2)
-        return residuals * seen.u / (2 * length2), np.abs(residuals)
+def _newton_steps(it: Iterate, b: Array, seen: Measured, window: Window) -> tuple[Array, Array]:
+    assert it.link is not None
+    length2 = float(it.z @ it.z)
+    residuals = index_residuals(it.link, b, seen.u, seen.gain, length2)
+    return residuals * seen.u / (2 * length2), np.abs(residuals)
 
-    def threshold(self, values: Array, cut: float) -> Array:
-        return np.where(np.abs(values) > cut, values, 0)
+
+_AVERAGING = averaging.AveragingRule(
+    _newton_steps, lambda it, values, cut: np.where(np.abs(values) > cut, values, 0)
+)
+
+
+class _Direction(Shown):
+    @property
+    def x(self) -> Array:
+        x = super().x[:, 0]
+        return np.asarray(x / (np.linalg.norm(x) or 1))[:, None]
+
+    @property
+    def residual(self) -> float:
+        return np.nan if self.it.link is None else float(self.it.residual * abs(self.it.link[3]))
+
+    def report(self) -> Report:
+        it = self.it
+        link = np.array([0, 0, 0, 1.0]) if it.link is None else it.link
+        unusable = np.nan if it.noise is None else it.noise.outlier_fraction
+        return Report(_FiniteJudge(it.units, link, it.z), [1.48 * self.residual], [unusable])
 
 
 @dataclass(frozen=True)
@@ -148,6 +135,7 @@ class SingleIndex(TwoForms):
 
     name: ClassVar[str] = "single-index"
     _full_up_to: ClassVar[float] = 50
+    _shown: ClassVar[type[Shown]] = _Direction
 
     gamma: float | None = Field(None, ge=0)
     """The paper's γ, which screens the columns for the start. By default a few are tried."""
@@ -159,40 +147,34 @@ class SingleIndex(TwoForms):
     def _needs(self) -> Needs:
         return Needs(several_passes=self.batch == "full", real_rows=True, real_rhs=True)
 
-    def _attempt(self, problem: Problem, number: int) -> Attempt | None:
-        shape, turn = problem.shape, number - has_guess(problem, 0)
+    def _plans(self, problem: Problem) -> list[Plan]:
         gammas = _GAMMAS if self.gamma is None else (self.gamma,)
-        if turn >= len(gammas):
-            return None
-        full = self._is_full(shape)
-        opening: list[MakeLeg] = [Calibration, Standardising]
-        if turn >= 0:
-            screening = partial(IndexScreening, gamma=gammas[turn])
-            opening += [screening, partial(_start, whole_passes=full)]
-        opening.append(Orienting)
-        flow = partial(IndexFlow, kappa=self.kappa, eta=self.eta)
-        if full:
-            return Attempt(opening, [flow, IndexAudit])
-        pilot_rows = sparse_pilot_rows(problem, max(2000, 4 * shape.columns), turn)
-        stepping = partial(IndexAveraging, batch=int(self.batch or averaging.DEFAULT_BATCH))
-        opening += [flow] if pilot_rows else []
-        return Attempt(opening, [stepping, IndexAudit], pilot_rows)
+        return [self._plan(problem, turn, gammas[turn]) for turn in turns(problem, len(gammas))]
 
-    def _advice(self, problem: Problem) -> str:
+    def _plan(self, problem: Problem, turn: int, gamma: float) -> Plan:
+        full, liked = self._is_full(problem.shape), max(2000, 4 * problem.shape.columns)
+        pilot_rows = 0 if full else sparse_pilot_rows(problem, liked, turn)
+
+        def start(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
+            it = yield from calibrate(attempt, it)
+            it = yield from standardise(attempt, it)
+            if turn != GUESS:
+                it = yield from _start(attempt, it, gamma, full)
+            it = yield from _orient(attempt, it)
+            if pilot_rows:
+                it = yield from _flow(attempt, it, self.kappa, self.eta)
+            return it
+
+        def improve(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
+            if full:
+                return _flow(attempt, it, self.kappa, self.eta)
+            batch = int(self.batch or averaging.DEFAULT_BATCH)
+            return averaging.average(attempt, it, _AVERAGING, batch)
+
+        return Plan(start, improve, audit_direction, pilot_rows)
+
+    def _advice(self) -> str:
         return (
             "The link must rise or fall with |a·x|: an odd one, such as a cube, cannot work. "
             "Otherwise add rows."
         )
-
-    def _x(self, work: Work) -> Array:
-        x = work.units.to_x(work.z)
-        return np.asarray(x / (np.linalg.norm(x) or 1))
-
-    def _residual(self, work: Work) -> float:
-        return np.nan if work.link is None else float(work.level * abs(work.link[3]))
-
-    def _report(self, problem: Problem, work: Work) -> Report:
-        link = np.array([0, 0, 0, 1.0]) if work.link is None else work.link
-        unusable = np.nan if work.noise is None else work.noise.outlier_fraction
-        judge = _FiniteJudge(work.units, link, work.z)
-        return Report(judge, [1.48 * self._residual(work)], [unusable])

@@ -1,23 +1,29 @@
-"""The full-gradient form of the dense methods: one pass over the rows for each step."""
+"""The full-gradient form of the dense methods: one pass over the rows for each step.
 
-from dataclasses import dataclass, field
+It descends `Σ (|a·z| − √y)²`, or whichever loss the rule's terms are the gradient of.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamsolve._block import Array, Block
-from streamsolve.steppers.base import Problem
-from streamsolve.steppers.phase.audit.evidence import noise_of
+from streamsolve.steppers.numerics.plateau import Plateau
+from streamsolve.steppers.phase.attempt import DIVERGED, Attempt, Refused, stage
 from streamsolve.steppers.phase.calibration import unwhitened, whitened_gradient
-from streamsolve.steppers.phase.legs import Misfit, Question, Round, Rounds, Tally, Work
+from streamsolve.steppers.phase.iterate import Iterate
+from streamsolve.steppers.phase.questions import Question, Sums
 from streamsolve.steppers.phase.steps import rules
 from streamsolve.steppers.phase.units import phase_of
-
-DIVERGED = "The iteration diverged."
+from streamsolve.steppers.replay.run import Steps
 
 _ANNEALING_STEPS = 1200
+"""The tanh paper's time constant."""
 _MAX_STEPS = 10_000
-_FAIR_LEVEL = 0.03
+_FAIR_RESIDUAL = 0.03
+"""Below it z is near the signal, and the search is over."""
 _RUNAWAY = 1e6
+"""A step's length, where z has about 1."""
 
 
 @dataclass(frozen=True)
@@ -40,10 +46,10 @@ class _Gradient(Question):
     """Expected from the earlier passes, for where this pass's rows are not all at hand."""
     dial: float
 
-    def of_piece(self, block: Block, rows: Array) -> Tally:
+    def of_piece(self, block: Block, rows: Array) -> Sums:
         rule, seen = self.rule.rule, self.units.measure(block, rows, self.z)
         sizes, usable, median = np.abs(seen.u), seen.usable, self.median
-        if self.rule.threshold < np.inf and len(rows) == self.extent.round_rows and usable.any():
+        if self.rule.threshold < np.inf and len(rows) == self.extent.rows and usable.any():
             median = _median_deviation(rule, sizes[usable], seen.amplitude[usable])
         cut = self.rule.threshold * median if self.rule.threshold < np.inf else np.inf
         length = float(np.linalg.norm(self.z))
@@ -51,7 +57,7 @@ class _Gradient(Question):
         factors = pulls * seen.gain * seen.trust * phase_of(seen.u)
         gradient = self.units.combined(block, rows, factors)
         sample = self.sampled(block, rows, usable, sizes, seen.amplitude, seen.gain)
-        return Tally(int(usable.sum()), [gradient], sample)
+        return Sums(int(usable.sum()), [gradient], sample)
 
 
 def _median_deviation(rule: int, sizes: Array, amplitudes: Array) -> float:
@@ -59,67 +65,48 @@ def _median_deviation(rule: int, sizes: Array, amplitudes: Array) -> float:
     return float(np.median(gaps * (sizes + amplitudes) if rule == rules.TWF else gaps))
 
 
-@dataclass
-class FlowState:
-    velocity: Array
-    steps: int = 0
-    median: float = 0.0
-    """Zero keeps no row, so a first pass in several blocks only measures."""
-    expected_median: float = 0.0
-    best_level: float = np.inf
-    best_at: int = 0
-    sample: Array | None = None
-    round: Round = field(default_factory=Round)
+@stage
+def flow(attempt: Attempt, it: Iterate, rule: FlowRule) -> Steps[Iterate]:
+    extent = attempt.extent()
+    # A median of 0 keeps no row, so a first pass in several blocks only measures.
+    for s in attempt.run.loop(
+        it=it, velocity=np.zeros_like(it.z), steps=1, median=0.0, expected=0.0, plateau=Plateau()
+    ):
+        dial = float(np.exp(-s.steps / _ANNEALING_STEPS))
+        question = _Gradient(extent, it.units, rule, s.it.z, s.expected, dial)
+        sums = yield from attempt.ask("solving", s.it, question)
+        sizes, amplitudes, _ = sums.sample.T
+        residual = _median_deviation(rules.RWF, sizes, amplitudes)
+        it = replace(s.it, residual=residual, recent=sums.sample)
+        if it.on_target:
+            break
+        median = (
+            _median_deviation(rules.TWF, sizes, amplitudes) if rule.rule == rules.TWF else residual
+        )
+        fall = min(max(median / s.median, 0.3), 1) if s.median > 0 else 1
+        s.median, s.expected = median, median * fall
+
+        # Nesterov's step, as the tanh paper writes it.
+        gradient = whitened_gradient(it.cholesky, sums.totals[0] / sums.count)
+        velocity = rule.momentum * s.velocity - rule.step * gradient
+        move = (1 + rule.momentum) * velocity - rule.momentum * s.velocity
+        if not (length := float(np.linalg.norm(move))) < _RUNAWAY:
+            raise Refused(it, DIVERGED)
+        s.it = it = replace(it, z=it.z + unwhitened(it.cholesky, move))
+        s.plateau = s.plateau.after(residual, 0.1)
+        if it.target and _has_settled(it, rule, s.steps, s.plateau, length, sums.count):
+            break
+        s.velocity, s.steps = velocity, s.steps + 1
+    return it
 
 
-class Flow(Rounds):
-    def __init__(self, problem: Problem, work: Work, rule: FlowRule) -> None:
-        super().__init__(problem, work)
-        self._rule = rule
-        self.state = FlowState(np.zeros_like(work.z))
-
-    def question(self) -> Question:
-        state, work = self.state, self.work
-        dial = float(np.exp(-(state.steps + 1) / _ANNEALING_STEPS))
-        return _Gradient(self.extent(), work.units, self._rule, work.z, state.expected_median, dial)
-
-    def noise(self) -> Misfit | None:
-        sample = self.state.sample
-        return self.work.noise if sample is None else noise_of(*sample.T)
-
-    def advance(self, tally: Tally) -> None:
-        state, work, (sizes, amplitudes, _) = self.state, self.work, tally.sample.T
-        state.sample, work.level = tally.sample, _median_deviation(rules.RWF, sizes, amplitudes)
-        median = _median_deviation(self._rule.rule, sizes, amplitudes)
-        fall = np.clip(median / state.median, 0.3, 1) if state.median > 0 else 1
-        state.median, state.expected_median = median, float(median * fall)
-        if work.level <= work.target > 0:
-            self.done = True
-            return
-        move = self._move(whitened_gradient(work.cholesky, tally.sums[0] / tally.count))
-        if not np.linalg.norm(move) < _RUNAWAY:
-            self.give_up(DIVERGED)
-            return
-        work.z = work.z + unwhitened(work.cholesky, move)
-        state.steps += 1
-        if work.level < 0.9 * state.best_level:
-            state.best_level, state.best_at = work.level, state.steps
-        self.done = work.target > 0 and self._has_settled(float(np.linalg.norm(move)), tally.count)
-
-    def _move(self, gradient: Array) -> Array:
-        """Nesterov's step, as the tanh paper writes it."""
-        state, momentum = self.state, self._rule.momentum
-        before = state.velocity
-        state.velocity = momentum * before - self._rule.step * gradient
-        return np.asarray((1 + momentum) * state.velocity - momentum * before)
-
-    def _has_settled(self, move: float, rows: int) -> bool:
-        state, rule = self.state, self._rule
-        searching = rows < 4 * self.unknowns or self.work.level > _FAIR_LEVEL
-        if state.steps < (rule.search_steps if searching and rule.search_steps else 2):
-            return False
-        standard_error = self.work.level * np.sqrt(min(self.unknowns / rows, 1))
-        if not rule.search_steps and move < 0.02 * rule.step * standard_error:
-            return True
-        patience = max(rule.patience, state.best_at // 4)
-        return bool(state.steps - state.best_at > patience or state.steps >= _MAX_STEPS)
+def _has_settled(
+    it: Iterate, rule: FlowRule, steps: int, plateau: Plateau, move: float, rows: int
+) -> bool:
+    searching = rows < 4 * it.unknowns or it.residual > _FAIR_RESIDUAL
+    if steps < (rule.search_steps if searching and rule.search_steps else 2):
+        return False
+    standard_error = it.residual * np.sqrt(min(it.unknowns / rows, 1))
+    if not rule.search_steps and move < 0.02 * rule.step * standard_error:
+        return True
+    return plateau.idle > max(rule.patience, (steps - plateau.idle) // 4) or steps >= _MAX_STEPS

@@ -4,30 +4,33 @@ The steps solve `Σ w (|u|² + c − y) u ā = 0`, with w the inverse of the var
 implies. For photon counts that is the maximum of the likelihood, however dim the light.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamsolve._block import Array, Block
-from streamsolve.steppers.base import Problem
+from streamsolve.steppers.numerics.plateau import Plateau
+from streamsolve.steppers.phase.attempt import SAMPLE_ROWS, Attempt, stage
 from streamsolve.steppers.phase.audit.evidence import camera_of
 from streamsolve.steppers.phase.calibration import unwhitened, whitened_gradient
 from streamsolve.steppers.phase.camera import BACKGROUND_GAIN, Camera
-from streamsolve.steppers.phase.legs import Leg, Question, Round, Rounds, Tally, Work
+from streamsolve.steppers.phase.iterate import HOPELESS, Iterate
+from streamsolve.steppers.phase.questions import Question, Sums
 from streamsolve.steppers.phase.steps.quasi_newton import QuasiNewton
-from streamsolve.steppers.phase.steps.sweep import HOPELESS_LEVEL
+from streamsolve.steppers.replay.run import Steps
 
 _PAIRS = 6
 _LONGEST_STEP = 0.3
+"""Of ‖z‖. Further out, the rows' signs change and the curvature says nothing."""
 _MOST_ESTIMATES = 20
 _MOST_STEPS = 60
 """Under one estimate of the noise."""
 _SLACK = 0.003
-"""Of what noise alone adds to the loss through the unknowns."""
+"""Of what noise alone adds to the loss through the unknowns. It leaves 5% of a standard error."""
 _HINT = 0.3
-"""In standard errors."""
-_SAMPLE_ROWS = 8192
+"""In standard errors. A background shows so little if z has taken in most of it."""
 _STREAM_ROWS_PER_UNKNOWN = 2000
+"""They leave an error of 2% of one row's noise."""
 _STREAM_BATCH_PER_UNKNOWN = 20
 
 
@@ -38,14 +41,14 @@ class _Score(Question):
     z: Array
     camera: Camera | None
 
-    def of_piece(self, block: Block, rows: Array) -> Tally:
+    def of_piece(self, block: Block, rows: Array) -> Sums:
         seen = self.units.measure(block, rows, self.z)
         readings, predicted = self.units.readings(block, rows), seen.predicted
         known = np.isfinite(readings) & (seen.gain > 0)
         gaps = np.abs(np.abs(seen.u) - seen.amplitude)
         sample = self.sampled(block, rows, known, readings, predicted, gaps)
         if self.camera is None:
-            return Tally(int(known.sum()), [], sample)
+            return Sums(int(known.sum()), [], sample)
         rows, u, gain = rows[known], seen.u[known], seen.gain[known]
         readings, predicted = readings[known], predicted[known]
         weights = self.camera.weights(readings, predicted) * seen.trust[known]
@@ -53,241 +56,188 @@ class _Score(Question):
         gradient = self.units.combined(block, rows, pulls * u / gain)
         curvature = np.sum(weights * predicted / gain**2)
         moments = Camera.moments(weights, readings, predicted)
-        return Tally(len(rows), [gradient, curvature, moments], sample)
+        return Sums(len(rows), [gradient, curvature, moments], sample)
 
 
-class _Weighted(Leg):
-    def _newton_step(self, gradient: Array, curvature: float) -> Array:
-        work = self.work
-        step = unwhitened(work.cholesky, whitened_gradient(work.cholesky, gradient))
-        step = step * ((1 + self.is_complex) / curvature)
-        if self.is_complex and not self.shape.complex_a:
-            # Real rows feel the shorter of z's two real parts only as much as it is long.
-            turn = np.exp(0.5j * np.angle(work.z @ work.z))
-            z, step = work.z / turn, step / turn
-            ratio = z.real @ z.real / (z.imag @ z.imag + 1e-6 * (z.real @ z.real))
-            step = (step.real + 1j * step.imag * (1 + ratio) / 2) * turn
-        return step
-
-    def _shift(self, constant: float, factor: float = 1.0) -> None:
-        """Add to the background, and scale the predicted intensities."""
-        work, units = self.work, self.work.units
-        work.units = replace(units, background=units.background + constant * units.size**2)
-        work.z = work.z * np.sqrt(factor)
-
-    def _level_of(self, sample: Array) -> float:
-        gaps = sample[:, 2][~np.isnan(sample[:, 2])]
-        return float(np.median(gaps)) if len(gaps) else np.inf
+@dataclass(frozen=True)
+class _Descent:
+    it: Iterate
+    sums: Sums
+    """Of the last pass."""
+    at_rest: bool
+    """Otherwise the residual fell so far that the noise must be estimated again."""
+    gain: float
+    """The fall of the loss."""
 
 
-@dataclass
-class Trial:
-    """Of a background that the residuals only hint at, because z may have taken in most of it."""
+@stage
+def polish(attempt: Attempt, it: Iterate, robust: bool) -> Steps[Iterate]:
+    """Quasi-Newton passes over stored rows, with the noise estimated again whenever it falls.
 
-    without: Array
-    """z before it."""
-    gain: float = 0.0
-    gradient: Array | None = None
-    move: Array | None = None
+    Unless `robust`, no row is left out and there is no background.
+    """
+    question = _Score(attempt.extent(SAMPLE_ROWS), it.units, it.z, None)
+    sample = (yield from attempt.ask("solving", it, question)).sample
+    it, fitted = _with_residual(it, sample), it.unknowns / (attempt.problem.shape.rows or np.inf)
+    # `baseline` is the residual at which the camera was estimated.
+    for s in attempt.run.loop(
+        it=it, sample=sample, camera=None, baseline=np.inf, estimates=0, may_switch=robust
+    ):
+        if (it := s.it).on_target:
+            break
+        if s.camera is None:
+            readings, predicted, _ = s.sample.T
+            s.camera = camera_of(it, readings, predicted, fitted)
+            if not robust:
+                s.camera = replace(s.camera, noise=replace(s.camera.noise, width=np.inf))
+            s.baseline, s.estimates = it.residual, s.estimates + 1
+            if s.may_switch and s.estimates < _MOST_ESTIMATES and not it.units.background:
+                moments = Camera.moments(s.camera.weights(readings, predicted), readings, predicted)
+                if other := _other_model(it, s.camera, moments):
+                    it, s.baseline, s.estimates = other, 1.5 * it.residual, s.estimates + 1
 
-    def add(self, gradient: Array, move: Array) -> None:
-        if self.gradient is not None and self.move is not None:
-            self.gain -= float((self.gradient + gradient) @ self.move) / 2
-        self.gradient, self.move = gradient, move
+        descent = yield from _descend(attempt, it, s.camera, s.baseline, bool(it.units.background))
+        it, moments = descent.it, descent.sums.totals[2]
+        if descent.at_rest and s.may_switch:
+            if s.estimates < _MOST_ESTIMATES and (other := _other_model(it, s.camera, moments)):
+                # The noise was measured about another line.
+                s.it, s.baseline = other, max(s.baseline, 1.5 * it.residual)
+                s.estimates += 1
+                continue
+            constant, _, error = s.camera.line(moments)
+            if not it.units.background and constant > _HINT * error:
+                descent = yield from _descend(attempt, it, s.camera, s.baseline, True)
+                s.may_switch, needed = False, BACKGROUND_GAIN * s.camera.noise.scale**2
+                if (
+                    descent.at_rest
+                    and descent.it.units.background > 0
+                    and 2 * descent.gain > needed
+                ):
+                    s.baseline = np.inf
+                elif descent.at_rest:
+                    descent = replace(descent, it=replace(it, residual=descent.it.residual))
+                it = descent.it
+        if descent.at_rest and (it.residual > 0.8 * s.baseline or s.estimates >= _MOST_ESTIMATES):
+            break
+        s.it, s.sample, s.camera = it, descent.sums.sample, None
+    return it
 
 
-@dataclass
-class PolishState:
-    method: QuasiNewton
-    camera: Camera | None = None
-    estimates: int = 0
-    steps: int = 0
-    first_level: float = np.inf
-    """When the noise was last estimated."""
-    trial: Trial | None = None
-    has_tried: bool = False
-    round: Round = field(default_factory=Round)
+@stage
+def _descend(
+    attempt: Attempt, it: Iterate, camera: Camera, baseline: float, has_background: bool
+) -> Steps[_Descent]:
+    extent, dtype = attempt.extent(), it.z.dtype
 
+    def precondition(vector: Array) -> Array:
+        step = _newton_step(attempt, it, vector[:-1].view(dtype), float(curvature))
+        return np.append(step.view(float), 4 * vector[-1] / moments[0, 0])
 
-class Polish(Rounds, _Weighted):
-    """Quasi-Newton passes over stored rows, with the noise estimated again whenever it falls."""
+    def shortened(step: Array) -> Array:
+        return np.asarray(step * _shortening(it, step[:-1]))
 
-    def __init__(self, problem: Problem, work: Work, robust: bool = True) -> None:
-        """Unless `robust`, no row is left out and there is no background."""
-        super().__init__(problem, work)
-        self._robust = robust
-        self.state = PolishState(QuasiNewton(_PAIRS))
-
-    def round_rows(self) -> int:
-        return super().round_rows() if self.state.camera else self.at_most(_SAMPLE_ROWS)
-
-    def question(self) -> Question:
-        return _Score(self.extent(), self.work.units, self.work.z, self.state.camera)
-
-    def advance(self, tally: Tally) -> None:
-        state, work = self.state, self.work
-        work.level = self._level_of(tally.sample)
-        if work.level <= work.target > 0:
-            self.done = True
-        elif state.camera is None or work.level < 0.03 * state.first_level:
-            self._estimate(tally)
-        elif self._step(tally, state.camera):
-            if state.trial is not None:
-                self._end_trial(state.trial, state.camera)
-            elif self._adjust_background(tally.sums[2]) or self._begin_trial(tally.sums[2]):
-                return
-            self.done = work.level > 0.8 * state.first_level or state.estimates >= _MOST_ESTIMATES
-            if not self.done:
-                self._estimate(tally)
-
-    def _estimate(self, tally: Tally) -> None:
-        state, work, (readings, predicted, _) = self.state, self.work, tally.sample.T
-        fitted = self.unknowns / (self.shape.rows or np.inf)
-        camera = camera_of(work, readings, predicted, fitted, work.target)
-        if not self._robust:
-            camera = replace(camera, noise=replace(camera.noise, width=np.inf))
-        state.camera, state.first_level, state.estimates = camera, work.level, state.estimates + 1
-        state.method, state.steps, state.trial = QuasiNewton(_PAIRS), 0, None
-        if not work.units.background:
-            weights = camera.weights(readings, predicted)
-            self._adjust_background(Camera.moments(weights, readings, predicted))
-
-    def _adjust_background(self, moments: Array) -> bool:
-        """Take one on if the rows show it, or drop one that they do not. Say whether it did."""
-        state, units = self.state, self.work.units
-        assert state.camera is not None
-        if not self._robust or state.has_tried or state.estimates >= _MOST_ESTIMATES:
-            return False
-        current = units.background / units.size**2
-        constant, factor, error = state.camera.line(moments)
-        if state.camera.is_background(current + constant, error) == bool(current):
-            return False
-        if current:
-            self.work.units = replace(units, background=0.0)
-        else:
-            self._shift(constant, factor)
-        state.method, state.steps, state.estimates = QuasiNewton(_PAIRS), 0, state.estimates + 1
-        # The noise was measured about another line.
-        state.first_level = max(state.first_level, 1.5 * self.work.level)
-        return True
-
-    def _begin_trial(self, moments: Array) -> bool:
-        state, work = self.state, self.work
-        assert state.camera is not None
-        if not self._robust or state.has_tried or work.units.background:
-            return False
-        constant, _, error = state.camera.line(moments)
-        if not constant > _HINT * error:
-            return False
-        state.trial, state.has_tried = Trial(work.z), True
-        state.method, state.steps = QuasiNewton(_PAIRS), 0
-        return True
-
-    def _end_trial(self, trial: Trial, camera: Camera) -> None:
-        state, work = self.state, self.work
-        state.trial = None
-        if work.units.background > 0 and 2 * trial.gain > BACKGROUND_GAIN * camera.noise.scale**2:
-            state.first_level = np.inf
-        else:
-            work.z, work.units = trial.without, replace(work.units, background=0.0)
-
-    def _step(self, tally: Tally, camera: Camera) -> bool:
-        """Say whether the steps have come to rest."""
-        state, work, (gradient, curvature, moments) = self.state, self.work, tally.sums
+    for s in attempt.run.loop(it=it, method=QuasiNewton(_PAIRS), steps=1, last=None, gain=0.0):
+        sums = yield from attempt.ask("solving", s.it, _Score(extent, s.it.units, s.it.z, camera))
+        it, (gradient, curvature, moments) = _with_residual(s.it, sums.sample), sums.totals
+        if it.on_target or it.residual < 0.03 * baseline:
+            return _Descent(it, sums, False, s.gain)
         if not curvature > 0:
-            return True
-        # A background is one more unknown, with half the sum of the pulls as its gradient.
-        is_free = bool(work.units.background or state.trial)
-        whole = np.append(gradient.view(float), -moments[0, 2] / 4 * is_free)
-
-        def precondition(vector: Array) -> Array:
-            step = self._newton_step(vector[:-1].view(work.z.dtype), float(curvature))
-            return np.append(step.view(float), 4 * vector[-1] / moments[0, 0])
-
-        def shortened(step: Array) -> Array:
-            longest = _LONGEST_STEP * np.linalg.norm(work.z)
-            return np.asarray(step * min(1, longest / np.linalg.norm(step[:-1])))
-
-        move = state.method.move(whole, precondition, shortened)
-        if not np.isfinite(move).all():
-            return True
-        if state.trial is not None:
-            state.trial.add(whole, move)
-        work.z, state.steps = work.z + move[:-1].view(work.z.dtype), state.steps + 1
-        self._shift(float(move[-1]))
-        noise = camera.noise.scale * min(1, work.level / state.first_level)
-        at_rest = state.method.promise() < _SLACK * self.unknowns * noise**2 / 2
-        return (at_rest and state.steps > 1) or state.steps >= _MOST_STEPS
+            break
+        # A background is one more unknown, with half the sum of the rows' terms as its gradient.
+        whole = np.append(gradient.view(float), -moments[0, 2] / 4 * has_background)
+        if not np.isfinite(move := s.method.move(whole, precondition, shortened)).all():
+            break
+        if s.last:
+            s.gain -= float((s.last[0] + whole) @ s.last[1]) / 2
+        s.it = it = _shifted(replace(it, z=it.z + move[:-1].view(dtype)), float(move[-1]))
+        noise = camera.noise.scale * min(1, it.residual / baseline)
+        is_slight = s.method.promise() < _SLACK * it.unknowns * noise**2 / 2
+        if (is_slight and s.steps > 1) or s.steps >= _MOST_STEPS:
+            break
+        s.last, s.steps = (whole, move), s.steps + 1
+    return _Descent(it, sums, True, s.gain)
 
 
-@dataclass
-class StreamPolishState:
-    camera: Camera | None = None
-    rows: int = 0
-    batches: int = 0
-    settling_since: int = 0
-    first_level: float = np.inf
-    moments: Array = field(default_factory=lambda: np.zeros((2, 3)))
-    """Of the batches since there was last a background."""
-    tally: Tally | None = None
-
-
-class StreamPolish(_Weighted):
+@stage
+def polish_stream(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
     """A step for each batch of fresh rows. The steps shrink like 1/t, which averages the noise."""
+    extent = attempt.extent(batch := max(1000, _STREAM_BATCH_PER_UNKNOWN * it.unknowns))
+    enough = max(_STREAM_ROWS_PER_UNKNOWN * it.unknowns, 8 * batch)
 
-    def __init__(self, problem: Problem, work: Work) -> None:
-        super().__init__(problem, work)
-        self._batch = max(1000, _STREAM_BATCH_PER_UNKNOWN * self.unknowns)
-        self.state = StreamPolishState()
+    def add(total: list[Sums], block: Block, rows: Array) -> None:
+        total.append(_Score(extent, s.it.units, s.it.z, s.camera).of_piece(block, rows))
+        if len(total) > 1:
+            total[0].merge(total.pop())
 
-    def feed(self, block: Block, rows: Array) -> int:
-        state, work = self.state, self.work
-        room = self.extent_of(self._batch)
-        rows = rows[: min(self._batch - state.rows % self._batch, room.rows_at_once)]
-        tally = _Score(room, work.units, work.z, state.camera).of_piece(block, rows)
-        state.rows += len(rows)
-        if state.tally is None:
-            state.tally = tally
-        else:
-            state.tally.merge(tally)
-        if state.rows % self._batch == 0:
-            tally, state.tally = state.tally, None
-            self._end_batch(tally)
-        return len(rows)
-
-    def _end_batch(self, tally: Tally) -> None:
-        state, work = self.state, self.work
-        work.level, state.batches = self._level_of(tally.sample), state.batches + 1
-        if work.level < 0.7 * state.first_level:
-            state.first_level, state.settling_since = work.level, state.batches
-        age = state.batches - state.settling_since
-        work.rows_averaged = max(age, 1) * self._batch
-        enough = work.rows_averaged >= max(
-            _STREAM_ROWS_PER_UNKNOWN * self.unknowns, 8 * self._batch
+    plateau = Plateau(it.residual, it.rows_averaged // batch) if it.rows_averaged else Plateau()
+    # The `moments` are of all the batches without a background.
+    for s in attempt.run.loop(it=it, camera=None, plateau=plateau, moments=np.zeros((2, 3))):
+        attempt.show(s.it)
+        [sums] = yield from attempt.run.take(
+            "solving", add, list[Sums](), batch, extent.rows_at_once
         )
-        hopeless = age > 20 and work.level > 2 * HOPELESS_LEVEL
-        self.done = work.level <= work.target or enough or hopeless or not len(tally.sample)
-        if self.done:
-            return
-        if state.camera is not None and tally.sums[1] > 0:
-            self._step(tally, state.camera, pace=min(0.7, 3 / (age + 1)))
-        if age & (age - 1) == 0:
-            readings, predicted, _ = tally.sample.T
-            state.camera = camera_of(work, readings, predicted, 0.0, work.target)
+        it = _with_residual(s.it, sums.sample)
+        s.plateau = s.plateau.after(it.residual, 0.3)
+        age = s.plateau.idle
+        it = replace(it, rows_averaged=max(age, 1) * batch)
+        is_hopeless = (age > 20 and it.residual > 2 * HOPELESS) or not len(sums.sample)
+        if it.on_target or it.rows_averaged >= enough or is_hopeless:
+            break
+        if s.camera and sums.totals[1] > 0:
+            (gradient, curvature, moments), pace = sums.totals, min(0.7, 3 / (age + 1))
+            step = pace * _newton_step(attempt, it, gradient, float(curvature))
+            it = replace(it, z=it.z - step * _shortening(it, step))
+            if it.units.background:
+                constant, factor, _ = s.camera.line(moments)
+                # The step has already answered for the part that the mean residual explains.
+                usual = moments[1, 2] / moments[1, 1]
+                it = _shifted(it, pace * constant, max(1 + pace * (factor - 1 - usual), 0.5))
+            else:
+                s.moments = s.moments + moments
+                if other := _other_model(it, s.camera, s.moments):
+                    it, s.plateau = other, Plateau(s.plateau.best)
+        if s.camera is None or age & (age - 1) == 0:
+            readings, predicted, _ = sums.sample.T
+            s.camera = camera_of(it, readings, predicted, 0.0)
+        s.it = it
+    return it
 
-    def _step(self, tally: Tally, camera: Camera, pace: float) -> None:
-        state, work, (gradient, curvature, moments) = self.state, self.work, tally.sums
-        step = pace * self._newton_step(gradient, float(curvature))
-        longest = _LONGEST_STEP * np.linalg.norm(work.z)
-        work.z = work.z - step * min(1, longest / np.linalg.norm(step))
-        if work.units.background:
-            constant, factor, _ = camera.line(moments)
-            # The step above has already answered for the part that the mean residual explains.
-            usual = moments[1, 2] / moments[1, 1]
-            self._shift(pace * constant, max(1 + pace * (factor - 1 - usual), 0.5))
-            return
-        state.moments = state.moments + moments
-        constant, factor, error = camera.line(state.moments)
-        if camera.is_background(constant, error):
-            self._shift(constant, factor)
-            state.settling_since = state.batches
+
+def _other_model(it: Iterate, camera: Camera, moments: Array) -> Iterate | None:
+    """With a background if the rows show one and it has none, or the other way round."""
+    current, (constant, factor, error) = (
+        it.units.background / it.units.size**2,
+        camera.line(moments),
+    )
+    if camera.is_background(current + constant, error) == bool(current):
+        return None
+    if current:
+        return replace(it, units=replace(it.units, background=0.0))
+    return _shifted(it, constant, factor)
+
+
+def _newton_step(attempt: Attempt, it: Iterate, gradient: Array, curvature: float) -> Array:
+    step = unwhitened(it.cholesky, whitened_gradient(it.cholesky, gradient))
+    step = step * ((1 + it.is_complex) / curvature)
+    if it.is_complex and not attempt.problem.shape.complex_a:
+        # Real rows feel the shorter of z's two real parts only as much as it is long.
+        turn = np.exp(0.5j * np.angle(it.z @ it.z))
+        z, step = it.z / turn, step / turn
+        ratio = z.real @ z.real / (z.imag @ z.imag + 1e-6 * (z.real @ z.real))
+        step = (step.real + 1j * step.imag * (1 + ratio) / 2) * turn
+    return step
+
+
+def _shortening(it: Iterate, step: Array) -> float:
+    return min(1.0, float(_LONGEST_STEP * np.linalg.norm(it.z) / np.linalg.norm(step)))
+
+
+def _shifted(it: Iterate, constant: float, factor: float = 1.0) -> Iterate:
+    """With `constant` more background, and the predicted intensities times `factor`."""
+    units = replace(it.units, background=it.units.background + constant * it.units.size**2)
+    return replace(it, units=units, z=it.z * np.sqrt(factor))
+
+
+def _with_residual(it: Iterate, sample: Array) -> Iterate:
+    gaps = sample[:, 2][~np.isnan(sample[:, 2])]
+    return replace(it, residual=float(np.median(gaps)) if len(gaps) else np.inf)

@@ -4,25 +4,29 @@ Full steps fit exact data geometrically fast, but stop at the noise of a single 
 residual stops falling the steps shrink like 1/t, which averages the noise over all the rows.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamsolve._block import Array, Block
-from streamsolve.steppers.base import Problem
-from streamsolve.steppers.phase.audit.evidence import TYPICAL_SUM, noise_in_window
+from streamsolve.steppers.numerics.plateau import Plateau
+from streamsolve.steppers.phase.attempt import DIVERGED, NO_USABLE_ROWS, Attempt, Refused, stage
+from streamsolve.steppers.phase.audit.evidence import TYPICAL_SUM
 from streamsolve.steppers.phase.calibration import unwhitened, whitened_gradient
-from streamsolve.steppers.phase.legs import NO_USABLE_ROWS, Leg, Misfit, Work
+from streamsolve.steppers.phase.iterate import HOPELESS, Iterate
 from streamsolve.steppers.phase.steps import rules
-from streamsolve.steppers.phase.steps.flow import DIVERGED
-from streamsolve.steppers.rows import kernel_rows
+from streamsolve.steppers.replay.run import Steps
+from streamsolve.steppers.rows import Rows, kernel_rows
 from streamsolve.steppers.window import Window
 
 WINDOW = 256
+"""Its median wanders by under a tenth, so a fall of `_GAIN` is no chance."""
 
-HOPELESS_LEVEL = 0.3
+_GAIN = 0.2
 _CLOSE = 0.05
-_SMALLEST_ENDLESS_STEP = 0.05
+"""A median residual at which most rows have the right sign."""
+_SMALLEST_ENDLESS_PACE = 0.05
+"""A run without end must be able to follow a signal that drifts."""
 _ANNEALING_ROWS_PER_UNKNOWN = 10
 
 
@@ -35,135 +39,101 @@ class SweepRule:
     """It goes on for this long even if most rows fit, for the sake of rare columns."""
 
 
-@dataclass
-class SweepState:
-    window: Window
-    x: Array
-    """z over the columns' scales, or whitened: what the rows are multiplied by as they come."""
-    pending: Array
-    """The steps of a batch that is not yet full."""
-    length: float
-    rows: int = 0
-    best_level: float = np.inf
-    best_at: int = 0
-    settling_since: int | None = None
-    closing_in: bool = False
-    """The residual is small, and still falling fast."""
-    pace: float = 1.0
+@stage
+def sweep(
+    attempt: Attempt, it: Iterate, rule: SweepRule, batch: int = 1, settle: bool = True
+) -> Steps[Iterate]:
+    """Unless it is to `settle`, it ends where the residual stops falling.
 
+    It looks up at fixed counts of rows, so how they are cut into blocks changes no bit.
+    """
+    n, total, units, cholesky = it.unknowns, attempt.problem.shape.rows, it.units, it.cholesky
+    per_look = batch * -(-max(WINDOW, 2 * n) // batch)
+    stretch = per_look if batch == 1 else batch
+    at_once = stretch if cholesky is None else attempt.dense_rows(len(it.z))
+    enough = 2000 * n if total is None else max(2 * total, 200 * n)
+    to_amplitudes = TYPICAL_SUM if rule.rule == rules.TWF else 1.0
+    # x is what the rows are multiplied by as they come: z over the columns' scales, or whitened.
+    x = it.z / units.columns if cholesky is None else cholesky.conj().T @ it.z
+    weights = units.columns**-2 if cholesky is None else np.ones(len(x))
 
-class Sweep(Leg):
-    """It looks up at fixed counts of rows, so how they are cut into blocks changes no bit."""
-
-    def __init__(
-        self, problem: Problem, work: Work, rule: SweepRule, batch: int = 1, settle: bool = True
-    ) -> None:
-        super().__init__(problem, work)
-        self._rule, self._batch, self._settle = rule, batch, settle
-        self._rows_per_look = batch * -(-max(WINDOW, 2 * self.unknowns) // batch)
-        if work.cholesky is None:
-            x, self._weights = work.z / work.units.columns, work.units.columns**-2
-        else:
-            x, self._weights = work.cholesky.conj().T @ work.z, np.ones(len(work.z))
-        length = float(np.linalg.norm(work.z))
-        self.state = SweepState(Window.empty(WINDOW), x, np.zeros_like(x), length)
-
-    def feed(self, block: Block, rows: Array) -> int:
-        state, work, rule = self.state, self.work, self._rule
-        stretch = self._rows_per_look if self._batch == 1 else self._batch
-        rows = picked = rows[: stretch - state.rows % stretch]
-        A = block.A
-        if work.cholesky is not None:
-            rows = rows[: self.dense_rows_at_once(self.shape.columns)]
-            scaled = work.units.dense(block, rows, np.ones(len(rows)))
-            A = np.ascontiguousarray(whitened_gradient(work.cholesky, scaled.conj().T).conj().T)
-            picked = np.arange(len(rows))
-        # A tight threshold finds x among many outliers, but drops the most telling clean rows too.
-        threshold = rule.threshold * (2 if state.closing_in or state.settling_since else 1)
-        state.window.seen = rules.sweep(
-            kernel_rows(A),
-            picked,
-            work.units.amplitudes(block, rows),
-            self._weights,
-            state.x,
-            state.x if self._batch == 1 else state.pending,
-            state.window.values,
-            state.window.seen,
+    for s in attempt.run.loop(
+        it=it,
+        x=x,
+        pending=np.zeros_like(x),  # The steps of a batch that is not yet full.
+        window=Window.empty(WINDOW),
+        length=float(np.linalg.norm(it.z)),
+        rows=0,
+        plateau=Plateau(it.residual) if it.rows_averaged else Plateau(),
+        closing_in=False,
+        averaged=it.rows_averaged or None,  # The rows since the steps began to shrink.
+    ):
+        attempt.show(s.it)
+        taken = yield from attempt.run.rows("solving", min(stretch - s.rows % stretch, at_once))
+        pace = max(
+            1 / (1 + (s.averaged or 0) / (3 * n)), 0 if it.target else _SMALLEST_ENDLESS_PACE
+        )
+        dial = np.exp(-(s.rows // per_look + 1) * per_look / (_ANNEALING_ROWS_PER_UNKNOWN * n))
+        s.window.seen = rules.sweep(
+            *_rows_of(it, taken.block, taken.rows),
+            weights,
+            s.x,
+            s.x if batch == 1 else s.pending,
+            s.window.values,
+            s.window.seen,
             rule.rule,
-            threshold,
-            rule.step * state.pace / (1 + (self._batch - 1) / self.shape.columns),
-            state.length,
-            self._dial(),
+            # A tight threshold finds x among many outliers, but drops the most telling rows too.
+            rule.threshold * (2 if s.closing_in or s.averaged is not None else 1),
+            rule.step * pace / (1 + (batch - 1) / len(x)),
+            s.length,
+            dial,
         )
-        state.rows += len(rows)
-        if self._batch > 1 and state.rows % self._batch == 0:
-            state.x += state.pending
-            state.pending[:] = 0
-        white = work.cholesky is not None
-        work.z = unwhitened(work.cholesky, state.x) if white else state.x * work.units.columns
-        if state.rows % self._rows_per_look == 0:
-            self._look()
-        return len(rows)
+        s.rows += len(taken.rows)
+        if batch > 1 and s.rows % batch == 0:
+            s.x, s.pending = s.x + s.pending, np.zeros_like(x)
+        z = s.x * units.columns if cholesky is None else unwhitened(cholesky, s.x)
+        recent = s.window.values / to_amplitudes if s.window.full else it.recent
+        s.it = replace(s.it, z=z, recent=recent)
+        if s.rows % per_look:
+            continue
 
-    def _dial(self) -> float:
-        looks = self.state.rows // self._rows_per_look + 1
-        return float(
-            np.exp(-looks * self._rows_per_look / (_ANNEALING_ROWS_PER_UNKNOWN * self.unknowns))
-        )
-
-    def noise(self) -> Misfit | None:
-        if not self.state.window.full:
-            return self.work.noise
-        return noise_in_window(self.state.window.values / self._typical_factor())
-
-    def _typical_factor(self) -> float:
-        """Between the window's residuals and the amplitudes'."""
-        return TYPICAL_SUM if self._rule.rule == rules.TWF else 1.0
-
-    def _look(self) -> None:
-        state, work = self.state, self.work
-        state.length = float(np.linalg.norm(work.z))
-        if not state.length < np.inf:
-            work.z = np.zeros_like(work.z)
-            self.give_up(DIVERGED)
-            return
-        if not state.window.full:
-            if state.rows > 100 * WINDOW:
-                self.give_up(NO_USABLE_ROWS)
-            return
-        work.level = level = state.window.quantile(0.5) / self._typical_factor()
-        if state.rows < self._rule.least_rows_per_unknown * self.unknowns:
-            return
-        if level <= work.target > 0:
-            self.done = True
-        elif state.settling_since is None:
-            self._watch_for_a_plateau(level)
-        elif not 0.3 * state.best_level <= level <= 3 * state.best_level:
+        s.length = float(np.linalg.norm(z))
+        if not s.length < np.inf:
+            raise Refused(replace(s.it, z=np.zeros_like(z)), DIVERGED)
+        if not s.window.full:
+            if s.rows > 100 * WINDOW:
+                raise Refused(s.it, NO_USABLE_ROWS)
+            continue
+        residual = s.window.quantile(0.5) / to_amplitudes
+        s.it = replace(s.it, residual=residual)
+        if s.rows < rule.least_rows_per_unknown * n:
+            continue
+        if s.it.on_target:
+            break
+        if s.averaged is None:
+            s.plateau = s.plateau.after(residual, _GAIN)
+            s.closing_in = residual < _CLOSE and s.plateau.idle <= 1
+            idle = s.plateau.idle * per_look
+            if idle > max(60 * n, 8 * per_look, (s.rows - idle) // 2):
+                if not (settle and residual < HOPELESS):
+                    break
+                s.averaged, s.plateau = 0, Plateau(residual)
+        elif 0.3 * s.plateau.best <= residual <= 3 * s.plateau.best:
+            s.averaged += per_look
+            s.it = replace(s.it, rows_averaged=s.averaged)
+            if it.target and s.averaged >= enough:
+                break
+        else:
             # That was no noise floor, or the signal has changed.
-            state.settling_since, state.pace = None, 1.0
-            state.best_level, state.best_at = level, state.rows
-        else:
-            self._slow_down(state.rows - state.settling_since)
+            s.averaged, s.plateau = None, Plateau(residual)
+    return s.it
 
-    def _watch_for_a_plateau(self, level: float) -> None:
-        state = self.state
-        if level < 0.8 * state.best_level:
-            state.best_level, state.best_at = level, state.rows
-        state.closing_in = level < _CLOSE and state.rows - state.best_at <= self._rows_per_look
-        patience = max(60 * self.unknowns, 8 * self._rows_per_look, state.best_at // 2)
-        if state.rows - state.best_at <= patience:
-            return
-        if self._settle and level < HOPELESS_LEVEL:
-            state.settling_since, state.best_level = state.rows, level
-        else:
-            self.done = True
 
-    def _slow_down(self, rows: int) -> None:
-        state, work, total = self.state, self.work, self.shape.rows
-        state.pace = 1 / (1 + rows / (3 * self.unknowns))
-        if work.target == 0:
-            state.pace = max(state.pace, _SMALLEST_ENDLESS_STEP)
-            return
-        work.rows_averaged = rows
-        enough = 2000 * self.unknowns if total is None else max(2 * total, 200 * self.unknowns)
-        self.done = rows >= enough
+def _rows_of(it: Iterate, block: Block, rows: Array) -> tuple[Rows, Array, Array]:
+    """The kernel's first arguments: the matrix, which of its rows to take, and their amplitudes."""
+    amplitudes = it.units.amplitudes(block, rows)
+    if it.cholesky is None:
+        return kernel_rows(block.A), rows, amplitudes
+    scaled = it.units.dense(block, rows, np.ones(len(rows)))
+    white = whitened_gradient(it.cholesky, scaled.conj().T).conj().T
+    return np.ascontiguousarray(white), np.arange(len(rows)), amplitudes

@@ -9,7 +9,7 @@ import numpy as np
 from streamsolve._block import Array, Block
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.phase.camera import Camera, estimate_camera
-from streamsolve.steppers.phase.legs import target_of
+from streamsolve.steppers.phase.iterate import target_of
 from streamsolve.steppers.phase.pictures.known.optics import Piece, pieces
 from streamsolve.steppers.replay.run import Run, Steps
 
