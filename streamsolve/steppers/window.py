@@ -35,9 +35,11 @@ class Window:
 
     def quantile(self, q: float) -> float:
         """Of the values recorded so far; NaN if there are none."""
-        values = self.recorded()
-        rank = rank_of(q, len(values))
-        return float(np.partition(values, rank - 1)[rank - 1]) if len(values) else np.nan
+        if not self.seen:
+            return np.nan
+        values = self.recorded().copy()
+        values.partition(at := rank_of(q, len(values)) - 1)
+        return float(values[at])
 
 
 def rank_of(q: float, size: int) -> int:

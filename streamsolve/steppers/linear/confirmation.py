@@ -117,11 +117,11 @@ def _by_grams(run: Run, problem: Problem, x: Array, rows: int, at_once: int) -> 
 
     def add(sums: _Grams, block: Block, picked: Array) -> None:
         A, residuals, fits = sums.votes.count(block.take(picked), x, cut)
-        _add_gram(sums.fitting, A[fits], residuals[fits])
+        _add_gram(sums.fitting, kept := A[fits], residuals[fits])
         _add_gram(sums.others, A[~fits], residuals[~fits])
         if whole and s.inverses:
             among_fitting, among_all = s.inverses
-            alone = A[fits][among_fitting.leverage(A[fits]) > _ALONE]
+            alone = kept[among_fitting.leverage(kept) > _ALONE]
             sums.lone_rows += alone.shape[0]
             sums.contested_rows += int((among_all.leverage(alone) < _ALONE).sum())
 

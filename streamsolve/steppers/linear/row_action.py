@@ -134,7 +134,7 @@ def _rows_left(run: Run, problem: Problem, it: Iterate) -> int | None:
     return int(run.rows_read * np.log(level / target) / np.log(start / level))
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Shown:
     problem: Problem
     rule: Rule
@@ -158,7 +158,7 @@ class _Shown:
             fraction, warnings = self.finding.outlier_fraction, list(self.finding.warnings)
         else:
             cut, warnings = float(np.fmax(BISQUARE_C * scale, cut)), []
-            fraction = float(np.mean(distances > cut)) if len(distances) else np.nan
+            fraction = np.count_nonzero(distances > cut) / (len(distances) or np.nan)
         judge = DistanceJudge(it.x.copy(), cut)
         return Report(judge, [scale * it.row_norm], [fraction], warnings=warnings)
 

@@ -1,7 +1,7 @@
 """What the stages of one attempt share. A stage is a generator from one iterate to the next."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import wraps
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -30,7 +30,7 @@ class Refused(Exception):
 
     def __init__(self, it: Iterate, message: str, **details: Any) -> None:
         super().__init__(message)
-        self.it = replace(it, finding=Finding(False, message, **details))
+        self.it = it.having(finding=Finding(False, message, **details))
 
 
 @dataclass(frozen=True)

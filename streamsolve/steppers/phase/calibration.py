@@ -76,7 +76,7 @@ def calibrate(attempt: Attempt, it: Iterate, dark_is_background: bool = False) -
             usual = np.median(logs[counts > 0] / counts[counts > 0]) if counts.any() else 0
             columns = np.exp(np.where(counts > 0, logs / counts, usual))
             units = replace(it.units, columns=columns, background=0.0)
-        it = replace(it, units=units, z=units.to_z(it.units.to_x(it.z)))
+        it = it.having(units=units, z=units.to_z(it.units.to_x(it.z)))
     return it
 
 
@@ -113,7 +113,7 @@ def whiten(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
     [covariance] = (yield from attempt.ask("scaling", it, _Covariance(extent, it.units))).means()
     diagonal = covariance.diagonal().real
     np.fill_diagonal(covariance, np.where(diagonal > 0, diagonal, 1) + _RIDGE * len(diagonal))
-    return replace(it, cholesky=np.ascontiguousarray(np.linalg.cholesky(covariance)))
+    return it.having(cholesky=np.ascontiguousarray(np.linalg.cholesky(covariance)))
 
 
 def whitened_gradient(cholesky: Array | None, gradient: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -81,6 +82,12 @@ class Iterate:
     finding: Finding | None = None
     lead: float = np.nan
     """Over the best earlier attempt, where an audit compared them. It is clear from 1 on."""
+
+    def having(self, **changes: Any) -> "Iterate":
+        """As `dataclasses.replace`, which would take as long as a step on 100 short rows."""
+        changed = object.__new__(Iterate)
+        vars(changed).update(vars(self), **changes)
+        return changed
 
     @property
     def is_complex(self) -> bool:

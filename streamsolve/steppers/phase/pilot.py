@@ -103,7 +103,7 @@ def _in_memory(attempt: Attempt, it: Iterate, start: Stage, block: Block) -> Ite
     orders = chain([block.order], map(rng.permutation, repeat(block.order)))
     held = replace(attempt, run=Run(Log(), rows), problem=held_problem(attempt.problem, rows))
     # These steps must come to an end even if the run never does.
-    steps = start(held, replace(it, target=it.target or 1e-12))
+    steps = start(held, it.having(target=it.target or 1e-12))
     try:
         request = next(steps)
         while True:
@@ -112,7 +112,7 @@ def _in_memory(attempt: Attempt, it: Iterate, start: Stage, block: Block) -> Ite
             else:
                 request = steps.send(replace(block, order=next(orders)))
     except StopIteration as end:
-        return replace(end.value, target=it.target)
+        return end.value.having(target=it.target)
     except Refused as refusal:
-        refusal.it = replace(refusal.it, target=it.target)
+        refusal.it = refusal.it.having(target=it.target)
         raise

@@ -11,6 +11,12 @@ from streamsolve.steppers.phase.units import Units
 _GOLDEN = (5**0.5 - 1) / 2
 
 
+def median(values: Array) -> float:
+    """Of a sample with no NaN. NumPy's own takes as long as a pass over a small system."""
+    ordered = np.sort(values)
+    return float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
 @dataclass
 class Sums:
     """Sums over the usable rows, and a few numbers for each of a bounded sample of them."""

@@ -118,7 +118,7 @@ def recover(
         if it.is_solved and not (strategy.alone or it.z.any()):
             return Claim(Outcome.UNRELIABLE, STUCK)
         if problem.tol != 0 and _beats(problem, it, s.best):
-            s.best = replace(it, cholesky=None)
+            s.best = it.having(cholesky=None)
         s.number = _next_number(plans, s.number, s.best)
         if s.number is None:
             break
@@ -129,7 +129,7 @@ def recover(
 @stage
 def _attempt(attempt: Attempt, plan: Plan, progress: Progress) -> Steps[Iterate]:
     """With `tol = 0` there is no audit, and so no finding unless the steps fail."""
-    it = replace(progress.it, z=_in_field(attempt, plan, progress.it))
+    it = progress.it.having(z=_in_field(attempt, plan, progress.it))
     try:
         if not progress.stages_done and plan.pilot_rows:
             it = yield from on_pilot(attempt, it, plan.start, plan.pilot_rows, progress.pilot)
@@ -144,7 +144,7 @@ def _attempt(attempt: Attempt, plan: Plan, progress: Progress) -> Steps[Iterate]
             it = yield from plan.audit(attempt, it)
             if not (it.finding and it.finding.needs_digits and it.target > _LEAST_TARGET):
                 break
-            s.it = replace(it, target=it.target / 100, finding=None, rows_averaged=0)
+            s.it = it.having(target=it.target / 100, finding=None, rows_averaged=0)
             s.is_improved = False
     except Refused as refusal:
         it = refusal.it
@@ -204,7 +204,7 @@ def _make_do(attempt: Attempt, strategy: Strategy, end: OutOfRows) -> Claim | No
     if best and best.is_solved and end.stream_ended:
         return _conclude(attempt, strategy, best)
     if best and not _beats(problem, cast(Shown, attempt.run.best).it, best):
-        attempt.show(replace(best, finding=None))
+        attempt.show(best.having(finding=None))
     if attempt.number or not isinstance(end.partial, Pilot):
         return None
     block, rng = end.partial.as_block(), np.random.default_rng([problem.seed, 99])

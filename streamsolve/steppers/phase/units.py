@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsolve._block import Array, Block, Matrix
+from streamsolve.steppers.jit import exact_kernel
 from streamsolve.steppers.phase.scaled_rows import combine, project
 from streamsolve.steppers.rows import kernel_rows
 
@@ -68,25 +69,17 @@ class Units:
 
     def amplitudes(self, block: Block, rows: Array) -> Array:
         """NaN where b is negative or not finite. The rows' gains are not applied."""
-        b = block.b[rows, 0]
-        b = np.where((b >= 0) & (b < np.inf), b, np.nan)
-        if self.background:
-            return np.asarray(np.sqrt(np.maximum(self._intensities(b), 0)))
-        return np.asarray((np.sqrt(b) if self.squared else b) / self.size)
+        return _amplitudes(block.b[rows, 0], self.squared, self.background, self.size)
 
     def readings(self, block: Block, rows: Array) -> Array:
         """The intensities, less the background. Noise may make them negative."""
-        return self._intensities(block.b[rows, 0])
-
-    def _intensities(self, b: Array) -> Array:
+        b = block.b[rows, 0]
         return np.asarray(((b if self.squared else b * np.abs(b)) - self.background) / self.size**2)
 
     def measure(self, block: Block, rows: Array, z: Array) -> Measured:
         u, norm2 = project(kernel_rows(block.A), rows, z / self.columns, self.columns**-2)
-        usable = (norm2 > 0) & (norm2 < np.inf)
-        gain = np.where(usable, np.sqrt(len(z) / norm2), 0)
-        amplitude = np.where(usable, self.amplitudes(block, rows) * gain, np.nan)
-        return Measured(np.where(usable, u * gain, 0), amplitude, gain, norm2 == 0)
+        amplitude = self.amplitudes(block, rows)
+        return Measured(u, amplitude, _normalise(u, amplitude, norm2, len(z)), norm2 == 0)
 
     def combined(self, block: Block, rows: Array, factors: Array) -> Array:
         """`Σ factor · ā` over the rows, with the columns in working units."""
@@ -105,6 +98,34 @@ class Units:
         copy *= 1 / scales
         copy *= gain[:, None]
         return copy
+
+
+@exact_kernel
+def _amplitudes(b: Array, squared: bool, background: float, size: float) -> Array:
+    """In place."""
+    for i, value in enumerate(b):
+        if not 0 <= value < np.inf:
+            b[i] = np.nan
+        elif background:
+            b[i] = np.sqrt(
+                max(((value if squared else value * value) - background) / (size * size), 0)
+            )
+        else:
+            b[i] = (np.sqrt(value) if squared else value) / size
+    return b
+
+
+@exact_kernel
+def _normalise(u: Array, amplitude: Array, norm2: Array, n: int) -> Array:
+    """Scale `u` and `amplitude` in place to rows of length √n, and give the gains."""
+    gain = np.zeros(len(u))
+    for i in range(len(u)):
+        if 0 < norm2[i] < np.inf:
+            gain[i] = np.sqrt(n / norm2[i])
+            u[i], amplitude[i] = u[i] * gain[i], amplitude[i] * gain[i]
+        else:
+            u[i], amplitude[i] = 0, np.nan
+    return gain
 
 
 def squared_sizes(A: Matrix) -> Matrix:

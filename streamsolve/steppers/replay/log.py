@@ -13,6 +13,7 @@ from streamsolve._state import Tree
 
 _HOME = "streamsolve.steppers."
 _SEQUENCES = {"list": list, "tuple": tuple}
+_PLAIN = (int, float, complex, str, np.generic)
 _DIGESTED_ENTRIES = 4096
 """Of each array. A question that is new in a few entries only is new in some number besides."""
 
@@ -69,18 +70,21 @@ def from_plain(tree: Tree) -> Any:
 
 def digest(value: Any, running: int = 0) -> int:
     """A checksum of a question. Of a function or another opaque object, only the type counts."""
-    if dataclasses.is_dataclass(value):
-        value = [type(value).__name__, *(getattr(value, f.name) for f in dataclasses.fields(value))]
-    if isinstance(value, dict):
-        value = list(value.items())
-    if isinstance(value, list | tuple):
-        for item in value:
-            running = digest(item, running)
-        return running
+    if isinstance(value, _PLAIN):
+        return zlib.crc32(str(value).encode(), running)
     if isinstance(value, np.ndarray):
-        return zlib.crc32(value.flat[:: value.size // _DIGESTED_ENTRIES | 1].tobytes(), running)
-    is_plain = isinstance(value, int | float | complex | str | np.generic)
-    return zlib.crc32(str(value if is_plain else type(value).__name__).encode(), running)
+        stride = value.size // _DIGESTED_ENTRIES | 1
+        return zlib.crc32((value if stride == 1 else value.flat[::stride]).tobytes(), running)
+    if isinstance(value, dict):
+        items: Any = value.items()
+    elif isinstance(value, list | tuple):
+        items = value
+    else:
+        running = zlib.crc32(type(value).__name__.encode(), running)
+        items = [getattr(value, name) for name in getattr(value, "__dataclass_fields__", ())]
+    for item in items:
+        running = digest(item, running)
+    return running
 
 
 def _name_of(record: type) -> str:

@@ -211,7 +211,8 @@ class Run:
 
     def _collapse(self, slot: int) -> None:
         entries = self._log.entries
-        entries[slot].rows = sum(entry.rows for entry in entries[slot : self._at])
+        for entry in entries[slot + 1 : self._at]:
+            entries[slot].rows += entry.rows
         del entries[slot + 1 :]
         self._at = slot + 1
         if slot < self._unlogged_at:

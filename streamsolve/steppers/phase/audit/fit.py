@@ -73,7 +73,7 @@ def weigh_fit(
     if np.isnan(sample.amplitudes).all():
         raise Refused(it, NO_USABLE_ROWS)
     if is_dark := not (it.units.background or np.nansum(sample.amplitudes)):
-        it, sample = replace(it, z=np.zeros_like(it.z)), replace(sample, sizes=0 * sample.sizes)
+        it, sample = it.having(z=np.zeros_like(it.z)), replace(sample, sizes=0 * sample.sizes)
 
     usable = sample.take(~np.isnan(sample.amplitudes))
     distinct = np.unique((usable.keys + 1j * usable.sizes).round(4), return_index=True)[1]
@@ -87,10 +87,10 @@ def weigh_fit(
     corrupt = float(1 - camera.fits(readings, predicted).sum() / rows)
     residual = float(np.median(np.abs(usable.sizes - usable.amplitudes)))
     noise = replace(noise, outlier_fraction=corrupt, camera=camera)
-    it = replace(it, residual=residual, noise=noise, recent=None)
+    it = it.having(residual=residual, noise=noise, recent=None)
     if rival and not np.isnan(sample.rivals).all():
         share = min(len(readings) / behind, 1)
-        it = replace(it, lead=rivalry.lead(it, rival, readings, predicted, sample.rivals, share))
+        it = it.having(lead=rivalry.lead(it, rival, readings, predicted, sample.rivals, share))
     spread, trend = (
         float(np.sqrt(np.mean(usable.sizes**2))),
         evidence.trend(camera, readings, predicted),

@@ -167,7 +167,7 @@ class _Case:
     def judge(self, seen: _Examined, fault: str | None, refit: Refit | None) -> Iterate:
         problem, fit, noise = self.attempt.problem, self.fit, self.it.noise
         assert noise is not None and noise.camera is not None
-        it = replace(self.it, noise=replace(noise, outlier_fraction=seen.corrupt / seen.rows))
+        it = self.it.having(noise=replace(noise, outlier_fraction=seen.corrupt / seen.rows))
         if symmetry := seen.structure.symmetry(problem.shape.precision):
             raise Refused(it, symmetry, final=True)
         if seen.usable - seen.fitting >= _RIVAL_SHARE * seen.fitting:
@@ -176,7 +176,7 @@ class _Case:
             raise Refused(it, fault or "The rows that fit leave some unknowns undetermined.")
         length, exact = float(np.linalg.norm(it.z)) or 1.0, is_exact(it)
         if exact and refit.move > 10 * target_of(problem) * length:
-            return replace(it, finding=Finding(False, _ILL_CONDITIONED, needs_digits=True))
+            return it.having(finding=Finding(False, _ILL_CONDITIONED, needs_digits=True))
 
         behind = min(fit.rows_behind * seen.fitting / seen.usable, it.rows_averaged or np.inf)
         overfit = behind / max(behind - self.free, 1)
@@ -215,7 +215,7 @@ class _Case:
         message = f"Solved up to a global {up_to}, with a relative error of about {error:.0e}."
         doubt = Doubt.NONE if exact else self._doubt(seen, error, hinted)
         finding = Finding(True, message, list(filter(notes.get, notes)), doubt=doubt)
-        return replace(it, z=np.where(seen.structure.votes == 0, 0, it.z), finding=finding)
+        return it.having(z=np.where(seen.structure.votes == 0, 0, it.z), finding=finding)
 
     @property
     def _is_widened(self) -> bool:

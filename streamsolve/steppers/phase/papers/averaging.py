@@ -6,7 +6,7 @@ thresholded at its own noise level, which falls as rows come in.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -91,9 +91,9 @@ def average(attempt: Attempt, it: Iterate, rule: AveragingRule, batch: int) -> S
             median if rows else it.residual,
             s.window.values if s.window.full else it.recent,
         )
-        s.it = it = replace(it, z=z, residual=residual, recent=recent, rows_averaged=s.rows)
+        s.it = it = it.having(z=z, residual=residual, recent=recent, rows_averaged=s.rows)
         if not (z.any() and np.isfinite(z).all()):
-            raise Refused(replace(it, z=np.zeros_like(z)), NOTHING_STANDS_OUT)
+            raise Refused(it.having(z=np.zeros_like(z)), NOTHING_STANDS_OUT)
         s.lost_rows = s.lost_rows + batch if residual > rule.hopeless else 0
         is_exact = s.window.full and median <= it.target
         if (it.target and (is_exact or s.rows >= enough)) or s.lost_rows > enough // 4:

@@ -5,7 +5,7 @@ cross-validation. Unless they are given, α here follows the median residual and
 noise, so both fall to the level that the data have, and to zero where the clean rows are exact.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
 
@@ -23,7 +23,7 @@ from streamsolve.steppers.phase.iterate import HOPELESS, Iterate
 from streamsolve.steppers.phase.method import GUESS, TwoForms, turns
 from streamsolve.steppers.phase.papers import averaging
 from streamsolve.steppers.phase.pilot import sparse_pilot_rows
-from streamsolve.steppers.phase.questions import Question, Sums
+from streamsolve.steppers.phase.questions import Question, Sums, median
 from streamsolve.steppers.phase.recovery import Plan
 from streamsolve.steppers.phase.starts.screening import screen
 from streamsolve.steppers.phase.starts.spectral import NamedWeighting, spectral_start
@@ -126,7 +126,7 @@ def _flow(attempt: Attempt, it: Iterate, constants: Constants, most: int | None)
         partial(constants.weights_in, units),
     )
     if most and most < len(it.z):
-        it = replace(it, z=np.where(np.abs(it.z) >= np.sort(np.abs(it.z))[-most], it.z, 0))
+        it = it.having(z=np.where(np.abs(it.z) >= np.sort(np.abs(it.z))[-most], it.z, 0))
     for s in attempt.run.loop(it=it, alpha=1.0, tau=0.25, anchor=None, steps=1, plateau=Plateau()):
         it, z, anchor = s.it, s.it.z, s.anchor
         question = _Descent(extent, units, z, s.alpha, anchor.alpha if anchor else s.alpha)
@@ -142,20 +142,20 @@ def _flow(attempt: Attempt, it: Iterate, constants: Constants, most: int | None)
             objective = loss + np.sum(weights(weight) * roots)
             s.anchor = anchor = _Anchor(z, gradient, s.alpha, weight, objective)
             sizes, amplitudes, _ = sums.sample.T
-            median = float(np.median(np.abs(sizes**2 - amplitudes**2)))
-            s.alpha = constants.alpha_in(units, _ALPHA_PER_MEDIAN * median)
+            typical = median(np.abs(sizes**2 - amplitudes**2))
+            s.alpha = constants.alpha_in(units, _ALPHA_PER_MEDIAN * typical)
             residual, variance = (
-                float(np.median(np.abs(sizes - amplitudes))),
+                median(np.abs(sizes - amplitudes)),
                 (error / curvature) ** 2,
             )
-            it = replace(it, residual=residual, recent=sums.sample, variance=variance)
+            it = it.having(residual=residual, recent=sums.sample, variance=variance)
 
         s.plateau = s.plateau.after(it.residual, 0.1)
         patience = max(_PATIENCE, (s.steps - s.plateau.idle) // 2)
         done = it.on_target or (it.target and (s.plateau.idle > patience or s.steps >= _MAX_STEPS))
         stepped, mu = anchor.z - 2 * s.tau * anchor.gradient, 2 * s.tau * weights(anchor.weight)
         s.it, s.steps = (
-            replace(it, z=anchor.z if done else half_threshold(stepped, mu)),
+            it.having(z=anchor.z if done else half_threshold(stepped, mu)),
             s.steps + 1,
         )
         if not s.it.z.any():

@@ -1,13 +1,13 @@
 """For an unknown link: standardising b, and deciding whether a direction really explains it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.phase.attempt import Attempt, Refused, stage
 from streamsolve.steppers.phase.iterate import Finding, Iterate, Misfit
-from streamsolve.steppers.phase.questions import Question, Sums
+from streamsolve.steppers.phase.questions import Question, Sums, median
 from streamsolve.steppers.replay.run import Steps
 
 _CLIP_SPREADS = 6.0
@@ -42,9 +42,7 @@ def standardise(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
         raise Refused(it, "b is constant, so it says nothing about x.")
     reach = _CLIP_SPREADS * 1.48 * np.median(away)
     clipped = b.clip(middle - reach, middle + reach)
-    return replace(
-        it, link=np.array([middle - reach, middle + reach, clipped.mean(), clipped.std()])
-    )
+    return it.having(link=np.array([middle - reach, middle + reach, clipped.mean(), clipped.std()]))
 
 
 def index_residuals(link: Array, b: Array, u: Array, gain: Array, length2: float) -> Array:
@@ -95,10 +93,10 @@ def audit_direction(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
     used, length2, residual = (
         np.count_nonzero(it.z),
         float(it.z @ it.z),
-        float(np.median(sums.sample)),
+        median(sums.sample[:, 0]),
     )
     noise = Misfit(np.nan, 1.48 * residual, 1 - rows / max(rows, asked))
-    it = replace(it, residual=residual, noise=noise, recent=None)
+    it = it.having(residual=residual, noise=noise, recent=None)
     # Picking the best few of n columns makes this much of a score out of pure noise.
     if product <= 0 or rows * product**2 / product2 < 25 + 3 * used * np.log(np.e * n / used):
         raise Refused(it, "b follows no direction's |a·x| more closely than chance allows.")
@@ -111,7 +109,7 @@ def audit_direction(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
     if error > _MAX_ERROR:
         raise Refused(it, f"The direction is uncertain by about {error:.0%}; x may not be sparse.")
     message = f"Found the direction of x up to its sign, with an error of about {error:.0e}."
-    return replace(it, finding=Finding(True, message))
+    return it.having(finding=Finding(True, message))
 
 
 def _excess(vector: Array, variance: float) -> float:

@@ -4,7 +4,7 @@ Li, "Robust sparse phase retrieval under model misspecification". The paper's co
 the units of b. Here b is standardised, and γ, κ and η act on that.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -25,6 +25,7 @@ from streamsolve.steppers.phase.papers.link import (
     standardise,
 )
 from streamsolve.steppers.phase.pilot import sparse_pilot_rows
+from streamsolve.steppers.phase.questions import median
 from streamsolve.steppers.phase.recovery import Plan
 from streamsolve.steppers.phase.reporting import Shown
 from streamsolve.steppers.phase.starts.screening import screen
@@ -41,7 +42,7 @@ _MAX_STEPS = 1000
 def _with_sign(it: Iterate, sign: float) -> Iterate:
     """With b negated, if `sign` is negative."""
     assert it.link is not None
-    return replace(it, link=it.link * [1, 1, 1, -1 if sign < 0 else 1])
+    return it.having(link=it.link * [1, 1, 1, -1 if sign < 0 else 1])
 
 
 def _start(attempt: Attempt, it: Iterate, gamma: float, whole_passes: bool) -> Steps[Iterate]:
@@ -60,11 +61,11 @@ def _start(attempt: Attempt, it: Iterate, gamma: float, whole_passes: bool) -> S
 @stage
 def _orient(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
     """Give z the paper's length √(|ρ|/2), and negate b if ρ is negative."""
-    unit = replace(it, z=it.z / np.linalg.norm(it.z))
+    unit = it.having(z=it.z / np.linalg.norm(it.z))
     sums = yield from index_sums(attempt, "starting", unit, 20_000)
     if not abs(rho := sums.totals[1][2] / sums.count) > 0:
         raise Refused(it, averaging.NOTHING_STANDS_OUT)
-    return _with_sign(replace(it, z=unit.z * np.sqrt(abs(rho) / 2)), rho)
+    return _with_sign(it.having(z=unit.z * np.sqrt(abs(rho) / 2)), rho)
 
 
 @stage
@@ -74,10 +75,10 @@ def _flow(attempt: Attempt, it: Iterate, kappa: float, eta: float) -> Steps[Iter
         sums = yield from index_sums(attempt, "solving", s.it)
         z, rows, (gradient, (mean, energy, _, _)) = s.it.z, sums.count, sums.means()
         variance = energy / rows / (2 * float(z @ z)) ** 2
-        it = replace(s.it, residual=float(np.median(sums.sample)), variance=variance)
+        it = s.it.having(residual=median(sums.sample[:, 0]), variance=variance)
         cut = eta * kappa * np.sqrt(np.log(rows * len(z)) * energy / rows)
         stepped = z - 4 * eta * (mean * z - gradient)
-        s.it = replace(it, z=np.where(np.abs(stepped) >= cut, stepped, 0))
+        s.it = it.having(z=np.where(np.abs(stepped) >= cut, stepped, 0))
         if not 0 < np.linalg.norm(s.it.z) < 100:
             raise Refused(it, averaging.NOTHING_STANDS_OUT)
         if it.target and (np.linalg.norm(s.it.z - z) <= _SMALL_MOVE or s.steps >= _MAX_STEPS):

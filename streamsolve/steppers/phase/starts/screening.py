@@ -1,6 +1,6 @@
 """For sparse signals: the columns whose size goes with b, on which a spectral start is then run."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -44,4 +44,4 @@ def screen(
     strength = scores if signed else np.abs(scores)
     kept = strength >= min(cut, np.sort(strength)[-_LEAST_COLUMNS:][0])
     scores = np.where(kept, np.where(scores == 0, 1, scores), 0)
-    return replace(it, z=(scores / np.linalg.norm(scores)).astype(it.z.dtype))
+    return it.having(z=(scores / np.linalg.norm(scores)).astype(it.z.dtype))

@@ -5,7 +5,7 @@ Mondelli and Montanari, "Fundamental limits of weak recovery with applications t
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -112,7 +112,7 @@ def spectral_start(
             s.basis = _power_step(image, paired)[None] if image.any() else s.basis
             # Each step about doubles an overlap that begins at 1 / √n.
             leading, done = s.basis[0], s.steps >= 4 + np.log2(it.unknowns) / 2
-        s.it = replace(it, z=unwhitened(it.cholesky, leading).astype(it.z.dtype))
+        s.it = it.having(z=unwhitened(it.cholesky, leading).astype(it.z.dtype))
         s.steps += 1
         if done:
             break

@@ -3,12 +3,13 @@
 It descends `Σ (|a·z| − √y)²`, or whichever loss the rule's terms are the gradient of.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.numerics.plateau import Plateau
+from streamsolve.steppers.phase import questions
 from streamsolve.steppers.phase.attempt import DIVERGED, Attempt, Refused, stage
 from streamsolve.steppers.phase.calibration import unwhitened, whitened_gradient
 from streamsolve.steppers.phase.iterate import Iterate
@@ -62,7 +63,7 @@ class _Gradient(Question):
 
 def _median_deviation(rule: int, sizes: Array, amplitudes: Array) -> float:
     gaps = np.abs(sizes - amplitudes)
-    return float(np.median(gaps * (sizes + amplitudes) if rule == rules.TWF else gaps))
+    return questions.median(gaps * (sizes + amplitudes) if rule == rules.TWF else gaps)
 
 
 @stage
@@ -77,7 +78,7 @@ def flow(attempt: Attempt, it: Iterate, rule: FlowRule) -> Steps[Iterate]:
         sums = yield from attempt.ask("solving", s.it, question)
         sizes, amplitudes, _ = sums.sample.T
         residual = _median_deviation(rules.RWF, sizes, amplitudes)
-        it = replace(s.it, residual=residual, recent=sums.sample)
+        it = s.it.having(residual=residual, recent=sums.sample)
         if it.on_target:
             break
         median = (
@@ -92,7 +93,7 @@ def flow(attempt: Attempt, it: Iterate, rule: FlowRule) -> Steps[Iterate]:
         move = (1 + rule.momentum) * velocity - rule.momentum * s.velocity
         if not (length := float(np.linalg.norm(move))) < _RUNAWAY:
             raise Refused(it, DIVERGED)
-        s.it = it = replace(it, z=it.z + unwhitened(it.cholesky, move))
+        s.it = it = it.having(z=it.z + unwhitened(it.cholesky, move))
         s.plateau = s.plateau.after(residual, 0.1)
         if it.target and _has_settled(it, rule, s.steps, s.plateau, length, sums.count):
             break

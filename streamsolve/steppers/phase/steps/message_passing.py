@@ -91,7 +91,7 @@ def pass_messages(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
         found.products += [units.combined(block, picked, v * seen.gain) for v in (means, priors)]
 
     for s in attempt.run.loop(
-        it=replace(it, z=it.z * (_START_OVERLAP * np.sqrt(energy) / length)),
+        it=it.having(z=it.z * (_START_OVERLAP * np.sqrt(energy) / length)),
         variance=(1 - _START_OVERLAP**2) * energy / usable,  # Of the priors.
         messages=np.zeros(rows, dtype),  # From the moduli to the columns.
         onsager=0.0,  # The share of them that comes back in `A z`.
@@ -103,7 +103,7 @@ def pass_messages(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
         (priors, posteriors), products = np.zeros((2, rows), dtype), np.zeros((2, len(V)), dtype)
         found = _Estimates(priors, posteriors, np.zeros(rows), products)
         found = yield from attempt.run.sweep("solving", estimate, found, rows)
-        it = replace(s.it, residual=float(np.nanmedian(found.residuals)))
+        it = s.it.having(residual=float(np.nanmedian(found.residuals)))
         s.plateau = s.plateau.after(it.residual, 0.1)
         # So few rows are ill-conditioned, and the last digits come quickly.
         is_exact = it.residual <= max(it.target / 30, 1e-14)
@@ -116,7 +116,7 @@ def pass_messages(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
         # A ridge fit: the messages' variance, over that of an entry of z before any row is seen.
         variance = s.variance * alpha / (1 - alpha)
         inverse = 1 / (squares + variance * squares.sum() / energy + 1e-12)
-        s.it = replace(it, z=V @ (inverse * (product.conj() @ V).conj()))
+        s.it = it.having(z=V @ (inverse * (product.conj() @ V).conj()))
         s.onsager = min(float(squares @ inverse) / usable, 1 - 1e-6)
         handed_on = variance * s.onsager / (1 - s.onsager)
         s.variance = max(handed_on + _DAMPING * (s.variance - handed_on), 1e-30)

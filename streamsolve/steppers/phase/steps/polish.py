@@ -15,7 +15,7 @@ from streamsolve.steppers.phase.audit.evidence import camera_of
 from streamsolve.steppers.phase.calibration import unwhitened, whitened_gradient
 from streamsolve.steppers.phase.camera import BACKGROUND_GAIN, Camera
 from streamsolve.steppers.phase.iterate import HOPELESS, Iterate
-from streamsolve.steppers.phase.questions import Question, Sums
+from streamsolve.steppers.phase.questions import Question, Sums, median
 from streamsolve.steppers.phase.steps.quasi_newton import QuasiNewton
 from streamsolve.steppers.replay.run import Steps
 
@@ -115,7 +115,7 @@ def polish(attempt: Attempt, it: Iterate, robust: bool) -> Steps[Iterate]:
                 ):
                     s.baseline = np.inf
                 elif descent.at_rest:
-                    descent = replace(descent, it=replace(it, residual=descent.it.residual))
+                    descent = replace(descent, it=it.having(residual=descent.it.residual))
                 it = descent.it
         if descent.at_rest and (it.residual > 0.8 * s.baseline or s.estimates >= _MOST_ESTIMATES):
             break
@@ -149,7 +149,7 @@ def _descend(
             break
         if s.last:
             s.gain -= float((s.last[0] + whole) @ s.last[1]) / 2
-        s.it = it = _shifted(replace(it, z=it.z + move[:-1].view(dtype)), float(move[-1]))
+        s.it = it = _shifted(it.having(z=it.z + move[:-1].view(dtype)), float(move[-1]))
         noise = camera.noise.scale * min(1, it.residual / baseline)
         is_slight = s.method.promise() < _SLACK * it.unknowns * noise**2 / 2
         if (is_slight and s.steps > 1) or s.steps >= _MOST_STEPS:
@@ -179,14 +179,14 @@ def polish_stream(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
         it = _with_residual(s.it, sums.sample)
         s.plateau = s.plateau.after(it.residual, 0.3)
         age = s.plateau.idle
-        it = replace(it, rows_averaged=max(age, 1) * batch)
+        it = it.having(rows_averaged=max(age, 1) * batch)
         is_hopeless = (age > 20 and it.residual > 2 * HOPELESS) or not len(sums.sample)
         if it.on_target or it.rows_averaged >= enough or is_hopeless:
             break
         if s.camera and sums.totals[1] > 0:
             (gradient, curvature, moments), pace = sums.totals, min(0.7, 3 / (age + 1))
             step = pace * _newton_step(attempt, it, gradient, float(curvature))
-            it = replace(it, z=it.z - step * _shortening(it, step))
+            it = it.having(z=it.z - step * _shortening(it, step))
             if it.units.background:
                 constant, factor, _ = s.camera.line(moments)
                 # The step has already answered for the part that the mean residual explains.
@@ -212,7 +212,7 @@ def _other_model(it: Iterate, camera: Camera, moments: Array) -> Iterate | None:
     if camera.is_background(current + constant, error) == bool(current):
         return None
     if current:
-        return replace(it, units=replace(it.units, background=0.0))
+        return it.having(units=replace(it.units, background=0.0))
     return _shifted(it, constant, factor)
 
 
@@ -235,9 +235,9 @@ def _shortening(it: Iterate, step: Array) -> float:
 def _shifted(it: Iterate, constant: float, factor: float = 1.0) -> Iterate:
     """With `constant` more background, and the predicted intensities times `factor`."""
     units = replace(it.units, background=it.units.background + constant * it.units.size**2)
-    return replace(it, units=units, z=it.z * np.sqrt(factor))
+    return it.having(units=units, z=it.z * np.sqrt(factor))
 
 
 def _with_residual(it: Iterate, sample: Array) -> Iterate:
     gaps = sample[:, 2][~np.isnan(sample[:, 2])]
-    return replace(it, residual=float(np.median(gaps)) if len(gaps) else np.inf)
+    return it.having(residual=median(gaps) if len(gaps) else np.inf)

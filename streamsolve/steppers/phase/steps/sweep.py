@@ -4,7 +4,8 @@ Full steps fit exact data geometrically fast, but stop at the noise of a single 
 residual stops falling the steps shrink like 1/t, which averages the noise over all the rows.
 """
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -73,7 +74,7 @@ def sweep(
         pace = max(
             1 / (1 + (s.averaged or 0) / (3 * n)), 0 if it.target else _SMALLEST_ENDLESS_PACE
         )
-        dial = np.exp(-(s.rows // per_look + 1) * per_look / (_ANNEALING_ROWS_PER_UNKNOWN * n))
+        dial = math.exp(-(s.rows // per_look + 1) * per_look / (_ANNEALING_ROWS_PER_UNKNOWN * n))
         s.window.seen = rules.sweep(
             *_rows_of(it, taken.block, taken.rows),
             weights,
@@ -90,22 +91,23 @@ def sweep(
         )
         s.rows += len(taken.rows)
         if batch > 1 and s.rows % batch == 0:
-            s.x, s.pending = s.x + s.pending, np.zeros_like(x)
+            s.x += s.pending
+            s.pending[:] = 0
         z = s.x * units.columns if cholesky is None else unwhitened(cholesky, s.x)
-        recent = s.window.values / to_amplitudes if s.window.full else it.recent
-        s.it = replace(s.it, z=z, recent=recent)
+        recent = s.window.values / to_amplitudes if to_amplitudes != 1 else s.window.values
+        s.it = s.it.having(z=z, recent=recent if s.window.full else it.recent)
         if s.rows % per_look:
             continue
 
-        s.length = float(np.linalg.norm(z))
+        s.length = math.sqrt(np.vdot(z, z).real)
         if not s.length < np.inf:
-            raise Refused(replace(s.it, z=np.zeros_like(z)), DIVERGED)
+            raise Refused(s.it.having(z=np.zeros_like(z)), DIVERGED)
         if not s.window.full:
             if s.rows > 100 * WINDOW:
                 raise Refused(s.it, NO_USABLE_ROWS)
             continue
         residual = s.window.quantile(0.5) / to_amplitudes
-        s.it = replace(s.it, residual=residual)
+        s.it = s.it.having(residual=residual)
         if s.rows < rule.least_rows_per_unknown * n:
             continue
         if s.it.on_target:
@@ -120,7 +122,7 @@ def sweep(
                 s.averaged, s.plateau = 0, Plateau(residual)
         elif 0.3 * s.plateau.best <= residual <= 3 * s.plateau.best:
             s.averaged += per_look
-            s.it = replace(s.it, rows_averaged=s.averaged)
+            s.it = s.it.having(rows_averaged=s.averaged)
             if it.target and s.averaged >= enough:
                 break
         else:
