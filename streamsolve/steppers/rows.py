@@ -17,7 +17,7 @@ from streamsolve.steppers.jit import OPTIONS, kernel
 Rows: TypeAlias = Any
 """A 2-D array, or the `(data, indices, indptr)` of a CSR matrix."""
 
-_LOOKAHEAD = 6
+LOOKAHEAD = 6
 
 
 def kernel_rows(A: Matrix) -> Rows:
@@ -73,7 +73,7 @@ def abs2(value: Any) -> float:
 @kernel
 def prefetch_ahead(A: Rows, b: Array, order: Array, at: int) -> None:
     """Start loading the row a few steps after `order[at]`: the processor cannot guess it."""
-    i = order[min(at + _LOOKAHEAD, len(order) - 1)]
+    i = order[min(at + LOOKAHEAD, len(order) - 1)]
     prefetch(A, i)
     prefetch(b, i)
 

@@ -6,16 +6,18 @@ passes if the rows that fit determine every unknown that all the rows do, if non
 alone against rows that disagree, and if least squares on them would not move x.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from streamsolve._block import Array, Block, Matrix
 from streamsolve.steppers.base import Outcome, Problem
 from streamsolve.steppers.jit import kernel
-from streamsolve.steppers.linear import warnings
 from streamsolve.steppers.linear.gram import Inverse, gram, scale_rows
+from streamsolve.steppers.linear.warnings import claim_for, warnings_for
 from streamsolve.steppers.replay.run import Run, Steps
+from streamsolve.steppers.robust.usable import is_usable
+from streamsolve.steppers.robust.verdict import RIVAL_RATIO, Evidence
 from streamsolve.steppers.rows import Rows, add_conjugate, dot, kernel_rows, row_norms
 
 _ROWS_PER_UNKNOWN = 12
@@ -32,7 +34,6 @@ _PROBE_ROWS_PER_UNKNOWN = 100
 """A row takes 1 / n off the probe's square, so it is gone after about 30 n that fit."""
 _ALONE = 1 - 1e-6
 """A row of leverage 1 determines some direction by itself."""
-_RIVAL_SHARE = 0.8
 
 _UNPINNED = "they leave some unknowns undetermined"
 _CONTESTED = "some unknowns rest on one row that others contradict"
@@ -70,7 +71,7 @@ class _Votes:
         norms = row_norms(block.A)
         with np.errstate(all="ignore"):
             residuals = (block.b[:, 0] - block.A @ x) / norms
-        usable = np.isfinite(residuals) & np.isfinite(norms)
+            usable = is_usable(norms**2, residuals, 1.0)
         says_nothing = (norms == 0) & (block.b[:, 0] == 0)
         A, residuals = scale_rows(block.A[usable], 1 / norms[usable]), residuals[usable]
         fits = np.abs(residuals) <= cut
@@ -144,12 +145,9 @@ def _by_grams(run: Run, problem: Problem, x: Array, rows: int, at_once: int) -> 
     votes = sums.votes
     if sums.contested_rows:
         return Finding(None, _CONTESTED)
-    if votes.others >= _RIVAL_SHARE * votes.fitting and _agree(sums.others, votes.others):
-        return Finding(Outcome.UNRELIABLE, warnings.RIVAL, votes.corrupt / votes.rows)
-    notes = warnings.undetermined(problem, fitting.undetermined)
-    if sums.lone_rows:
-        notes.append(warnings.unchecked_rows(sums.lone_rows))
-    return _conclude(problem, votes, notes)
+    tied = votes.others >= RIVAL_RATIO * votes.fitting and _agree(sums.others, votes.others)
+    found = Evidence(tied=tied, undetermined=fitting.undetermined, lone_rows=sums.lone_rows)
+    return _conclude(problem, votes, found)
 
 
 def _by_probe(
@@ -173,21 +171,22 @@ def _by_probe(
     passes = 1 if total is None else -(-votes.rows // total) + 1
     if ((votes.fitting_touching <= passes) & (votes.touching > votes.fitting_touching)).any():
         return Finding(None, _CONTESTED)
-    if votes.others >= _RIVAL_SHARE * votes.fitting:
+    if votes.others >= RIVAL_RATIO * votes.fitting:
         return Finding(None, "too many others do not, and may agree on another solution")
-    return _conclude(problem, votes, warnings.undetermined(problem, np.flatnonzero(untouched)))
+    return _conclude(problem, votes, Evidence(undetermined=np.flatnonzero(untouched)))
 
 
-def _conclude(problem: Problem, votes: _Votes, notes: list[str]) -> Finding:
-    share = votes.fitting / max(1, votes.fitting + votes.others)
+def _conclude(problem: Problem, votes: _Votes, found: Evidence) -> Finding:
+    found = replace(found, share=votes.fitting / max(1, votes.fitting + votes.others))
     # On a rare column, x may have sided with a few corrupt rows that agree.
-    if len(outvoted := np.flatnonzero(votes.fitting_touching < 0.5 * share * votes.touching)):
+    outvoted = np.flatnonzero(votes.fitting_touching < 0.5 * found.share * votes.touching)
+    if len(outvoted) and not found.tied:
         columns = problem.name_columns(outvoted)
         return Finding(None, f"most of those that touch column {columns} do not")
-    notes = notes + warnings.corrupt_majority(1 - share)
     error = tolerance(problem)
-    message = f"Solved: the rows that fit determine x to a relative error of {error:.0e}."
-    return Finding(Outcome.SOLVED, message, votes.corrupt / votes.rows, notes)
+    success = f"Solved: the rows that fit determine x to a relative error of {error:.0e}."
+    claim, notes = claim_for(problem, found, success), warnings_for(problem, found, 1 - found.share)
+    return Finding(claim.outcome, claim.message, votes.corrupt / votes.rows, notes)
 
 
 def _add_gram(total: Array, A: Matrix, last_column: Array) -> None:

@@ -28,7 +28,7 @@ _ROWS_PER_LOOK = 8192
 _NORM_SAMPLE = 64
 """Rows, for a norm that only scales what is reported."""
 _GAIN = 0.2
-"""The quantile of a window of 400 wanders by under a tenth, so such a fall is no chance."""
+"""The quantile of a window of 400 has a standard error of 6%, so such a fall is seldom chance."""
 _PATIENCE_ROWS = 100_000
 _PATIENCE_ROWS_PER_UNKNOWN = 1500
 """A gain takes about κ² n rows, so this allows for a condition number κ of about 40."""

@@ -12,9 +12,8 @@ from streamsolve.steppers.phase.iterate import Iterate
 from streamsolve.steppers.phase.questions import Question, Sums
 from streamsolve.steppers.phase.units import LONG_ROW, Units, squared_sizes
 from streamsolve.steppers.replay.run import Steps
+from streamsolve.steppers.robust.scale import MEDIAN_SIZE
 
-_MEDIAN_INTENSITY = {False: 0.4549, True: float(np.log(2))}
-"""Of |a·x|² / ‖x‖² for Gaussian rows, real and complex."""
 _ROUND_ROWS = (200, 400, 1000)
 """The rows' lengths and the columns' scales depend on each other, so they are balanced in turn."""
 _RIDGE = 1e-12
@@ -88,7 +87,7 @@ def _balanced(units: Units, sums: Sums, is_complex: bool, dark_is_background: bo
         background = max(float(np.quantile(raw[raw > 0], _DARKEST)) - count_of(raw[raw > 0]), 0.0)
         amplitudes = np.sqrt(raw - background) * gains
     if len(lit := amplitudes[amplitudes > 0] / gain):
-        size = float(np.median(lit) / np.sqrt(_MEDIAN_INTENSITY[is_complex]))
+        size = float(np.median(lit) / MEDIAN_SIZE[is_complex])
     columns = units.columns * np.sqrt(np.where(squares > 0, squares, 1)) / gain
     return replace(units, columns=columns, size=size, background=background)
 
@@ -97,7 +96,7 @@ def _balanced(units: Units, sums: Sums, is_complex: bool, dark_is_background: bo
 class _Covariance(Question):
     def of_piece(self, block: Block, rows: Array) -> Sums:
         seen = self.units.measure(block, rows, np.zeros(block.A.shape[1], block.A.dtype))
-        gain = seen.gain * np.sqrt(seen.trust)
+        gain = seen.gain * np.sqrt(seen.weight)
         A = self.units.dense(block, rows[gain > 0], gain[gain > 0])
         return Sums(len(A), [A.conj().T @ A])
 

@@ -66,10 +66,9 @@ class Camera:
         The variance is the prediction's and not the reading's, which would bias dim light.
         """
         levels = self._levels(predicted)
-        trust = Bisquare(self.noise.width * levels).weight(
-            np.abs(self.residuals(readings, predicted))
-        )
-        return np.asarray(trust * (self.noise.scale / levels) ** 2 / (predicted + self.offset))
+        sizes = np.abs(self.residuals(readings, predicted))
+        weights = Bisquare(self.noise.width * levels).weight(sizes)
+        return np.asarray(weights * (self.noise.scale / levels) ** 2 / (predicted + self.offset))
 
     @staticmethod
     def moments(weights: Array, readings: Array, predicted: Array) -> Array:

@@ -12,7 +12,7 @@ from streamsolve.steppers.phase.camera import Camera
 from streamsolve.steppers.phase.units import Units
 
 HOPELESS = 0.3
-"""A median residual. Between two unrelated signals of one length it is about 0.5."""
+"""A median residual. Between two unrelated signals of one length it is 0.43 to 0.53."""
 
 
 def target_of(problem: Problem) -> float:

@@ -1,6 +1,6 @@
 """The units that the papers assume: entries of unit variance, and a signal of unit length.
 
-Every leg works on `z = x · columns / size`, with each row scaled to length √n. That frees the
+Every stage works on `z = x · columns / size`, with each row scaled to length √n. That frees the
 papers' constants from the user's units, and bounds the harm that a garbled row of A can do.
 """
 
@@ -9,12 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamsolve._block import Array, Block, Matrix
-from streamsolve.steppers.jit import exact_kernel
+from streamsolve.steppers.jit import exact_kernel, kernel
 from streamsolve.steppers.phase.scaled_rows import combine, project
+from streamsolve.steppers.robust.leverage import mallows_weight
+from streamsolve.steppers.robust.usable import is_usable
 from streamsolve.steppers.rows import kernel_rows
 
 LONG_ROW = 4.0
-"""Times the median length."""
+"""Times the median length. Even of one Gaussian column, under 1% of the rows are longer."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,8 @@ class Measured:
     amplitude: Array
     gain: Array
     """What each row was multiplied by; 0 for one that is all zero or not finite."""
+    weight: Array
+    """Each row's `leverage_weight`."""
     blank: Array
     """The rows that are all zero, as a dark frame's is."""
 
@@ -39,11 +43,6 @@ class Measured:
     def predicted(self) -> Array:
         """The intensities of the rows as they are stored, without their gains."""
         return np.asarray((np.abs(self.u) / self.gain) ** 2)
-
-    @property
-    def trust(self) -> Array:
-        """Below 1 for rows far longer than most. Garbled in one column, a few would own it."""
-        return np.asarray(np.minimum(1, (LONG_ROW * self.gain) ** 2))
 
 
 @dataclass(frozen=True)
@@ -79,7 +78,7 @@ class Units:
     def measure(self, block: Block, rows: Array, z: Array) -> Measured:
         u, norm2 = project(kernel_rows(block.A), rows, z / self.columns, self.columns**-2)
         amplitude = self.amplitudes(block, rows)
-        return Measured(u, amplitude, _normalise(u, amplitude, norm2, len(z)), norm2 == 0)
+        return Measured(u, amplitude, *_normalise(u, amplitude, norm2, len(z)), norm2 == 0)
 
     def combined(self, block: Block, rows: Array, factors: Array) -> Array:
         """`Σ factor · ā` over the rows, with the columns in working units."""
@@ -116,16 +115,26 @@ def _amplitudes(b: Array, squared: bool, background: float, size: float) -> Arra
 
 
 @exact_kernel
-def _normalise(u: Array, amplitude: Array, norm2: Array, n: int) -> Array:
-    """Scale `u` and `amplitude` in place to rows of length √n, and give the gains."""
-    gain = np.zeros(len(u))
+def _normalise(u: Array, amplitude: Array, norm2: Array, n: int) -> tuple[Array, Array]:
+    """Scale `u` and `amplitude` in place to rows of length √n. Give the gains and the weights."""
+    gain, weight = np.zeros(len(u)), np.zeros(len(u))
     for i in range(len(u)):
-        if 0 < norm2[i] < np.inf:
-            gain[i] = np.sqrt(n / norm2[i])
+        if is_usable(norm2[i], 0.0, 1.0):
+            gain[i], weight[i] = np.sqrt(n / norm2[i]), leverage_weight(norm2[i], n)
             u[i], amplitude[i] = u[i] * gain[i], amplitude[i] * gain[i]
         else:
             u[i], amplitude[i] = 0, np.nan
-    return gain
+    return gain, weight
+
+
+@kernel
+def leverage_weight(norm2: float, n: int) -> float:
+    """Garbled in one column, a few long rows would own it.
+
+    This is the root of the Mallows weight: scaling the row to a usual length supplies the rest.
+    """
+    reach = LONG_ROW * LONG_ROW * n
+    return 1.0 if norm2 <= reach else np.sqrt(mallows_weight(norm2, reach))
 
 
 def squared_sizes(A: Matrix) -> Matrix:

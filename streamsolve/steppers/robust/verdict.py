@@ -11,6 +11,8 @@ from streamsolve.steppers.base import Outcome
 CLEAR_MAJORITY = 0.6
 """Of the usable rows. A fit that was not searched needs so many, since no rival can then have over
 two thirds as many."""
+RIVAL_RATIO = 0.8
+"""Rejected rows for each that fits. With so many, a fit that was not searched may have an equal."""
 SMALL_SHARE = 0.05
 """Of the usable rows. Contested unknowns that touch no more leave the other rows' fit standing."""
 MOST_SUBSET_RANK = 12

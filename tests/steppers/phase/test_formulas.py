@@ -60,7 +60,7 @@ def test_terms_and_truncation(rule):
     if rule == rules.TWF:
         ratio = abs(u) / 0.4
         kept = (ratio >= 0.3) & (ratio <= 5) & (abs(abs(u) ** 2 - y) <= 0.7 * ratio)
-    found = rules.pulls(rule, abs(u), np.sqrt(y), 0.4, 0.7, 0.4) * u / abs(u)
+    found = rules.truncated_psi(rule, abs(u), np.sqrt(y), 0.4, 0.7, 0.4) * u / abs(u)
     assert 100 < kept.sum() < 490
     np.testing.assert_allclose(found, kept * paper_term(rule, u, y), atol=1e-12)
 
@@ -68,7 +68,7 @@ def test_terms_and_truncation(rule):
 @pytest.mark.parametrize("rule", PAPER_RULES)
 def test_terms_are_finite_at_zeros_and_exact_fits(rule):
     sizes, amplitudes = np.array([0.0, 0, 1, 1, 1]), np.array([0.0, 1, 0, 1, np.nan])
-    found = rules.pulls(rule, sizes, amplitudes, 1.0, np.inf, 0.4)
+    found = rules.truncated_psi(rule, sizes, amplitudes, 1.0, np.inf, 0.4)
     assert np.isfinite(found).all()
     assert not found[[0, 3, 4]].any()
 

@@ -54,7 +54,7 @@ class Curvature:
         return cls(np.zeros_like(probe), gram, None if fits else probe, witnesses)
 
     def add(self, units: Units, block: Block, rows: Array, seen: Measured, columns: Array) -> None:
-        weight, phases = np.sqrt(seen.trust), phase_of(seen.u)
+        weight, phases = np.sqrt(seen.weight), phase_of(seen.u)
         gaps, gain = (np.abs(seen.u) - seen.amplitude) * weight, seen.gain * weight
         self.gradient += units.combined(block, rows, gaps * phases * gain)
         self.energy += float(gaps @ gaps)
@@ -65,12 +65,12 @@ class Curvature:
             self.probe = probe * units.columns
             return
         assert self.gram is not None
-        slopes = units.dense(block, rows, gain, columns)
+        jacobian = units.dense(block, rows, gain, columns)
         if phases.dtype.kind == "c":
-            slopes = (slopes.conj() * phases[:, None]).view(float)
+            jacobian = (jacobian.conj() * phases[:, None]).view(float)
         if room := self.most_witnesses - sum(map(len, self.witnesses)):
-            self.witnesses.append(slopes[:room].copy())
-        self.gram += slopes.T @ slopes
+            self.witnesses.append(jacobian[:room].copy())
+        self.gram += jacobian.T @ jacobian
 
     def may_yet_settle(self) -> bool:
         if self.probe is None:
@@ -99,7 +99,7 @@ class Curvature:
         root = _inverse_root(matrix)
         if root is None or not self.rows:
             return None
-        if _leaves_a_sign_free(np.concatenate(self.witnesses), root / np.sqrt(even)):
+        if _leaves_a_sign_free(np.concatenate(self.witnesses), root, even):
             return None
         white = root @ used / even
         # A sample's inverse is larger than the whole source's, which the audit allows for itself.
@@ -124,10 +124,10 @@ class Curvature:
         return Refit(float(move), explained, float(slowness * unknowns / len(z)))
 
 
-def _leaves_a_sign_free(rows: Array, root: Array) -> bool:
+def _leaves_a_sign_free(rows: Array, root: Array, even: float) -> bool:
     """Whether one row, or a group of rows, sees a part of z that no other does, in any basis."""
     white = rows @ root.T
-    if (np.linalg.norm(white, axis=1) ** 2 > _ALONE).any():
+    if (np.einsum("ij,ij->i", white, white) > _ALONE * even).any():
         return True
     if not rows[:_LINKED_WITNESSES].all():
         # `Structure` links rows that have zeros, by their pattern.

@@ -11,8 +11,8 @@ from streamsolve.steppers.phase.units import Measured
 from streamsolve.steppers.robust.loss import BISQUARE_C
 from streamsolve.steppers.robust.scale import clean_scale
 
-# An intensity's residual is the amplitude's times |u| + amplitude, which is typically this.
 TYPICAL_SUM = 1.3
+"""An intensity's residual is the amplitude's times |u| + √y, whose median is 2 · 0.67."""
 
 
 def noise_of(recent: Array) -> Misfit:

@@ -75,26 +75,24 @@ def weigh_fit(
     if is_dark := not (it.units.background or np.nansum(sample.amplitudes)):
         it, sample = it.having(z=np.zeros_like(it.z)), replace(sample, sizes=0 * sample.sizes)
 
-    usable = sample.take(~np.isnan(sample.amplitudes))
-    distinct = np.unique((usable.keys + 1j * usable.sizes).round(4), return_index=True)[1]
-    repeats = len(distinct) < 0.8 * len(usable.keys) and it.unknowns > 1
+    usable = np.flatnonzero(~np.isnan(sample.amplitudes))
+    distinct = np.unique((sample.keys + 1j * sample.sizes)[usable].round(4), return_index=True)[1]
+    repeats = len(distinct) < 0.8 * len(usable) and it.unknowns > 1
     total = shape.rows or max(rows, it.rows_averaged)
-    behind = len(distinct) if repeats else total * len(usable.keys) / rows
+    behind = len(distinct) if repeats else total * len(usable) / rows
 
     readings, predicted = sample.readings, sample.predicted
     camera = evidence.camera_of(it, readings, predicted, free / behind)
-    noise = evidence.noise_of(np.column_stack([usable.sizes, usable.amplitudes, usable.gains]))
+    recent = np.column_stack([sample.sizes, sample.amplitudes, sample.gains])[usable]
+    noise, (sizes, amplitudes, _) = evidence.noise_of(recent), recent.T
     corrupt = float(1 - camera.fits(readings, predicted).sum() / rows)
-    residual = float(np.median(np.abs(usable.sizes - usable.amplitudes)))
+    residual = float(np.median(np.abs(sizes - amplitudes)))
     noise = replace(noise, outlier_fraction=corrupt, camera=camera)
     it = it.having(residual=residual, noise=noise, recent=None)
     if rival and not np.isnan(sample.rivals).all():
         share = min(len(readings) / behind, 1)
         it = it.having(lead=rivalry.lead(it, rival, readings, predicted, sample.rivals, share))
-    spread, trend = (
-        float(np.sqrt(np.mean(usable.sizes**2))),
-        evidence.trend(camera, readings, predicted),
-    )
+    spread, trend = float(np.sqrt(np.mean(sizes**2))), evidence.trend(camera, readings, predicted)
     fit = Fit(behind, spread, trend, rivalry.lacks_dark_rows(predicted))
     if is_dark:
         return it, fit
@@ -108,13 +106,13 @@ def weigh_fit(
         raise Refused(it, message, final=is_every_model and shape.rows is not None)
     if np.ptp(readings) == 0:
         raise Refused(it, STUCK, final=rows == shape.rows)
-    fit = _rule_out_chance(
-        it, fit, usable.take(distinct) if repeats else usable, sketches, used, free
-    )
+    different = usable[distinct] if repeats else usable
+    fit = _rule_out_chance(it, fit, sample.take(different), sketches, used, free)
     _rule_out_other_models(it, camera, fit, sample)
     return it, fit
 
 
+@stage
 def _draw(
     attempt: Attempt, it: Iterate, count: int, rival: Iterate | None
 ) -> Steps[tuple[Sample, Array]]:

@@ -21,6 +21,7 @@ from streamsolve.steppers.phase.camera import LOOSE_ERROR, MAX_ERROR
 from streamsolve.steppers.phase.iterate import Doubt, Finding, Iterate, fit_floor, target_of
 from streamsolve.steppers.replay.run import Steps
 from streamsolve.steppers.robust.model import CUT
+from streamsolve.steppers.robust.verdict import RIVAL_RATIO
 
 _ROWS_PER_UNKNOWN = 4
 """Twice what determines a real signal."""
@@ -29,7 +30,6 @@ _MIN_ROWS = 2000
 _MAX_STREAM_ROWS = 100_000
 _MAX_EXPLAINED = 0.3
 """Of the squared residuals. A refit that would remove more shows that the steps stopped short."""
-_RIVAL_SHARE = 0.8
 _ROWS_THAT_SHOW_A_LEFTOVER = 14
 """For each unknown."""
 _CONTESTED_ERROR = 0.05
@@ -95,16 +95,17 @@ def audit(
 
     most = total or max(_MAX_STREAM_ROWS, 8 * _ROWS_PER_UNKNOWN * free)
     for s in attempt.run.loop(rows=rows, earlier=None):
-        seen, fault, refit = yield from case.examine(s.rows, deepcopy(s.earlier))
-        is_stuck = fault or (refit is None and seen.curvature.probe is None)
-        if (is_stuck or len(seen.unmet)) and s.rows < most:
+        # As part of `s`, the sums are freed before the next round needs their memory.
+        s.seen, fault, refit = yield from case.examine(s.rows, deepcopy(s.earlier))
+        is_stuck = fault or (refit is None and s.seen.curvature.probe is None)
+        if (is_stuck or len(s.seen.unmet)) and s.rows < most:
             # A rare column needs more rows than these.
             s.rows = min(most, 8 * s.rows)
-        elif refit is None and not fault and seen.curvature.may_yet_settle():
-            s.earlier = seen
+        elif refit is None and not fault and s.seen.curvature.may_yet_settle():
+            s.earlier = s.seen
         else:
             break
-    return case.judge(seen, fault, refit)
+    return case.judge(s.seen, fault, refit)
 
 
 @dataclass(frozen=True)
@@ -147,7 +148,7 @@ class _Case:
             sums.curvature.add(it.units, block, picked, kept, self.columns)
             sums.squares += np.vdot(kept.u, kept.u), kept.u @ kept.u
             if sums.leftover and not earlier:
-                dense = it.units.dense(block, picked, kept.gain * kept.trust, self.columns)
+                dense = it.units.dense(block, picked, kept.gain * kept.weight, self.columns)
                 sums.leftover.add(dense, ratios[fitting])
 
         sums = earlier or _Examined(
@@ -170,7 +171,7 @@ class _Case:
         it = self.it.having(noise=replace(noise, outlier_fraction=seen.corrupt / seen.rows))
         if symmetry := seen.structure.symmetry(problem.shape.precision):
             raise Refused(it, symmetry, final=True)
-        if seen.usable - seen.fitting >= _RIVAL_SHARE * seen.fitting:
+        if seen.usable - seen.fitting >= RIVAL_RATIO * seen.fitting:
             raise Refused(it, _RIVAL)
         if fault or refit is None:
             raise Refused(it, fault or "The rows that fit leave some unknowns undetermined.")

@@ -65,7 +65,7 @@ def average(attempt: Attempt, it: Iterate, rule: AveragingRule, batch: int) -> S
         steps, residuals = rule.steps(it, taken.block.b[taken.rows, 0], seen, s.window)
         usable = np.isfinite(residuals)
         if s.window.full:
-            steps = np.where(usable, steps * seen.trust, 0)
+            steps = np.where(usable, steps * seen.weight, 0)
             s.sums.step += it.units.combined(taken.block, taken.rows, steps * seen.gain)
             s.sums.energy += float(np.vdot(steps, steps).real)
             s.sums.rows += int(usable.sum())

@@ -1,5 +1,7 @@
 """Sparse signals: a Huber loss on the intensities, with an L½ penalty.
 
+It minimises the mean of `ρ(|a·x|² − y)`, with Huber's k = α, plus `λ Σ √|x|`.
+
 Fan, Yan, Xiu and Liu, "Robust sparse phase retrieval". The paper tunes α and λ by
 cross-validation. Unless they are given, α here follows the median residual and λ the gradient's
 noise, so both fall to the level that the data have, and to zero where the clean rows are exact.
@@ -29,13 +31,15 @@ from streamsolve.steppers.phase.starts.screening import screen
 from streamsolve.steppers.phase.starts.spectral import NamedWeighting, spectral_start
 from streamsolve.steppers.phase.units import Measured, Units
 from streamsolve.steppers.replay.run import Steps
+from streamsolve.steppers.robust.loss import HUBER_K, Huber
+from streamsolve.steppers.robust.scale import MEDIAN_SIZE
 from streamsolve.steppers.window import Window
 
 _CUT_PER_MU = 54 ** (1 / 3) / 4
-_ALPHA_PER_MEDIAN = 2.0
-"""Huber's 1.345 standard deviations."""
-# Of the mean loss across the signal, over 2, for real and complex rows.
+"""Times μ^⅔, it is the size under which the half threshold gives 0."""
+_ALPHA_PER_MEDIAN = HUBER_K / MEDIAN_SIZE[False]
 _CURVATURE = {False: 1.4, True: 0.75}
+"""Half that of the mean loss across the signal, for real and complex rows."""
 _CUTS = (2.0, 1.0, 3.0)
 """For screening the columns, in standard errors."""
 _PATIENCE = 40
@@ -86,20 +90,22 @@ class _Descent(Question):
     def of_piece(self, block: Block, rows: Array) -> Sums:
         seen = self.units.measure(block, rows, self.z)
         usable, residuals = seen.usable, _residuals(seen)
-        terms = np.where(usable, residuals.clip(-self.alpha, self.alpha) * seen.u, 0) * seen.trust
+        terms = np.where(usable, _psi(residuals, self.alpha) * seen.u, 0) * seen.weight
         gradient = self.units.combined(block, rows, terms * seen.gain)
         fitted, given = np.abs(seen.u[usable]) ** 2, seen.amplitude[usable] ** 2
         alphas = self.alpha, self.last_alpha
-        losses = np.array([_loss(fitted, given, seen.trust[usable], alpha) for alpha in alphas])
+        losses = np.array([_loss(fitted, given, seen.weight[usable], alpha) for alpha in alphas])
         sample = self.sampled(block, rows, usable, np.abs(seen.u), seen.amplitude, seen.gain)
         return Sums(int(usable.sum()), [gradient, losses, np.sum(np.abs(terms) ** 2)], sample)
 
 
+def _psi(residuals: Array, alpha: float) -> Array:
+    return np.asarray(np.copysign(Huber(alpha).psi(np.abs(residuals)), residuals))
+
+
 def _loss(fitted: Array, intensities: Array, weights: Array, alpha: float) -> float:
     # Past this an outlier only adds a constant, which would swamp the other rows' digits.
-    sizes = np.abs(fitted - np.minimum(intensities, 1e4))
-    within = np.minimum(sizes, alpha)
-    return float(weights * within @ (sizes - within / 2))
+    return float(weights @ Huber(alpha).rho(np.abs(fitted - np.minimum(intensities, 1e4))))
 
 
 @dataclass(frozen=True)
@@ -169,7 +175,7 @@ def _averaging_rule(constants: Constants) -> averaging.AveragingRule:
     def steps(it: Iterate, b: Array, seen: Measured, window: Window) -> tuple[Array, Array]:
         alpha = constants.alpha_in(it.units, _ALPHA_PER_MEDIAN * TYPICAL_SUM * window.quantile(0.5))
         residuals = _residuals(seen)
-        found = -residuals.clip(-alpha, alpha) * seen.u / _CURVATURE[it.is_complex]
+        found = -_psi(residuals, alpha) * seen.u / _CURVATURE[it.is_complex]
         return found, np.abs(residuals) / TYPICAL_SUM
 
     def threshold(it: Iterate, values: Array, cut: float) -> Array:

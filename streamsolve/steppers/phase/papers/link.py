@@ -9,10 +9,13 @@ from streamsolve.steppers.phase.attempt import Attempt, Refused, stage
 from streamsolve.steppers.phase.iterate import Finding, Iterate, Misfit
 from streamsolve.steppers.phase.questions import Question, Sums, median
 from streamsolve.steppers.replay.run import Steps
+from streamsolve.steppers.robust.scale import median_scale
 
 _CLIP_SPREADS = 6.0
+"""About the median, in robust standard deviations. It clips under 5% of even a squared link."""
 _MAX_ERROR = 0.25
 _MAX_SKEW = 0.4
+"""Of `E[u a] − z`, relative to z. The method assumes that it is 0, as for independent columns."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ def standardise(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
     middle = np.median(b)
     if not len(away := np.abs(b - middle)[b != middle]):
         raise Refused(it, "b is constant, so it says nothing about x.")
-    reach = _CLIP_SPREADS * 1.48 * np.median(away)
+    reach = _CLIP_SPREADS * median_scale(away)
     clipped = b.clip(middle - reach, middle + reach)
     return it.having(link=np.array([middle - reach, middle + reach, clipped.mean(), clipped.std()]))
 
@@ -95,7 +98,7 @@ def audit_direction(attempt: Attempt, it: Iterate) -> Steps[Iterate]:
         float(it.z @ it.z),
         median(sums.sample[:, 0]),
     )
-    noise = Misfit(np.nan, 1.48 * residual, 1 - rows / max(rows, asked))
+    noise = Misfit(np.nan, np.nan, 1 - rows / max(rows, asked))
     it = it.having(residual=residual, noise=noise, recent=None)
     # Picking the best few of n columns makes this much of a score out of pure noise.
     if product <= 0 or rows * product**2 / product2 < 25 + 3 * used * np.log(np.e * n / used):

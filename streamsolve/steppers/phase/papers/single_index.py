@@ -1,5 +1,7 @@
 """The direction of a sparse x from `b = h(a·x, noise)`, with the link `h` unknown.
 
+It minimises the variance of `b − (a·x)²` by gradient steps, and zeroes small entries after each.
+
 Li, "Robust sparse phase retrieval under model misspecification". The paper's constants depend on
 the units of b. Here b is standardised, and γ, κ and η act on that.
 """
@@ -32,9 +34,11 @@ from streamsolve.steppers.phase.starts.screening import screen
 from streamsolve.steppers.phase.starts.spectral import spectral_start
 from streamsolve.steppers.phase.units import Measured, Units
 from streamsolve.steppers.replay.run import Steps
+from streamsolve.steppers.robust.scale import MEDIAN_SIZE
 from streamsolve.steppers.window import Window
 
 _GAMMAS = (1.5, 1.0, 2.0)
+"""The paper's γ, for each attempt in turn."""
 _SMALL_MOVE = 1e-4
 _MAX_STEPS = 1000
 
@@ -113,7 +117,9 @@ class _Direction(Shown):
         it = self.it
         link = np.array([0, 0, 0, 1.0]) if it.link is None else it.link
         unusable = np.nan if it.noise is None else it.noise.outlier_fraction
-        return Report(_FiniteJudge(it.units, link, it.z), [1.48 * self.residual], [unusable])
+        return Report(
+            _FiniteJudge(it.units, link, it.z), [self.residual / MEDIAN_SIZE[False]], [unusable]
+        )
 
 
 @dataclass(frozen=True)

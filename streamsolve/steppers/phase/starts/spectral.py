@@ -65,7 +65,7 @@ class _Product(Question):
         weights = self.weighting(block.b[rows, 0], seen.amplitude)
         if self.thinning:
             weights[block.index[rows] * np.sqrt(self.thinning + 0.5) % 1 < 0.2] = 0
-        product = self.units.combined(block, rows, weights * seen.u * seen.gain * seen.trust)
+        product = self.units.combined(block, rows, weights * seen.u * seen.gain * seen.weight)
         return Sums(int((seen.gain > 0).sum()), [product, weights.sum(keepdims=True)])
 
 

@@ -45,7 +45,7 @@ class _Gradient(Question):
     z: Array
     median: float
     """Expected from the earlier passes, for where this pass's rows are not all at hand."""
-    dial: float
+    temperature: float
 
     def of_piece(self, block: Block, rows: Array) -> Sums:
         rule, seen = self.rule.rule, self.units.measure(block, rows, self.z)
@@ -54,8 +54,8 @@ class _Gradient(Question):
             median = _median_deviation(rule, sizes[usable], seen.amplitude[usable])
         cut = self.rule.threshold * median if self.rule.threshold < np.inf else np.inf
         length = float(np.linalg.norm(self.z))
-        pulls = rules.pulls(rule, sizes, seen.amplitude, length, cut, self.dial)
-        factors = pulls * seen.gain * seen.trust * phase_of(seen.u)
+        psi = rules.truncated_psi(rule, sizes, seen.amplitude, length, cut, self.temperature)
+        factors = psi * seen.gain * seen.weight * phase_of(seen.u)
         gradient = self.units.combined(block, rows, factors)
         sample = self.sampled(block, rows, usable, sizes, seen.amplitude, seen.gain)
         return Sums(int(usable.sum()), [gradient], sample)
@@ -73,8 +73,8 @@ def flow(attempt: Attempt, it: Iterate, rule: FlowRule) -> Steps[Iterate]:
     for s in attempt.run.loop(
         it=it, velocity=np.zeros_like(it.z), steps=1, median=0.0, expected=0.0, plateau=Plateau()
     ):
-        dial = float(np.exp(-s.steps / _ANNEALING_STEPS))
-        question = _Gradient(extent, it.units, rule, s.it.z, s.expected, dial)
+        temperature = float(np.exp(-s.steps / _ANNEALING_STEPS))
+        question = _Gradient(extent, it.units, rule, s.it.z, s.expected, temperature)
         sums = yield from attempt.ask("solving", s.it, question)
         sizes, amplitudes, _ = sums.sample.T
         residual = _median_deviation(rules.RWF, sizes, amplitudes)

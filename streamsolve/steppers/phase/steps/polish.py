@@ -51,9 +51,9 @@ class _Score(Question):
             return Sums(int(known.sum()), [], sample)
         rows, u, gain = rows[known], seen.u[known], seen.gain[known]
         readings, predicted = readings[known], predicted[known]
-        weights = self.camera.weights(readings, predicted) * seen.trust[known]
-        pulls = np.where(weights > 0, weights * (predicted - readings) / 2, 0)
-        gradient = self.units.combined(block, rows, pulls * u / gain)
+        weights = self.camera.weights(readings, predicted) * seen.weight[known]
+        psi = np.where(weights > 0, weights * (predicted - readings) / 2, 0)
+        gradient = self.units.combined(block, rows, psi * u / gain)
         curvature = np.sum(weights * predicted / gain**2)
         moments = Camera.moments(weights, readings, predicted)
         return Sums(len(rows), [gradient, curvature, moments], sample)

@@ -1,7 +1,17 @@
 """What each dense method makes of one row. Both forms of a method, and all kernels, share it.
 
-A row's term, times `ā`, is its part of the gradient. It is kept if its `misfit` is at most a
-threshold times the median `deviation`.
+A row adds `ψ · (u / |u|) · ā` to the gradient, where `u = a·z`. It is kept if its `misfit` is at
+most a threshold times the median `deviation`. With r = |u| − √y, and ξ = −√y / r:
+
+| rule      | ψ                                                          | from            |
+|-----------|------------------------------------------------------------|-----------------|
+| RWF       | r                                                          | `papers.median` |
+| TWF       | (|u|² − y) / |u|                                           | `papers.median` |
+| TANH_WFL  | |u| − √y tanh(|ξ − ½| − ½)                                 | `papers.tanh`   |
+| TANH_WFQ  | |u| − √y tanh((ξ − ½)² − ¼)                                | `papers.tanh`   |
+| RTANH_WF  | g r, with g = tanh((1 − t) |u|² / y) at the temperature t  | `papers.tanh`   |
+| RTANH_WFL | g (|u| − √y tanh((1 − 0.9 t)(|ξ| + ¼)))                    | `papers.tanh`   |
+| CLIPPED   | Huber's ψ of r, with a k that falls with t                 | `auto`          |
 """
 
 from typing import Any
@@ -11,13 +21,12 @@ import numpy as np
 from streamsolve._block import Array
 from streamsolve.steppers.jit import kernel
 from streamsolve.steppers.phase.scaled_rows import add_weighted_conjugate, dot_and_weighted_norm2
-from streamsolve.steppers.phase.units import LONG_ROW
-from streamsolve.steppers.rows import Rows, abs2, prefetch
+from streamsolve.steppers.phase.units import leverage_weight
+from streamsolve.steppers.robust.loss import huber_weight
+from streamsolve.steppers.rows import LOOKAHEAD, Rows, abs2, prefetch
 from streamsolve.steppers.window import count_below
 
 RWF, TWF, TANH_WFL, TANH_WFQ, RTANH_WFL, RTANH_WF, CLIPPED = range(7)
-
-_LOOKAHEAD = 6
 
 
 @kernel
@@ -28,7 +37,7 @@ def deviation(rule: int, size: float, amplitude: float) -> float:
 
 @kernel
 def misfit(rule: int, size: float, amplitude: float, length: float) -> float:
-    """`length` is ‖z‖."""
+    """`length` is ‖z‖. TWF also drops rows outside the paper's α_l = 0.3 and α_u = 5 of it."""
     if rule != TWF:
         return abs(size - amplitude)
     ratio = size / length
@@ -36,37 +45,36 @@ def misfit(rule: int, size: float, amplitude: float, length: float) -> float:
 
 
 @kernel
-def pull(rule: int, size: float, amplitude: float, dial: float) -> float:
-    """The term over `u / |u|`. `dial` falls from 1 to 0 over time."""
+def psi(rule: int, size: float, amplitude: float, temperature: float) -> float:
+    """The `temperature` falls from 1 to 0 over time."""
     gap = size - amplitude
     if rule == RWF or gap == 0:
         return gap
     if rule == TWF:
         return gap * (size + amplitude) / size
     if rule == CLIPPED:
-        reach = 0.5 * dial**0.2
-        return max(-reach, min(gap, reach))
+        return gap * huber_weight(abs(gap), 0.5 * temperature**0.2)
     xi = -amplitude / gap
     if rule == TANH_WFL:
         return size - amplitude * np.tanh(abs(xi - 0.5) - 0.5)
     if rule == TANH_WFQ:
         return size - amplitude * np.tanh((xi - 0.5) ** 2 - 0.25)
-    trust = np.tanh((1 - dial) * size**2 / amplitude**2) if amplitude > 0 else 1.0
+    g = np.tanh((1 - temperature) * size**2 / amplitude**2) if amplitude > 0 else 1.0
     if rule == RTANH_WF:
-        return trust * gap
-    return trust * (size - amplitude * np.tanh((1 - 0.9 * dial) * (abs(xi) + 0.25)))
+        return g * gap
+    return g * (size - amplitude * np.tanh((1 - 0.9 * temperature) * (abs(xi) + 0.25)))
 
 
 @kernel
-def pulls(
-    rule: int, sizes: Array, amplitudes: Array, length: float, cut: float, dial: float
+def truncated_psi(
+    rule: int, sizes: Array, amplitudes: Array, length: float, cut: float, temperature: float
 ) -> Array:
-    """Each row's `pull`; zero for a row whose misfit is over `cut`, or NaN."""
+    """Each row's `psi`; zero for a row whose misfit is over `cut`, or NaN."""
     found = np.zeros(len(sizes))
     for i in range(len(sizes)):
         distance = misfit(rule, sizes[i], amplitudes[i], length)
         if distance <= cut and distance < np.inf:
-            found[i] = pull(rule, sizes[i], amplitudes[i], dial)
+            found[i] = psi(rule, sizes[i], amplitudes[i], temperature)
     return found
 
 
@@ -84,7 +92,7 @@ def sweep(
     threshold: float,
     step: float,
     length: float,
-    dial: float,
+    temperature: float,
 ) -> int:
     """Judge each of `rows` at `x` (n,), and add its step to `moved`, which may be `x` itself.
 
@@ -92,7 +100,7 @@ def sweep(
     """
     n, slots = len(x), len(window)
     for at, i in enumerate(rows):
-        prefetch(A, rows[min(at + _LOOKAHEAD, len(rows) - 1)])
+        prefetch(A, rows[min(at + LOOKAHEAD, len(rows) - 1)])
         u, norm2 = dot_and_weighted_norm2(A, i, x, weights)
         gain, modulus = np.sqrt(n / norm2), np.sqrt(abs2(u))
         size, amplitude = modulus * gain, amplitudes[at] * gain
@@ -101,8 +109,8 @@ def sweep(
             continue
         distance = misfit(rule, size, amplitude, length) / threshold
         if seen >= slots and count_below(window, distance) < slots // 2:
-            factor = -step * pull(rule, size, amplitude, dial) * gain / n
-            factor *= min(1.0, (LONG_ROW * gain) ** 2)
+            factor = -step * psi(rule, size, amplitude, temperature) * gain / n
+            factor *= leverage_weight(norm2, n)
             phase: Any = u / modulus if modulus > 0 else u + 1
             add_weighted_conjugate(A, i, factor * phase, weights, moved)
         window[seen % slots] = recorded

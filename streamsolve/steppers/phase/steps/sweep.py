@@ -21,7 +21,7 @@ from streamsolve.steppers.rows import Rows, kernel_rows
 from streamsolve.steppers.window import Window
 
 WINDOW = 256
-"""Its median wanders by under a tenth, so a fall of `_GAIN` is no chance."""
+"""Its median has a standard error of 7%, so a fall by `_GAIN` is seldom chance."""
 
 _GAIN = 0.2
 _CLOSE = 0.05
@@ -74,7 +74,9 @@ def sweep(
         pace = max(
             1 / (1 + (s.averaged or 0) / (3 * n)), 0 if it.target else _SMALLEST_ENDLESS_PACE
         )
-        dial = math.exp(-(s.rows // per_look + 1) * per_look / (_ANNEALING_ROWS_PER_UNKNOWN * n))
+        temperature = math.exp(
+            -(s.rows // per_look + 1) * per_look / (_ANNEALING_ROWS_PER_UNKNOWN * n)
+        )
         s.window.seen = rules.sweep(
             *_rows_of(it, taken.block, taken.rows),
             weights,
@@ -87,7 +89,7 @@ def sweep(
             rule.threshold * (2 if s.closing_in or s.averaged is not None else 1),
             rule.step * pace / (1 + (batch - 1) / len(x)),
             s.length,
-            dial,
+            temperature,
         )
         s.rows += len(taken.rows)
         if batch > 1 and s.rows % batch == 0:
