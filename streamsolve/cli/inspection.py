@@ -82,7 +82,9 @@ def _source_facts(source: "Source", memory: int) -> Facts:
     if len(left_out) > _MOST_LINES:
         left_out[_MOST_LINES:] = [f"and {len(left_out) - _MOST_LINES:,} more"]
     facts += [("left out", entry) for entry in left_out]
-    facts += [("warning", warning) for warning in [*provenance.warnings, *unknowns.warnings()]]
+    facts += [
+        ("warning", warning) for warning in [*provenance.all_warnings(), *unknowns.warnings()]
+    ]
     try:
         return facts + _plan_facts(make_plan(source, memory), source.shape)
     except StreamsolveError:

@@ -86,6 +86,7 @@ def rejoin(state: RunState, source: Source, path: Path) -> None:
         return
     assert isinstance(source, StoredSource) and state.shape.rows is not None
     known = state.fingerprint
+    source.provenance.losses.add(state.losses)
     if probe := fingerprint.first_difference(source, known.probes):
         raise _other_data(path, f"values differ among rows {probe.start:,} to {probe.stop - 1:,}")
     if source.rows > state.shape.rows:

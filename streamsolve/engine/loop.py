@@ -15,6 +15,7 @@ from streamsolve.engine.interrupts import Interrupted, Interrupts
 from streamsolve.engine.state import RunState
 from streamsolve.results.findings import Status, as_answer
 from streamsolve.sources.design.anchoring import Unknowns
+from streamsolve.sources.files.losses import Losses
 from streamsolve.sources.fingerprint import checksum
 from streamsolve.steppers.base import Claim, Outcome, Stepper
 
@@ -48,10 +49,12 @@ class Loop:
         state: RunState,
         stepper: Stepper,
         unknowns: Unknowns,
+        losses: Losses,
         path: Path | None,
         watchers: Sequence[Watcher],
     ) -> None:
-        self._unknowns = unknowns
+        self._unknowns, self._losses = unknowns, losses
+        self.warnings: list[str] = []
         self._state, self._stepper, self._path, self._watchers = state, stepper, path, watchers
         self._started = self._saved_at = time.monotonic()
         self._earlier_seconds = state.seconds
@@ -153,7 +156,14 @@ class Loop:
             return
         state.seconds, state.finished = self._seconds(), self._stepper.claim is not None
         state.stepper = self._stepper.dump()
-        state.save(self._path)
+        # Too many would refuse the source again after it has been restored.
+        state.losses = state.losses if self._losses.are_too_many else self._losses.all()
+        try:
+            state.save(self._path)
+        except StreamsolveError as error:
+            if not state.finished:
+                raise
+            self.warnings = [f"The answer is whole, but its checkpoint was not saved. {error}"]
         state.stepper = None
         self._saved_at, self._saved_position = time.monotonic(), state.position
 

@@ -29,6 +29,7 @@ from streamsolve.saving.lock import locked
 from streamsolve.sources import opening
 from streamsolve.sources.design.anchoring import Unknowns
 from streamsolve.sources.design.indicators import design_of
+from streamsolve.sources.files.warnings import by_gravity
 from streamsolve.sources.source import Source, StoredSource
 from streamsolve.steppers.base import Method
 from streamsolve.steppers.table import DEFAULT_METHOD, METHODS
@@ -200,7 +201,7 @@ def _run(
     cluster = None if client is None else Cluster(client, source, settings, state)
     with single_threaded_blas():
         stepper = continuity.build_stepper(state, source.names)
-        loop = Loop(state, stepper, unknowns, path, watchers)
+        loop = Loop(state, stepper, unknowns, source.provenance.losses, path, watchers)
         feed: Feed
         if cluster is not None:
             feed = ClusterFeed(cluster, state, loop.deadline)
@@ -218,12 +219,10 @@ def _run(
         status=max(statuses, key=list(Status).index),
         statuses=statuses,
         message=message,
-        warnings=[
-            *source.provenance.warnings,
-            *unknowns.warnings(),
-            *state.notes,
-            *report.warnings,
-        ],
+        warnings=by_gravity(
+            source.provenance.all_warnings(),
+            [*loop.warnings, *state.notes, *unknowns.warnings(), *report.warnings],
+        ),
         rows_read=state.rows_read,
         seconds=state.seconds,
         history=state.history.as_array(),

@@ -11,6 +11,7 @@ from streamsolve.engine.settings import Limits
 from streamsolve.results.history import History
 from streamsolve.saving.checkpoint import CHECKPOINT
 from streamsolve.sources.files.locations import holds_credentials
+from streamsolve.sources.files.losses import Loss
 from streamsolve.sources.fingerprint import Probe
 from streamsolve.sources.schedule.plan import Plan
 
@@ -48,6 +49,8 @@ class RunState:
     stepper: Tree = None
     has_labels: bool = False
     """The source has categories or differences."""
+    losses: list[Loss] = field(default_factory=list)
+    """Rows that could not be decoded, which a resumed run may not meet again."""
 
     def save(self, path: Path) -> None:
         CHECKPOINT.save(path, to_tree(self), private=holds_credentials(self.recipe))

@@ -22,6 +22,7 @@ from streamsolve.sources.files.progress import Report, parsing_display
 from streamsolve.sources.finding.across_files import open_system, system_in
 from streamsolve.sources.finding.among_columns import Names, as_list
 from streamsolve.sources.finding.choice import Choice
+from streamsolve.sources.formats.salvage import Chunked
 from streamsolve.sources.objects import frames
 from streamsolve.sources.objects.arrays import as_stored
 from streamsolve.sources.objects.iterables import StreamSource, open_stream
@@ -180,7 +181,12 @@ def _source(data: Any, b: Any, weights: Any, options: dict[str, Any]) -> Source:
         return OperatorSource(data, stored("b", b)).check()
     if b is not None:
         provenance = Provenance("A", warnings=frames.alignment_warnings(data, b))
-        return StoredSource(stored("A", data), stored("b", b), provenance).check()
+        source = StoredSource(stored("A", data), stored("b", b), provenance)
+        for array in source.A, source.b:
+            if isinstance(array, Chunked):
+                array.losses = provenance.losses.of("")
+        provenance.losses.limit_to_share_of(source.rows)
+        return source.check()
     if isinstance(data, Source):
         return data
     if has_rows:

@@ -10,11 +10,12 @@ from typing import Any, Self
 import numpy as np
 
 from streamsolve._block import Array, Block, Matrix, Shape, precision_of
-from streamsolve._errors import StreamsolveError, explained
+from streamsolve._errors import StreamsolveError
 from streamsolve.sources.arrays.contract import Span, Stored
 from streamsolve.sources.arrays.csr import CsrRows
 from streamsolve.sources.arrays.sliceable import Sliceable
 from streamsolve.sources.arrays.views import RowAsColumn
+from streamsolve.sources.files.losses import Losses, decoding
 from streamsolve.sources.weights import apply_weights, checked_weights
 
 MAX_COLUMNS = 10_000_000
@@ -34,6 +35,11 @@ class Provenance:
     left_out: dict[str, str] = field(default_factory=dict)
     close: Callable[[], None] = lambda: None
     closed: bool = False
+    losses: Losses = field(default_factory=Losses)
+
+    def all_warnings(self) -> list[str]:
+        """With those of the rows that reading has found lost so far."""
+        return [*self.losses.warnings(), *self.warnings]
 
 
 class Source(ABC):  # noqa: B024  (its two kinds are read in different ways)
@@ -140,9 +146,9 @@ class StoredSource(Source):
             at += stop - start
         b = np.empty((len(index), self.shape.rhs_count), self.shape.b_dtype)
         weights = None
-        failure = f"Cannot read {self.provenance.label}", "It may be truncated or damaged."
+        failure = f"Cannot read {self.provenance.label}"
         # Widening a signalling NaN, or narrowing a huge long double, only makes a corrupt row.
-        with explained(*failure), np.errstate(invalid="ignore", over="ignore"):
+        with decoding(failure), np.errstate(invalid="ignore", over="ignore"):
             self.b.read_into(spans, b)
             if self.weights is not None:
                 self.weights.read_into(spans, column := np.empty((len(index), 1)))
@@ -179,5 +185,5 @@ def fitted_rhs(A: Stored, b: Stored) -> Stored:
 
 
 def checked(array: Stored, where: str) -> list[str]:
-    with explained(f"Cannot read {array.label} in {where}", "It may be truncated or damaged."):
+    with decoding(f"Cannot read {array.label} in {where}"):
         return array.check()

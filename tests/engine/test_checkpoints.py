@@ -133,6 +133,17 @@ def test_a_stream_that_ended_goes_on_when_replayed_longer(tmp_path):
     assert np.array_equal(resumed.x, ss.solve(in_blocks(SYSTEM.A, SYSTEM.b)).x)
 
 
+def test_a_finished_answer_outlives_its_last_checkpoint(tmp_path):
+    def fill_the_disk(_):
+        (tmp_path / ".c.partial").mkdir(exist_ok=True)
+
+    options = {"checkpoint": tmp_path / "c", "callback": fill_the_disk, "memory": "2MB"}
+    result = ss.solve(SYSTEM.A, SYSTEM.b, **options)
+    assert result.status == "converged" and "checkpoint was not saved" in result.warnings[0]
+    with pytest.raises(ss.StreamsolveError, match="Cannot write"):
+        ss.solve(SYSTEM.A, SYSTEM.b, max_rows=100, **options)
+
+
 def test_two_runs_cannot_share_a_checkpoint(saved):
     def second_run(_):
         with pytest.raises(ss.StreamsolveError, match="in use by another run"):

@@ -19,6 +19,7 @@ from tests.cases import CASES
 from tests.helpers import assert_refused, planted, run_cli, save_hdf5, save_zarr
 from tests.sources.design.test_edge_lists import HEIGHTS, edges
 from tests.sources.files.test_remote import server  # noqa: F401
+from tests.sources.formats import test_rot as rot
 
 pytestmark = pytest.mark.process
 
@@ -211,6 +212,14 @@ def test_shares_of_an_edge_list_have_the_whole_networks_labels_and_datum(client,
         shared = ss.solve(source, memory=MEMORY, client=client)
         assert shared.status == "converged" and np.allclose(shared.x, HEIGHTS, atol=0.002, rtol=0)
         assert np.isin(np.arange(0, 24_000, 20), shared.outliers()).all()
+
+
+@pytest.mark.parametrize("kind", ["hdf5", "parquet"])
+def test_workers_go_past_damage_and_the_client_tells_of_it(kind, client, tmp_path):
+    path = rot.damaged(kind, tmp_path, [5])
+    rot.assert_survived(ss.solve(path, memory="300kB", client=client), 5)
+    with pytest.raises(ss.StreamsolveError, match="Over 25% of the rows"):
+        ss.solve(rot.damaged(kind, tmp_path, range(1, 12, 2)), memory="300kB", client=client)
 
 
 def test_a_dead_workers_share_goes_to_another_with_the_same_bits(client, tmp_path):

@@ -44,7 +44,7 @@ def assert_holds(source, A, b, **options):
 
 def warnings_of(source, **options):
     with ss.open(source, **options) as opened:
-        return " ".join(opened.provenance.warnings)
+        return " ".join(opened.provenance.all_warnings())
 
 
 def names_for(A):

@@ -121,6 +121,7 @@ class Cluster:
             )
             for answer in self._dispatcher.answers(work, tasks, deadline):
                 self._pass_on(answer.warnings)
+                self.source.provenance.losses.add(answer.losses)
                 yield answer.value
         except (StreamsolveError, TimeoutError):
             raise

@@ -17,6 +17,7 @@ from streamsolve.sources import opening
 from streamsolve.sources.arrays.contract import Span
 from streamsolve.sources.design.design import Design
 from streamsolve.sources.design.shares import Share, open_share
+from streamsolve.sources.files.losses import Loss
 from streamsolve.sources.fingerprint import Probe, first_difference
 from streamsolve.sources.schedule.order import BlockReader
 from streamsolve.sources.schedule.plan import Plan
@@ -48,6 +49,7 @@ class Answer:
     value: Any
     warnings: list[str]
     """Of what only reading shows, such as chunks that a server lacks."""
+    losses: list[Loss]
 
 
 class _Opened:
@@ -79,7 +81,9 @@ class _Opened:
 
     def answer(self, value: Any) -> Answer:
         met = self.source.provenance.warnings
-        return Answer(value, [text for text in met if text not in self._warnings_at_first])
+        # A share is a table's, whose losses the client met as it decoded it.
+        losses = [] if self._assignment.share else self.source.provenance.losses.all()
+        return Answer(value, [text for text in met if text not in self._warnings_at_first], losses)
 
     def close(self) -> None:
         if self._source is not None:

@@ -109,6 +109,24 @@ def split(
             start, at = end, at + end - start
 
 
+def joined(spans: Iterable[Span]) -> list[Span]:
+    """The same rows, in order and in as few spans as possible."""
+    merged: list[Span] = []
+    for start, stop in sorted(spans):
+        if merged and start <= merged[-1][1]:
+            merged[-1] = merged[-1][0], max(merged[-1][1], stop)
+        elif start < stop:
+            merged.append((start, stop))
+    return merged
+
+
+def gaps_between(spans: Iterable[Span], within: Span) -> list[Span]:
+    """The rows `within` that none of the spans has."""
+    edges = [within[0], *(edge for span in joined(spans) for edge in span), within[1]]
+    gaps = zip(edges[::2], edges[1::2], strict=True)
+    return joined((max(start, within[0]), min(stop, within[1])) for start, stop in gaps)
+
+
 def distinct_names(names: Iterable[object]) -> list[str]:
     """A repeated name gets a number, as pandas gives it: x, x.1, x.2."""
     taken: dict[str, int] = {}

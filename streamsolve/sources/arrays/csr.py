@@ -55,12 +55,17 @@ class CsrRows(Stored):
         warnings = [text for part in parts if isinstance(part, Stored) for text in part.check()]
         # Budget for the densest stretch, not for the mean.
         for start in range(0, self.rows, _SCAN_ROWS):
-            pointers = self._pointers(start, min(start + _SCAN_ROWS, self.rows))
-            densest = np.diff(pointers[::_DENSITY_WINDOW]).max(initial=0) / _DENSITY_WINDOW
-            self._entries_per_row = max(self._entries_per_row, float(densest))
-        if self.rows and (last := int(pointers[-1])) < self.data.shape[0]:
-            warnings.append(f"{self.label}: its rows use only {last:,} of its stored entries.")
+            for first, own in self._readable_pointers(start, min(start + _SCAN_ROWS, self.rows)):
+                densest = np.diff(own[::_DENSITY_WINDOW]).max(initial=0) / _DENSITY_WINDOW
+                self._entries_per_row = max(self._entries_per_row, float(densest))
+                if first + len(own) > self.rows and (last := int(own[-1])) < self.data.shape[0]:
+                    used = f"its rows use only {last:,} of its stored entries"
+                    warnings.append(f"{self.label}: {used}.")
         return warnings
+
+    def _readable_pointers(self, start: int, stop: int) -> list[tuple[int, Any]]:
+        """Each stretch's first row, and its pointers."""
+        return [(start, self._pointers(start, stop))]
 
     def read(self, start: int, stop: int) -> Matrix:
         return self.read_spans([(start, stop)])

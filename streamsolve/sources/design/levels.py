@@ -53,6 +53,12 @@ class Levels:
         used, places = cells_of_array(np.ma.masked_invalid(codes))
         return [self.labels[int(code)] for code in used], places
 
+    def keep_first(self, count: int) -> None:
+        """Forget the levels of a file that was left out after all."""
+        for label in self.labels[count:]:
+            del self._codes[label]
+        del self.labels[count:]
+
     def warnings(self, consequence: str) -> list[str]:
         gaps = f"Some rows have no value for {self._column}. {consequence}"
         return [gaps] * self._has_gaps

@@ -124,6 +124,7 @@ class NewRows:
             try:
                 yield self._fitting(A.beside_intercept() if self._intercept else A)
             finally:
+                self.warnings += reading.losses.warnings(reading.consequence)
                 self.warnings += [w for w in reading.warnings if "Columns left out" not in w]
 
     def _catalogs(self, data: Any, reading: Reading) -> Iterable[Catalog]:

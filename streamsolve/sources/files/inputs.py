@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import IO
 
 from streamsolve._errors import StreamsolveError, listing
+from streamsolve.sources.files.losses import FileLosses, Losses
 from streamsolve.sources.files.progress import Report
 from streamsolve.sources.files.spool import Region, Spool
 
@@ -55,7 +56,15 @@ class Reading:
     """Of the columns that hold a vector in each row."""
     consequence: str = "Such rows count as corrupt."
     """Of a missing value."""
+    losses: Losses = field(default_factory=Losses)
+    file_losses: FileLosses | None = None
+    """Of the file that is being opened. With none, damage is an error."""
     _spools: dict[int, Spool] = field(default_factory=dict)
+
+    @property
+    def leaves_out(self) -> bool:
+        """Whether a file that cannot be decoded is passed over."""
+        return self.several and not self.is_part
 
     def spool(self, lane: int = 0) -> Spool:
         """Arrays that are written at the same time take different lanes."""

@@ -14,6 +14,8 @@ from streamsolve.sources.design.design import Design, Found, Piece
 from streamsolve.sources.design.missing import without_codes
 from streamsolve.sources.files import locations
 from streamsolve.sources.files.inputs import NoRows, Reading
+from streamsolve.sources.files.losses import Damaged, Losses
+from streamsolve.sources.files.warnings import merged
 from streamsolve.sources.finding.among_arrays import holds_linear_system
 from streamsolve.sources.finding.among_columns import as_list
 from streamsolve.sources.finding.choice import Choice, holds
@@ -23,7 +25,6 @@ from streamsolve.sources.formats.table import FORMATS, open_catalog, parts_of
 from streamsolve.sources.optics.files import holds_frames, open_frames
 from streamsolve.sources.source import Source, StoredSource
 
-_MOST_WARNINGS = 20
 _FILE_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", *(s for found in FORMATS for s in found.suffixes))
 
 
@@ -41,6 +42,7 @@ def open_system(
         except LateColumns as late:
             reading.late |= late.names
             reading.warnings.clear()
+            reading.losses = Losses()
 
 
 def system_in(
@@ -53,12 +55,14 @@ def system_in(
 ) -> Source:
     first = next(catalogs)
     found = Found(label, None, reading.files, reading.warnings, close=reading.resources.close)
+    found.losses = losses = reading.losses
     if choice == Choice() and holds_frames(first) and not holds_linear_system(first):
         if next(catalogs, None) is not None:
             raise StreamsolveError(f"{label}: diffraction frames must lie in one file. Name one.")
         if reading.missing:
             raise StreamsolveError("--missing (missing= in Python) is for tables, not for frames.")
         found.recipe = recipe if reading.repeatable else None
+        losses.limit_to_share_of(0)
         return open_frames(first, found)
     named = {"rhs": choice.rhs, "weights": choice.weights}
     elsewhere = {
@@ -68,11 +72,18 @@ def system_in(
     }
     choice = replace(choice, **dict.fromkeys(elsewhere))
     parts = Parts(chain([first], catalogs), choice, reading, rhs="rhs" not in elsewhere)
+    if not reading.is_part:
+        losses.limit_to_share_of(sum(part.rows for part in parts.parts), len(parts.parts))
     A, found.design = parts.matrix(known)
     beside = {"rhs": parts.beside("b"), "weights": parts.beside("weights")}
     options = vars(parts.settled).copy()
     for role, place in elsewhere.items():
         beside[role], options[role] = _open_beside(*place, A.rows, reading)
+    if elsewhere and losses.left_out:
+        raise StreamsolveError(
+            f"{listing(list(losses.left_out))} cannot be decoded, and without its rows those of "
+            "the other files cannot be paired. Restore it from a copy."
+        )
     if reading.sheet is not None and not reading.has_sheets:
         raise StreamsolveError(f"{label} has no sheets. Leave out --sheet (sheet= in Python).")
     options |= {key: getattr(reading, key) for key in ("decimal", "encoding", "sheet")}
@@ -90,15 +101,8 @@ def system_in(
     source = StoredSource(A, b, found, weights)
     if (network := found.design.network) is not None:
         source = with_datum(source, network) if known else anchored(source, reading.fixed)
-    shorten(reading.warnings)
+    reading.warnings[:] = merged(reading.warnings, reading.losses.files)
     return source
-
-
-def shorten(warnings: list[str]) -> None:
-    """Many files may each have the same fault. What was left out of A is always told."""
-    kept = [w for at, w in enumerate(warnings) if at < _MOST_WARNINGS or w.startswith("Columns")]
-    if more := len(warnings) - len(kept):
-        warnings[:] = [*kept, f"There are {more:,} more warnings about the files."]
 
 
 def catalogs_of(places: list[str], reading: Reading) -> Iterator[Catalog]:
@@ -107,18 +111,26 @@ def catalogs_of(places: list[str], reading: Reading) -> Iterator[Catalog]:
         files = parts_of(locations.fetch(place, reading))
         reading.several = reading.is_part or len(places) > 1 or len(files) > 1
         for file in files:
+            reading.file_losses = reading.losses.of(file.label)
             try:
                 catalog = open_catalog(file, reading)
+            except Damaged as error:
+                if not reading.leaves_out:
+                    raise
+                reading.losses.leave_out(file.label, error)
+                continue
             except NoRows:
                 if not reading.several:
                     raise
-                reading.warnings.append(f"{file.label} has no rows.")
+                reading.losses.empty.append(file.label)
                 continue
             any_rows = True
             catalog.location = locations.absolute(str(file.path or place))
             if catalog.table is not None:
                 catalog.table = with_partitions(catalog.table, catalog.location)
             yield catalog
+    if not any_rows and reading.losses.left_out:
+        raise reading.losses.refusal()
     if not any_rows:
         raise StreamsolveError(
             f"There are no rows in {listing([*map(locations.shown, places)], 3)}."

@@ -6,13 +6,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from streamsolve._errors import StreamsolveError, explained, listing
+from streamsolve._errors import StreamsolveError, listing
 from streamsolve.sources.arrays.catalog import Catalog, Table
 from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.joins import side_by_side
 from streamsolve.sources.arrays.sliceable import Sliceable
 from streamsolve.sources.arrays.views import RowAsColumn
 from streamsolve.sources.design.levels import Levels
+from streamsolve.sources.files.losses import decoding
 from streamsolve.sources.finding import among_columns
 from streamsolve.sources.finding.among_arrays import (
     find_array,
@@ -115,7 +116,7 @@ def _from_table(table: Table, choice: Choice, matrix: bool, rhs: bool, levels: L
     def names_inside(columns: list[int]) -> list[str]:
         return [name for at in columns for name in table.names_of(at)]
 
-    with explained(f"Cannot read {table.label}", "It may be truncated or damaged."):
+    with decoding(f"Cannot read {table.label}"):
         columns, sides, weights, coded = _roles(table, choice, matrix, rhs)
         numbers = [at for at in columns if at not in coded]
         groups = [group for group in (numbers, sides, weights) if group]

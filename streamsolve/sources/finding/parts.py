@@ -15,6 +15,8 @@ from streamsolve.sources.design.levels import Levels, in_order
 from streamsolve.sources.design.missing import without_codes
 from streamsolve.sources.design.network import Network
 from streamsolve.sources.files.inputs import Reading
+from streamsolve.sources.files.losses import Damaged
+from streamsolve.sources.files.warnings import Grave
 from streamsolve.sources.finding.among_columns import as_list, match_by_name_alone
 from streamsolve.sources.finding.choice import Choice, Chosen, choose
 from streamsolve.sources.source import fitted_rhs
@@ -52,27 +54,48 @@ class Parts:
     ) -> None:
         self._reading = reading
         self._levels: list[Levels] = []
+        self._choice, self._matrix, self._rhs = choice, matrix, rhs
         self.parts: list[Part] = []
+        rows = 0
         for catalog in catalogs:
-            if self.parts:
-                wanted = self.settled
-                if catalog.table is not None:
-                    match_by_name_alone(catalog.table, wanted.columns)
-            else:
-                self._given = wanted = choice if isinstance(choice, Choice) else choice(catalog)
-                self._take_late_columns(catalog)
-            chosen = choose(catalog, wanted, matrix=matrix, rhs=rhs, levels=self._levels_of)
-            if self.parts and catalog.table is not None:
-                chosen.warnings = self._compare(catalog, chosen, matrix)
-            reading.warnings += [
-                f"{catalog.label}: " * bool(self.parts) + w for w in chosen.warnings
-            ]
-            for array in (chosen.A, chosen.b):
-                if array is not None and array.label == UNNAMED:
-                    array.label = catalog.label
-            self._pair(catalog.label, chosen)
-            groups = catalog.table.row_groups() if catalog.table else None
-            self.parts.append(Part(catalog.label, catalog.location, chosen, groups))
+            known = [len(levels.labels) for levels in self._levels]
+            try:
+                self.parts.append(self._part(catalog))
+            except Damaged as error:
+                if not reading.leaves_out:
+                    raise
+                reading.losses.leave_out(catalog.label, error)
+                del self._levels[len(known) :]
+                for levels, count in zip(self._levels, known, strict=True):
+                    levels.keep_first(count)
+                continue
+            reading.losses.of(catalog.label).offset = rows
+            rows += self.parts[-1].rows
+        if not self.parts:
+            raise reading.losses.refusal()
+
+    def _part(self, catalog: Catalog) -> Part:
+        choice, matrix = self._choice, self._matrix
+        if self.parts:
+            wanted = self.settled
+            if catalog.table is not None:
+                match_by_name_alone(catalog.table, wanted.columns)
+        else:
+            self._given = wanted = choice if isinstance(choice, Choice) else choice(catalog)
+            self._take_late_columns(catalog)
+        chosen = choose(catalog, wanted, matrix=matrix, rhs=self._rhs, levels=self._levels_of)
+        if self.parts and catalog.table is not None:
+            chosen.warnings = self._compare(catalog, chosen, matrix)
+        for warning in chosen.warnings:
+            is_named = self.parts or (self._reading.several and isinstance(warning, Grave))
+            named = type(warning)(f"{catalog.label}: {warning}")
+            self._reading.warnings.append(named if is_named else warning)
+        for array in (chosen.A, chosen.b):
+            if array is not None and array.label == UNNAMED:
+                array.label = catalog.label
+        self._pair(catalog.label, chosen)
+        groups = catalog.table.row_groups() if catalog.table else None
+        return Part(catalog.label, catalog.location, chosen, groups)
 
     @property
     def settled(self) -> Choice:

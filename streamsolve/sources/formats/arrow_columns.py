@@ -66,7 +66,11 @@ def cells_of(column: Any) -> Cells:
     if pa.types.is_dictionary(column.type):
         # Its dictionary may list values that no row has.
         used, places = cells_of(column.indices)
-        return column.dictionary.take(pa.array(used, pa.int64())).to_pylist(), places
+        values = column.dictionary
+        if str(values.type).endswith("_view"):
+            # Arrow cannot take from views.
+            values = values.cast(pa.large_binary())
+        return values.take(pa.array(used, pa.int64())).to_pylist(), places
     if pa.types.is_nested(column.type):
         raise ValueError(f"a category needs one label a row, not {str(column.type)[:40]}")
     if pa.types.is_null(column.type):

@@ -7,15 +7,21 @@ from typing import Any
 import numpy as np
 
 from streamsolve.sources.arrays.contract import Stored, distinct_names
-from streamsolve.sources.arrays.csr import CsrRows
 from streamsolve.sources.arrays.whole import by_columns
+from streamsolve.sources.files.losses import FileLosses
+from streamsolve.sources.formats.salvage import ChunkedCsr
 
 SPARSE_PARTS = ("data", "indices", "indptr")
 NAME_LISTS = ("columns", "column_names", "feature_names")
 _MOST_NAMES = 1_000_000
 
 
-def sparse_group(label: str, parts: Sequence[Any], attributes: Mapping[str, Any]) -> Stored | str:
+def sparse_group(
+    label: str,
+    parts: Sequence[Any],
+    attributes: Mapping[str, Any],
+    losses: FileLosses | None = None,
+) -> Stored | str:
     """The matrix in a group of `data`, `indices` and `indptr`, or why it cannot be read."""
     shape = np.ravel(attributes.get("shape", attributes.get("h5sparse_shape", ())))
     if len(shape) != 2 or shape.dtype.kind not in "iu" or shape.min() < 0:
@@ -28,7 +34,9 @@ def sparse_group(label: str, parts: Sequence[Any], attributes: Mapping[str, Any]
         shape[0] != shape[1] or any("csc" in str(attributes.get(mark, "")) for mark in marks)
     ):
         return by_columns(label, shape.tolist(), *parts)
-    return CsrRows(label, shape.tolist(), *parts)
+    matrix = ChunkedCsr(label, shape.tolist(), *parts)
+    matrix.losses = losses
+    return matrix
 
 
 def as_text(value: Any) -> str:

@@ -13,6 +13,7 @@ from streamsolve._errors import StreamsolveError, explained, listing
 from streamsolve.sources.arrays.catalog import Catalog
 from streamsolve.sources.files.inputs import Input, NoRows, Reading
 from streamsolve.sources.files.locations import in_natural_order
+from streamsolve.sources.files.losses import decoding
 from streamsolve.sources.formats.text.lines import Encoding
 
 
@@ -94,11 +95,11 @@ _MOST_UNPACKED_USER_BLOCK = 1 << 18
 
 
 def open_catalog(file: Input, reading: Reading) -> Catalog:
-    with explained(f"Cannot read {file.label}", "It may be truncated or damaged."):
+    with decoding(f"Cannot read {file.label}"):
         file, found = recognise(file, reading)
     module, _, function = found.opener.partition(":")
     opener = getattr(import_module(f"{__package__}.{module}"), function)
-    with explained(f"Cannot read {file.label} as {found.name}", "It may be truncated or damaged."):
+    with decoding(f"Cannot read {file.label} as {found.name}"):
         catalog: Catalog = opener(file, reading)
     return catalog
 

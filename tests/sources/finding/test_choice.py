@@ -131,7 +131,7 @@ def test_a_day_with_no_rows_or_a_silent_sensor():
         write(f"day{day}.csv", text)
     pd.DataFrame({"x": [None], "y": [5]}).to_parquet("day4.parquet")
     assert_holds("day*", [[1.5], [np.nan], [np.nan]], [3, 4, 5])
-    assert "day2.csv has no rows." in ss.open("day*").provenance.warnings
+    assert "day0.csv, day2.csv have no rows." in ss.open("day*").provenance.all_warnings()
     refused("no rows in day0.csv, day2.csv", "day[02].csv")
 
 

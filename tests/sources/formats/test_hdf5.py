@@ -110,16 +110,6 @@ def test_a_truncated_file(path):
         ss.open(path)
 
 
-def test_a_garbled_compressed_chunk(path):
-    with h5py.File(save_hdf5(path, A, b, chunks=(1000, 21), compression=1)) as file:
-        middle = file["A"].id.get_chunk_info(2).byte_offset + 5000
-    with path.open("r+b") as file:
-        file.seek(middle)
-        file.write(b"garbled")
-    with pytest.raises(ss.StreamsolveError, match="damaged"):
-        ss.solve(path)
-
-
 @pytest.mark.process
 def test_a_file_that_is_being_written(path):
     writer = (

@@ -12,7 +12,7 @@ from zarr import codecs
 import streamsolve as ss
 from streamsolve.sources.formats.zarr.codecs import _announced_length
 from tests.helpers import planted, save_zarr
-from tests.sources.writers import assert_holds, rows_of, warnings_of
+from tests.sources.writers import assert_holds, read_all, rows_of, warnings_of
 
 SYSTEM = planted(1003, 7)
 A, b = SYSTEM.A, SYSTEM.b
@@ -77,25 +77,33 @@ def test_absent_chunks_in_an_archive_and_of_a_sparse_matrix(path):
         assert "A/data: 1 of 1 chunks are absent" in warnings_of(store)
 
 
+def assert_loses_its_rows(path):
+    with ss.open(path) as source:
+        found = read_all(source)[0]
+        [(start, stop)] = source.provenance.losses.spans()
+    assert stop - start >= 200 and np.isnan(found[start:stop]).all()
+    assert np.array_equal(*(np.delete(rows, slice(start, stop), 0) for rows in (found, A)))
+
+
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_a_truncated_chunk(layout, path):
+def test_a_truncated_chunk(layout, path, monkeypatch):
+    monkeypatch.setattr("streamsolve.sources.files.losses.MOST_LOST", 1)
     chunk = chunk_files(save_zarr(path, A, b, chunks=(200, 7), **LAYOUTS[layout]) / "A")[1]
     for kept in (chunk.stat().st_size // 2, 0):
         chunk.write_bytes(chunk.read_bytes()[:kept])
-        with pytest.raises(ss.StreamsolveError, match="truncated or damaged"):
-            rows_of(path)
+        assert_loses_its_rows(path)
 
 
 @pytest.mark.parametrize("layout", ["zstd", "gzip", "blosc", "v2 lz4"])
 @pytest.mark.parametrize("rows", [2, 100, 400])
-def test_a_sound_chunk_of_another_size(layout, rows, path, tmp_path):
+def test_a_sound_chunk_of_another_size(layout, rows, path, tmp_path, monkeypatch):
+    monkeypatch.setattr("streamsolve.sources.files.losses.MOST_LOST", 1)
     other = save_zarr(
         tmp_path / "other.zarr", A[:rows], b[:rows], chunks=(rows, 7), **LAYOUTS[layout]
     )
     save_zarr(path, A, b, chunks=(200, 7), **LAYOUTS[layout])
     shutil.copy(chunk_files(other / "A")[0], chunk_files(path / "A")[1])
-    with pytest.raises(ss.StreamsolveError, match="truncated or damaged"):
-        rows_of(path)
+    assert_loses_its_rows(path)
 
 
 @pytest.mark.parametrize("codec", [numcodecs.Zstd(), numcodecs.Blosc(), numcodecs.LZ4()])

@@ -16,13 +16,15 @@ from streamsolve.sources.arrays.catalog import Catalog
 from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.threads import one_ahead
 from streamsolve.sources.files.inputs import Input, Reading
+from streamsolve.sources.files.warnings import Grave
 from streamsolve.sources.formats import arrow_columns
 from streamsolve.sources.formats.columnar.batches import BatchTable
 from streamsolve.sources.formats.columnar.stretches import Stretches
 
 _END_OF_STREAM = bytes(4)
-_FOOTER_BATCHES, _MESSAGE_HEADER, _BATCH_COMPRESSION = 3, 2, 3
+_FOOTER_BATCHES, _MESSAGE_HEADER, _BATCH_LENGTH, _BATCH_COMPRESSION = 3, 2, 0, 3
 """The places of these fields in Arrow's File.fbs and Message.fbs."""
+_BLOCK_BYTES = 24
 _DECODER_BYTES = 24_000_000
 _FEWEST_ROWS, _MOST_ROWS = 2048, 1 << 17
 """In a stretch. Smaller batches are joined."""
@@ -42,10 +44,12 @@ class _ArrowTable(BatchTable):
         self._map = mmap.mmap(region.file.fileno(), region.start + region.size, prot=mmap.PROT_READ)
         self._bytes = self._arrow.py_buffer(self._map).slice(region.start, region.size)
         self._is_file = self._bytes[:6].to_pybytes() == b"ARROW1"
-        self._is_plain = self._is_file and not _is_compressed(memoryview(self._bytes))
+        self._is_plain = self._is_file and not _Footer(memoryview(self._bytes)).is_compressed()
         super().__init__(file, reading, self._reader(None, self._bytes).schema)
         if not self._is_file and self._bytes[-4:].to_pybytes() != _END_OF_STREAM:
-            reading.warnings.append(f"{file.label} has no end mark, so it may have been cut short.")
+            reading.warnings.append(
+                Grave(f"{file.label} has no end mark, so it may have been cut short.")
+            )
 
     def _reader(self, columns: list[int] | None, source: Any) -> Any:
         ipc = self._arrow.ipc
@@ -57,11 +61,22 @@ class _ArrowTable(BatchTable):
         # Asked for only some of a file's columns, pyarrow copies them.
         reader = self._reader(None if self._is_plain else columns, source)
         if not self._is_file:
-            yield from ((batch, source.tell() / self._region.size) for batch in reader)
+            yield from ((_valid(batch), source.tell() / self._region.size) for batch in reader)
             return
+        done, columns = 0, sorted(columns)
         for at in range(count := reader.num_record_batches):
-            batch = reader.get_batch(at)
-            yield batch.select(sorted(columns)) if self._is_plain else batch, (at + 1) / count
+            try:
+                batch = reader.get_batch(at)
+                batch = _valid(batch.select(columns) if self._is_plain else batch)
+            except Exception as error:
+                if (rows := _Footer(memoryview(self._bytes)).rows_of(at, count)) is None:
+                    raise
+                self._lose(columns, (done, done + rows), error)
+                schema = self._arrow.schema([self._schema[column] for column in columns])
+                nulls = self._nulls(columns, rows)
+                batch = self._arrow.RecordBatch.from_arrays(nulls, schema=schema)
+            done += len(batch)
+            yield batch, (at + 1) / count
 
     def _batches(self, columns: list[int], rows: int) -> Iterator[tuple[list[Any], float]]:
         order = np.argsort(np.argsort(columns)).tolist()
@@ -83,8 +98,6 @@ class _ArrowTable(BatchTable):
         stored = self._stored_batches(columns)
         # The next batch is unpacked while this one is written to the spool.
         for batch, share in stored if self._is_plain else one_ahead(stored):
-            # Offsets and indices are trusted from here on.
-            batch.validate(full=True)
             if len(batch) < _FEWEST_ROWS:
                 small.append(batch)
             held += len(batch)
@@ -131,28 +144,54 @@ class _ArrowTable(BatchTable):
                 column.buffers()[1], dtype, len(column), column.offset * dtype.itemsize
             )
         values = arrow_columns.as_rows([column])
-        self._missing.count(values, [self.names[at]], first_row)
+        self._count_missing(values, [self.names[at]], first_row)
         return values[:, 0]
 
 
-def _is_compressed(file: memoryview) -> bool:
-    """pyarrow does not tell, so this follows the flatbuffers from the footer to the first batch."""
+def _valid(batch: Any) -> Any:
+    """Offsets and indices are trusted from here on."""
+    batch.validate(full=True)
+    return batch
 
-    def number(at: int, form: str = "<i") -> int:
-        return int(struct.unpack_from(form, file, at)[0])
 
-    def target(at: int) -> int:
-        return at + number(at)
+class _Footer:
+    """What pyarrow does not tell, by following the flatbuffers from the footer to a batch."""
 
-    def field(table: int, place: int) -> int:
+    def __init__(self, file: memoryview) -> None:
+        self._file = file
+
+    def is_compressed(self) -> bool:
+        with suppress(struct.error, OverflowError):
+            return bool(self._field(self._batch(0), _BATCH_COMPRESSION))
+        return True
+
+    def rows_of(self, batch: int, batches: int) -> int | None:
+        """None unless the number is credible, since it may be what is damaged."""
+        with suppress(struct.error, OverflowError):
+            rows = self._length(batch)
+            others = [self._length(at) for at in (batch - 1, batch + 1) if 0 <= at < batches]
+            return rows if 0 < rows <= max(_MOST_ROWS, *others, 0) else None
+        return None
+
+    def _length(self, batch: int) -> int:
+        at = self._field(self._batch(batch), _BATCH_LENGTH)
+        return at and self._number(at, "<q")
+
+    def _batch(self, at: int) -> int:
+        end = len(self._file) - 10
+        footer = self._target(end - self._number(end))
+        block = self._target(self._field(footer, _FOOTER_BATCHES)) + 4 + at * _BLOCK_BYTES
+        message = self._target(self._number(block, "<q") + 8)
+        return self._target(self._field(message, _MESSAGE_HEADER))
+
+    def _number(self, at: int, form: str = "<i") -> int:
+        return int(struct.unpack_from(form, self._file, at)[0])
+
+    def _target(self, at: int) -> int:
+        return at + self._number(at)
+
+    def _field(self, table: int, place: int) -> int:
         """Where it lies; 0 if it is absent."""
-        fields, at = table - number(table), 4 + 2 * place
-        offset = number(fields + at, "<H") if at < number(fields, "<H") else 0
+        fields, at = table - self._number(table), 4 + 2 * place
+        offset = self._number(fields + at, "<H") if at < self._number(fields, "<H") else 0
         return offset and table + offset
-
-    with suppress(struct.error, OverflowError):
-        footer = target(len(file) - 10 - number(len(file) - 10))
-        first_block = target(field(footer, _FOOTER_BATCHES)) + 4
-        message = target(number(first_block, "<q") + 8)
-        return bool(field(target(field(message, _MESSAGE_HEADER)), _BATCH_COMPRESSION))
-    return True

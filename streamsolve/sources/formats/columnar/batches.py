@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from streamsolve._block import Array
+from streamsolve._errors import listing
 from streamsolve.sources.arrays.catalog import Table
-from streamsolve.sources.arrays.contract import Stored, coarsest
+from streamsolve.sources.arrays.contract import Span, Stored, coarsest
 from streamsolve.sources.arrays.joins import side_by_side
 from streamsolve.sources.arrays.raw import RawArray
-from streamsolve.sources.design.levels import Cells
+from streamsolve.sources.design.levels import Cells, Levels
 from streamsolve.sources.files.inputs import Input, Reading
 from streamsolve.sources.files.spool import Spool
 from streamsolve.sources.formats import arrow_columns
+from streamsolve.sources.formats.salvage import Blanked
 
 _BATCH_BYTES = 2_000_000
 _LISTS_SEEN = 64
@@ -29,6 +31,7 @@ class BatchTable(Table):
         super().__init__(file.label, schema.names)
         self._file, self._reading, self._schema = file, reading, schema
         self._missing = arrow_columns.MissingCells()
+        self._losses, self._lost = reading.file_losses, set[Span]()
         self._columns_done = self._columns_wanted = 0
         index, uses = [], Counter(schema.names)
         with suppress(KeyError, TypeError, ValueError):
@@ -50,6 +53,28 @@ class BatchTable(Table):
     @abstractmethod
     def _panel_width(self) -> int:
         """How many columns can be decoded at once."""
+
+    def _lose(self, columns: list[int], span: Span, error: Exception) -> None:
+        """A row group or a batch. `_batches` goes on with nulls in place of its rows."""
+        if self._losses is None:
+            raise error
+        self._losses.lose(listing([self.names[at] for at in columns], 3), span, error)
+        self._lost.add(span)
+
+    def _nulls(self, columns: list[int], rows: int) -> list[Any]:
+        pa = arrow_columns.arrow("", "Reading a table")
+        return [pa.nulls(rows, self._schema[at].type) for at in columns]
+
+    def _count_missing(self, values: Array, names: list[str], first_row: int) -> None:
+        if self._lost:
+            rows = first_row + np.arange(len(values))[:, None]
+            lost = np.any([(start <= rows) & (rows < stop) for start, stop in self._lost], axis=0)
+            values = np.where(lost, 0, values)
+        self._missing.count(values, names, first_row)
+
+    def load_coded(self, groups: list[list[int]], coded: dict[int, Levels]) -> list[Stored]:
+        arrays = super().load_coded(groups, coded)
+        return [Blanked(array, list(self._lost)) for array in arrays] if self._lost else arrays
 
     def spool(self) -> Spool:
         return self._reading.spool()
@@ -93,7 +118,7 @@ class BatchTable(Table):
                 values = np.hstack([expanded(*pair) for pair in zip(batch, lengths, strict=True)])
             else:
                 values = arrow_columns.as_rows(batch)
-            self._missing.count(values, names, rows)
+            self._count_missing(values, names, rows)
             spool.append(values)
             rows += len(values)
         return RawArray(self.label, spool.since(start), (rows, len(names)), np.dtype(float))

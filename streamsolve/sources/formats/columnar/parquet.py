@@ -3,6 +3,7 @@
 A row group may be larger than memory and cannot be entered in the middle, so it is no slab.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
@@ -40,19 +41,42 @@ class _ParquetTable(BatchTable):
         return _DECODER_BYTES // min(24 * max(rows, 1), _MOST_COLUMN_BYTES)
 
     def _batches(self, columns: list[int], rows: int) -> Iterator[tuple[list[Any], float]]:
-        names = [self._schema[at].name for at in columns]
-        total, done, announced = sum(self._groups.values()), 0, 0
+        total, done = sum(self._groups.values()), 0
         with self._file.open() as stream:
             parquet = _open(stream, self._metadata)
             # One row group a call, since a reader keeps the buffers of all that it has read.
             for group, size in self._groups.items():
-                announced += size
-                for batch in parquet.iter_batches(rows, [group], names, use_threads=False):
-                    if (done := done + len(batch)) > announced:
-                        break
-                    yield [batch[name] for name in names], done / max(total, 1)
-                if done != announced:
-                    raise ValueError(f"it announces {total:,} rows but holds another number")
+                span = done, done + size
+                try:
+                    for batch in self._decoded(parquet, group, columns, rows):
+                        done += len(batch[0])
+                        yield batch, done / max(total, 1)
+                except Exception as error:
+                    self._lose(self._at_fault(parquet, group, columns, rows), span, error)
+                    for start in range(done, span[1], rows):
+                        yield self._nulls(columns, min(rows, span[1] - start)), done / total
+                    done = span[1]
+
+    def _decoded(
+        self, parquet: Any, group: int, columns: list[int], rows: int
+    ) -> Iterator[list[Any]]:
+        names, left = [self._schema[at].name for at in columns], self._groups[group]
+        for batch in parquet.iter_batches(rows, [group], names, use_threads=False):
+            if (left := left - len(batch)) < 0:
+                break
+            batch.validate(full=True)
+            yield [batch[name] for name in names]
+        if left:
+            raise ValueError("a row group announces another number of rows than it holds")
+
+    def _at_fault(self, parquet: Any, group: int, columns: list[int], rows: int) -> list[int]:
+        """The first of the columns that fails by itself."""
+        for at in columns:
+            try:
+                deque(self._decoded(parquet, group, [at], rows), maxlen=0)
+            except Exception:
+                return [at]
+        return columns
 
 
 def _open(stream: Any, metadata: Any = None) -> Any:

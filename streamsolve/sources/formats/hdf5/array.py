@@ -16,7 +16,10 @@ from streamsolve.sources.arrays.chunks import read_chunks
 from streamsolve.sources.arrays.contract import Span, split
 from streamsolve.sources.arrays.sliceable import Sliceable
 from streamsolve.sources.arrays.threads import decoding_threads
+from streamsolve.sources.files.inputs import Reading
+from streamsolve.sources.files.warnings import Grave
 from streamsolve.sources.formats.hdf5.gaps import unwritten, virtual_sources
+from streamsolve.sources.formats.salvage import Chunked
 
 _CACHED_BYTES = 1 << 19
 _CONVERTED_BYTES = 1 << 22
@@ -26,27 +29,28 @@ _WORTHWHILE_CHUNK_BYTES = 16_000
 _GZIP, _SHUFFLE = h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE
 
 
-class Hdf5Array(Sliceable):
-    def __init__(self, label: str, dataset: h5py.Dataset, files: list[Path] | None = None) -> None:
-        """Any other file that its values come from is added to `files` when it is checked."""
+class Hdf5Array(Chunked, Sliceable):
+    def __init__(self, label: str, dataset: h5py.Dataset, reading: Reading | None = None) -> None:
+        """Any other file that its values come from joins the `reading`'s when it is checked."""
         super().__init__(label, dataset, dataset.chunks)
         self.growing = dataset.file.swmr_mode
         self._chunks, self._file_id = dataset.chunks, dataset.file.id
-        self._files = [] if files is None else files
+        self._files = reading.files if reading else []
+        self.losses = reading.file_losses if reading else None
         self._all_written = False
 
-    def read(self, start: int, stop: int) -> Matrix:
+    def _decode(self, start: int, stop: int) -> Matrix:
         if not self.dtype.hasobject:
-            return super().read(start, stop)
+            return Sliceable.read(self, start, stop)
         # Of records, the numbers alone: their text is slow to read, and unsafe where it is damaged.
         numbers = [name for name in self.dtype.names or () if not self.dtype[name].hasobject]
         return self.array.fields(numbers)[start:stop][:, None]
 
-    def read_into(self, spans: Sequence[Span], out: Array) -> None:
+    def _decode_into(self, spans: Sequence[Span], out: Array) -> None:
         if self.is_flattened:
             chunks = max(1, _CACHED_BYTES // (self.row_bytes * self.chunk_rows))
             pieces = split(spans, out, chunks * self.chunk_rows)
-            super().read_into([span for span, _ in pieces], out)
+            super()._decode_into([span for span, _ in pieces], out)
         elif self._all_written and self._decodable:
             threads = decoding_threads(3 * self.chunk_bytes) if self._filters else 1
             read_chunks(self._fill_chunk, self._chunks, self.dtype, spans, out, threads)
@@ -144,7 +148,10 @@ class Hdf5Array(Sliceable):
         self._all_written = not missing
         if not missing:
             return list(self.notices)
-        return [*self.notices, f"{self.label}: {missing}, and read as {self.array.fillvalue}."]
+        return [
+            *self.notices,
+            Grave(f"{self.label}: {missing}, and read as {self.array.fillvalue}."),
+        ]
 
     def _check_filters(self) -> None:
         """HDF5 itself reports a missing filter only at the first read, and without its name."""

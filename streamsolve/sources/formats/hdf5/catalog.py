@@ -39,7 +39,7 @@ def list_contents(file: Input, reading: Reading, guard: Guard) -> Catalog:
         with suppress(Exception):
             if holds_labels(item := root[name]):
                 catalog.labels[name] = LabelVector(
-                    item, guard if item.dtype.hasobject else nullcontext
+                    item, guard if item.dtype.hasobject else nullcontext, name, reading.file_losses
                 )
     if keys := [name for name, why in catalog.left_out.items() if why == _PANDAS]:
         return _with_frames(catalog, {key: root[key] for key in keys}, reading, guard)
@@ -50,7 +50,10 @@ def list_contents(file: Input, reading: Reading, guard: Guard) -> Catalog:
         ]
         if len(tables) == 1:
             return Catalog(
-                file.label, table=RecordTable(file.label, _array("", tables[0], reading))
+                file.label,
+                table=RecordTable(
+                    file.label, _array(tables[0].name.strip("/"), tables[0], reading)
+                ),
             )
     return catalog
 
@@ -158,7 +161,7 @@ def describe(
         unusable(part.shape, part.dtype) or _array(label, part, reading)
         for label, part in parts.items()
     ]
-    matrix = conventions.sparse_group(name, vectors, Attributes(item, guard))
+    matrix = conventions.sparse_group(name, vectors, Attributes(item, guard), reading.file_losses)
     if isinstance(matrix, Stored):
         matrix.names = _column_names(guard, item, matrix.columns)
     return matrix
@@ -173,7 +176,7 @@ def _dense(guard: Guard, name: str, dataset: h5py.Dataset, reading: Reading) -> 
 
 
 def _array(name: str, dataset: h5py.Dataset, reading: Reading) -> Hdf5Array:
-    return Hdf5Array(name, dataset, reading.files)
+    return Hdf5Array(name, dataset, reading)
 
 
 def _column_names(guard: Guard, item: Any, columns: int) -> list[str] | None:

@@ -118,7 +118,7 @@ class PandasTable(Table):
         return self._group.get(f"meta/{field}/meta/table")
 
     def _array(self, key: str) -> Hdf5Array:
-        return Hdf5Array(f"{self.key}/{key}", self._group[key], self._reading.files)
+        return Hdf5Array(f"{self.key}/{key}", self._group[key], self._reading)
 
     @cached_property
     def _records(self) -> Hdf5Array:

@@ -12,6 +12,7 @@ from streamsolve.sources.arrays.contract import Span, Stored, split, unusable
 from streamsolve.sources.arrays.whole import by_columns
 from streamsolve.sources.files.inputs import Input, Reading
 from streamsolve.sources.formats.conventions import as_text
+from streamsolve.sources.formats.salvage import Chunked
 
 _NUMERIC_CLASSES = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -56,7 +57,7 @@ def _describe(name: str, item: Any, reading: Reading) -> Stored | str | None:
     values = _Values(item)
     if reason := unusable(item.shape, values.dtype):
         return reason
-    return _Reversed(Hdf5Array(name, item, reading.files), values)
+    return _Reversed(Hdf5Array(name, item, reading), values)
 
 
 class _Values:
@@ -76,22 +77,22 @@ class _Values:
         return values
 
 
-class _Reversed(Stored):
+class _Reversed(Chunked):
     def __init__(self, stored: Any, values: _Values) -> None:
         chunks = stored.array.chunks
         super().__init__(stored.label, values.shape[::-1], values.dtype, chunks and chunks[::-1])
-        self._stored, self._values = stored, values
+        self._stored, self._values, self.losses = stored, values, stored.losses
 
     def check(self) -> list[str]:
         return list(self._stored.check())
 
-    def read(self, start: int, stop: int) -> Matrix:
+    def _decode(self, start: int, stop: int) -> Matrix:
         rows = (..., slice(start, stop), *(0,) * self.row_axis)
         return self._values[rows].T.reshape(stop - start, self.columns)
 
     def read_along(self, start: int, stop: int) -> Array | None:
         return self._values[start:stop, 0]
 
-    def read_into(self, spans: Sequence[Span], out: Array) -> None:
+    def _decode_into(self, spans: Sequence[Span], out: Array) -> None:
         chunks = math.ceil(_PIECE_BYTES / self.row_bytes / self.chunk_rows)
-        super().read_into([span for span, _ in split(spans, out, chunks * self.chunk_rows)], out)
+        super()._decode_into([span for span, _ in split(spans, out, chunks * self.chunk_rows)], out)

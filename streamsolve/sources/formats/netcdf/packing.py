@@ -124,9 +124,13 @@ class _Unpacked(View):
             self._finish(part, self._missing(part))
 
     def _unpack(self, packed: Array) -> Array:
+        lost: Any = False
+        if packed.dtype.kind != self._stored.kind:
+            # Integers come as floats where a chunk was lost.
+            lost, packed = np.isnan(packed), np.nan_to_num(packed).astype(self._stored)
         packed = packed.astype(self._meant, copy=False)
         values = packed.astype(working_dtype(self.is_complex))
-        self._finish(values, self._missing(packed))
+        self._finish(values, self._missing(packed) | lost)
         return values
 
     def _missing(self, packed: Array) -> Array:

@@ -9,6 +9,7 @@ from streamsolve._block import Matrix, working_dtype
 from streamsolve.sources.arrays.catalog import Catalog
 from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.views import View
+from streamsolve.sources.files.warnings import Grave
 from streamsolve.sources.formats.netcdf.packing import DEFAULT_FILLS
 
 _DIMENSIONS = "_Netcdf4Coordinates"
@@ -41,8 +42,10 @@ class _Padded(View):
         super().__init__(base, (rows, *base.shape[1:]))
         self.names = base.names
         self.notices = (
-            f"{self.label}: its last {rows - base.rows:,} rows were never written. "
-            "They count as corrupt.",
+            Grave(
+                f"{self.label}: its last {rows - base.rows:,} rows were never written. "
+                "They count as corrupt."
+            ),
         )
 
     def read(self, start: int, stop: int) -> Matrix:

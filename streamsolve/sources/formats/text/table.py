@@ -15,7 +15,9 @@ from streamsolve.sources.arrays.raw import RawArray
 from streamsolve.sources.arrays.threads import decoding_threads, map_in_order
 from streamsolve.sources.design.levels import Levels
 from streamsolve.sources.files.inputs import Input, Reading, folded
+from streamsolve.sources.files.losses import Damaged
 from streamsolve.sources.files.progress import share_read
+from streamsolve.sources.files.warnings import Grave
 from streamsolve.sources.formats.arrow_columns import MissingCells
 from streamsolve.sources.formats.text import labview, numbers
 from streamsolve.sources.formats.text.layout import find_layout, is_blank, is_comment
@@ -110,7 +112,7 @@ class TextTable(Table):
                 from streamsolve.sources.formats.table import FORMATS
 
                 known = listing([found.name for found in FORMATS], 20)
-                raise StreamsolveError(
+                raise Damaged(
                     f"{self._file.label} is in no format that streamsolve reads: {known}."
                 )
             enough = size > _HEAD_BYTES // 2 and rows >= _HEAD_ROWS
@@ -256,7 +258,10 @@ class TextTable(Table):
             if is_intact and b"\0" in chunk:
                 is_intact = False
                 self._reading.warnings.append(
-                    f"{self.label} holds NUL bytes, as a power cut leaves them. Rows may be lost."
+                    Grave(
+                        f"{self.label} holds NUL bytes, as a power cut leaves them. "
+                        "Rows may be lost."
+                    )
                 )
             if to_skip:
                 lines = chunk.splitlines(keepends=True)

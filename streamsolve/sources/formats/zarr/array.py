@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
 import zarr
 from zarr.core.sync import sync
 
@@ -14,6 +15,9 @@ from streamsolve.sources.arrays.chunks import read_chunks
 from streamsolve.sources.arrays.contract import Span, split
 from streamsolve.sources.arrays.sliceable import Sliceable
 from streamsolve.sources.arrays.threads import decoding_threads, run_all, threads_that_fit
+from streamsolve.sources.files.losses import FileLosses
+from streamsolve.sources.files.warnings import Grave
+from streamsolve.sources.formats.salvage import Chunked
 from streamsolve.sources.formats.zarr.chunk_files import ChunkFiles
 from streamsolve.sources.formats.zarr.shards import absent_in_shards, grid
 
@@ -22,14 +26,23 @@ _CALLS_AT_ONCE = 4
 _CALL_BYTES = 2_000_000
 
 
-class ZarrArray(Sliceable):
-    def __init__(self, label: str, array: zarr.Array) -> None:
+class ZarrArray(Chunked, Sliceable):
+    def __init__(self, label: str, array: zarr.Array, losses: FileLosses | None = None) -> None:
         super().__init__(label, array, array.chunks)
+        self.losses = losses
 
-    def read_into(self, spans: Sequence[Span], out: Array) -> None:
+    def _decode(self, start: int, stop: int) -> Array:
+        if self.is_flattened or self._files is None:
+            return np.asarray(Sliceable.read(self, start, stop))
+        self._decode_into(
+            [(start, stop)], out := np.empty((stop - start, self.columns), self.dtype)
+        )
+        return out
+
+    def _decode_into(self, spans: Sequence[Span], out: Array) -> None:
         if self.is_flattened:
             step = self.chunk_rows * max(1, _CALL_BYTES // (self.chunk_rows * self.row_bytes))
-            super().read_into([span for span, _ in split(spans, out, step)], out)
+            super()._decode_into([span for span, _ in split(spans, out, step)], out)
             return
         if (files := self._files) is not None:
             threads = decoding_threads(3 * self.chunk_bytes) if files.compressor else 1
@@ -64,8 +77,10 @@ class ZarrArray(Sliceable):
             total = math.prod(grid(array.shape, array.chunks))
             counts["chunks inside shards"] = sync(absent_in_shards(array)), total
         return [
-            f"{self.label}: {absent:,} of {total:,} {unit} are absent, and read as "
-            f"{array.fill_value or 0}. They held only that value, or they are lost."
+            Grave(
+                f"{self.label}: {absent:,} of {total:,} {unit} are absent, and read as "
+                f"{array.fill_value or 0}. They held only that value, or they are lost."
+            )
             for unit, (absent, total) in counts.items()
             if absent > 0
         ]

@@ -83,12 +83,14 @@ def _list_group(group: zarr.Group, prefix: str, catalog: Catalog, reading: Readi
     if all(isinstance(members.get(part), zarr.Array) for part in conventions.SPARSE_PARTS):
         parts = {f"{prefix}{part}": members.pop(part) for part in conventions.SPARSE_PARTS}
         vectors = [unusable(a.shape, a.dtype) or ZarrArray(key, a) for key, a in parts.items()]
-        catalog.add(name, conventions.sparse_group(name, vectors, attributes))
+        catalog.add(name, conventions.sparse_group(name, vectors, attributes, reading.file_losses))
     for key, item in members.items():
         if isinstance(item, zarr.Array):
             catalog.add(f"{prefix}{key}", _dense(f"{prefix}{key}", item, members, reading))
             if is_text_vector(item.shape, item.dtype):
-                catalog.labels[f"{prefix}{key}"] = LabelVector(item)
+                catalog.labels[f"{prefix}{key}"] = LabelVector(
+                    item, name=f"{prefix}{key}", losses=reading.file_losses
+                )
             if not item.shape and item.dtype.kind in "biuf":
                 catalog.scalars |= conventions.scalars({f"{prefix}{key}": item[()]})
         elif prefix.count("/") < _MOST_DEPTH:
@@ -122,7 +124,10 @@ def _dense(
 ) -> Stored | str:
     if reason := unusable(array.shape, array.dtype):
         return reason
-    stored, attributes = ZarrArray(name, array), dict[str, Any](array.attrs.asdict())
+    stored, attributes = (
+        ZarrArray(name, array, reading.file_losses),
+        dict[str, Any](array.attrs.asdict()),
+    )
     axes = attributes.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
     if "_ARRAY_DIMENSIONS" in attributes and array.fill_value is not None:
         # In format 2, xarray keeps `_FillValue` as the array's own fill value.

@@ -29,6 +29,7 @@ class ChunkFiles:
     compressor: Any
     in_a_shard: tuple[int, ...] | None
     """How many chunks a shard has along each axis."""
+    index_is_first: bool = False
     _spare_buffers: list[Array] = field(default_factory=list)
     """Fresh memory for each chunk costs as much in page faults as decompressing it does."""
 
@@ -38,7 +39,7 @@ class ChunkFiles:
         if type(array.store) is not zarr.storage.LocalStore:
             return None
         described: Any = array.metadata.to_dict()
-        dtype, in_a_shard = array.dtype, None
+        dtype, in_a_shard, index_is_first = array.dtype, None, False
         if array.metadata.zarr_format == 2:
             if described["filters"] or described["order"] != "C":
                 return None
@@ -46,6 +47,7 @@ class ChunkFiles:
         else:
             codecs = described["codecs"]
             if array.shards and len(codecs) == 1 and _has_usual_index(codecs[0]["configuration"]):
+                index_is_first = codecs[0]["configuration"].get("index_location") == "start"
                 codecs = codecs[0]["configuration"]["codecs"]
                 in_a_shard = tuple(s // c for s, c in zip(array.shards, array.chunks, strict=True))
             if codecs[0]["name"] != "bytes" or described.get("storage_transformers"):
@@ -57,9 +59,8 @@ class ChunkFiles:
         if math.prod(in_a_shard or ()) > _MOST_CHUNKS_IN_A_SHARD:
             return None
         # These formats describe themselves, so decoding needs no settings.
-        return cls(
-            array, dtype, numcodecs.get_codec({"id": names[0]}) if names else None, in_a_shard
-        )
+        compressor = numcodecs.get_codec({"id": names[0]}) if names else None
+        return cls(array, dtype, compressor, in_a_shard, index_is_first)
 
     def fill(self, place: tuple[int, ...], chunk: Array) -> None:
         counts = self.in_a_shard or (1,) * len(place)
@@ -83,8 +84,9 @@ class ChunkFiles:
 
     def _look_up(self, file: IO[bytes], length: int, inner: tuple[int, ...]) -> tuple[int, int]:
         assert self.in_a_shard is not None
-        file.seek(max(0, length - 16 * math.prod(self.in_a_shard) - 4))
-        index = numcodecs.get_codec({"id": "crc32c", "location": "end"}).decode(file.read())
+        size = 16 * math.prod(self.in_a_shard) + 4
+        file.seek(0 if self.index_is_first else max(0, length - size))
+        index = numcodecs.get_codec({"id": "crc32c", "location": "end"}).decode(file.read(size))
         start, size = np.frombuffer(index, "<u8").reshape(*self.in_a_shard, 2)[inner].tolist()
         return start, size
 
@@ -109,8 +111,7 @@ class ChunkFiles:
 def _has_usual_index(sharding: dict[str, Any]) -> bool:
     codecs = sharding["index_codecs"]
     names = [codec["name"] for codec in codecs]
-    at_end = sharding.get("index_location", "end") == "end"
-    return at_end and names == ["bytes", "crc32c"] and not _is_big_endian(codecs[0])
+    return names == ["bytes", "crc32c"] and not _is_big_endian(codecs[0])
 
 
 def _is_big_endian(codec: dict[str, Any]) -> bool:

@@ -8,6 +8,7 @@ from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import FsspecStore
 
 from streamsolve.sources.files import remote
+from streamsolve.sources.files.warnings import Grave
 
 _METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 _MOST_COUNTED = 10_000
@@ -93,11 +94,11 @@ class RemoteStore(FsspecStore):
         self._absent.add(key)
         if self._warning in self._warnings:
             self._warnings.remove(self._warning)
-        self._warning = (
+        self._warning = Grave(
             f"The server lacks at least {len(self._absent):,} chunks, such as {min(self._absent)}; "
             "they were read as the fill value. They held only that value, or they are lost."
         )
-        self._warnings.append(self._warning)
+        self._warnings.insert(0, self._warning)
 
 
 def _range(wanted: ByteRequest | None) -> tuple[dict[str, str], slice]:
