@@ -40,7 +40,9 @@ def _from_version_2(tree: Tree) -> Tree:
         if saved and saved["path"] in ("sampled", "broad", "stream"):
             return auto_states.dense_from_version_2(tree)
         return tree
-    return tree | {"stepper": quantile_states.from_version_2(tree["stepper"], tree["start"])}
+    is_stream = tree["shape"]["rows"] is None
+    saved = quantile_states.from_version_2(tree["stepper"], tree["start"], is_stream)
+    return tree | {"stepper": saved}
 
 
 CHECKPOINT = StoredFormat("checkpoint", (_from_version_1, _from_version_2))

@@ -3,8 +3,9 @@
 From version 1 to 2: the papers' methods go on where they were, but begin an audit again. `phase`
 has other attempts, so a run that was past its first start goes on from its best z.
 
-From 2 to 3: a run goes on in the same attempt, from the beginning of its start, its steps or its
-audit. It keeps z, the best earlier attempt, the pilot's rows, and how many rows z is an average of.
+From 2 to 3: a run goes on in the same attempt, from the beginning of its start or its steps, or
+within its audit. It keeps z, the best earlier attempt, the pilot's rows, how many rows z is an
+average of, and the audit's sums.
 """
 
 import numpy as np
@@ -26,6 +27,16 @@ METHODS = (
 _FIRST_STEPS = -1
 _OF_STEPS = {"window", "velocity", "guesses", "method", "batches", "tau"}
 """In version 2, the state of a stage that improves z has one of these."""
+_AUDIT_SUMS = (
+    "structure",
+    "curvature",
+    "leftover",
+    "rows",
+    "usable",
+    "fitting",
+    "corrupt",
+    "squares",
+)
 
 
 def from_version_1(tree: Tree) -> Tree:
@@ -79,8 +90,20 @@ def _progress(state: Tree, method: str) -> Tree:
         "stages_done": stages_done,
         "best": state.get("best") and _iterate(state["best"]),
         "pilot": pilot and pilot | {name: pilot[name][: pilot["filled"]] for name in "Ab"},
+        "audit": _audit(leg) if "sketches" in leg else None,
         "claim": state.get("claim"),
     }
+
+
+def _audit(leg: Tree) -> Tree:
+    if leg["structure"] is None:
+        drawn = {"tables": leg["sample"], "sketches": leg["sketches"], "rows": leg["rows"]}
+        return {"rows": leg["round_rows"], "drawn": drawn}
+    fit = {name: leg["fit"][name] for name in leg["fit"] if name != "holds_background"}
+    seen = {name: leg[name] for name in _AUDIT_SUMS} | {
+        "has_complex_rows": leg["has_imaginary_part"]
+    }
+    return {"rows": leg["round_rows"], "fit": fit, "seen": seen}
 
 
 def _iterate(work: Tree) -> Tree:

@@ -6,11 +6,13 @@ passes if the rows that fit determine every unknown that all the rows do, if non
 alone against rows that disagree, and if least squares on them would not move x.
 """
 
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from streamsolve._block import Array, Block, Matrix
+from streamsolve._state import Tree, from_tree
 from streamsolve.steppers.base import Outcome, Problem
 from streamsolve.steppers.jit import kernel
 from streamsolve.steppers.linear.gram import Inverse, gram, scale_rows
@@ -91,12 +93,22 @@ class _Grams:
     votes: _Votes
     fitting: Array
     others: Array
+    is_last_round: bool
     lone_rows: int = 0
     contested_rows: int = 0
 
 
-def confirm(run: Run, problem: Problem, x: Array, failures: int) -> Steps[Finding]:
-    """After each failure four times as many rows are examined: a rare column may be missed."""
+@dataclass
+class _Probe:
+    votes: _Votes
+    vector: Array
+
+
+def confirm(run: Run, problem: Problem, x: Array, failures: int, begun: Tree) -> Steps[Finding]:
+    """After each failure four times as many rows are examined: a rare column may be missed.
+
+    `begun` has the sums that an earlier release took of a stream's rows, if any.
+    """
     fits = _GRAM_COPIES * (len(x) + 1) ** 2 * x.itemsize <= problem.memory
     per_unknown = _ROWS_PER_UNKNOWN if fits else _PROBE_ROWS_PER_UNKNOWN
     rows = max(_MIN_ROWS, per_unknown * len(x)) * 4 ** min(failures, 20)
@@ -104,17 +116,20 @@ def confirm(run: Run, problem: Problem, x: Array, failures: int) -> Steps[Findin
     at_once = int(np.clip(problem.memory // (16 * entries * x.itemsize), 16, _ROWS_AT_ONCE))
     if not fits:
         rows = min(rows, 16 * per_unknown * len(x))
-        return (yield from _by_probe(run, problem, x, rows, at_once, seed=failures))
+        return (yield from _by_probe(run, problem, x, rows, at_once, failures, deepcopy(begun)))
     if (total := problem.shape.rows) is None:
         rows = min(rows, _MOST_STREAM_ROWS)
     elif 4 * rows > total:
         rows = total
-    return (yield from _by_grams(run, problem, x, rows, at_once))
+    return (yield from _by_grams(run, problem, x, rows, at_once, deepcopy(begun)))
 
 
-def _by_grams(run: Run, problem: Problem, x: Array, rows: int, at_once: int) -> Steps[Finding]:
+def _by_grams(
+    run: Run, problem: Problem, x: Array, rows: int, at_once: int, begun: Tree
+) -> Steps[Finding]:
     """In two rounds. If they are passes, the second has each row's leverage from the first."""
     n, whole, cut = len(x), rows == problem.shape.rows, fitting_distance(problem, x)
+    size = n + 1, n + 1
 
     def add(sums: _Grams, block: Block, picked: Array) -> None:
         A, residuals, fits = sums.votes.count(block.take(picked), x, cut)
@@ -126,9 +141,14 @@ def _by_grams(run: Run, problem: Problem, x: Array, rows: int, at_once: int) -> 
             sums.lone_rows += alone.shape[0]
             sums.contested_rows += int((among_all.leverage(alone) < _ALONE).sum())
 
-    for s in run.loop(inverses=None):
-        sums = _Grams(_Votes(*np.zeros((2, n))), *np.zeros((2, n + 1, n + 1), x.dtype))
-        sums = yield from run.take("confirming", add, sums, rows, at_once)
+    for s in run.loop(inverses=None, begun=begun):
+        sums = from_tree(_Grams, s.begun) or _Grams(
+            _Votes(*np.zeros((2, n))),
+            np.zeros(size, x.dtype),
+            np.zeros(size, x.dtype),
+            bool(s.inverses),
+        )
+        sums = yield from run.take("confirming", add, sums, rows - sums.votes.rows, at_once)
         fitting = Inverse.of(sums.fitting[:-1, :-1])
         every = Inverse.of(sums.fitting[:-1, :-1] + sums.others[:-1, :-1])
         if fitting.rank < (every.rank if whole else n):
@@ -138,9 +158,9 @@ def _by_grams(run: Run, problem: Problem, x: Array, rows: int, at_once: int) -> 
         weights = np.sqrt(sums.fitting.diagonal().real[:-1])
         if any(np.linalg.norm(w * move) > tol * np.linalg.norm(w * x) for w in (1, weights)):
             return Finding(None, "the system is too ill-conditioned to pin x down")
-        if s.inverses:
+        if sums.is_last_round:
             break
-        s.inverses = fitting, every
+        s.inverses, s.begun = (fitting, every), None
 
     votes = sums.votes
     if sums.contested_rows:
@@ -151,21 +171,22 @@ def _by_grams(run: Run, problem: Problem, x: Array, rows: int, at_once: int) -> 
 
 
 def _by_probe(
-    run: Run, problem: Problem, x: Array, rows: int, at_once: int, seed: int
+    run: Run, problem: Problem, x: Array, rows: int, at_once: int, seed: int, begun: Tree
 ) -> Steps[Finding]:
     """With no n x n matrix: rows that determine x project a random vector to zero."""
     n, total, cut = len(x), problem.shape.rows, fitting_distance(problem, x)
 
-    def add(sums: tuple[_Votes, Array], block: Block, picked: Array) -> bool:
-        A, _, fits = sums[0].count(block.take(picked), x, cut)
-        _project_out(kernel_rows(A), np.flatnonzero(fits), sums[1])
-        return _is_gone(sums[1])
+    def add(sums: _Probe, block: Block, picked: Array) -> bool:
+        A, _, fits = sums.votes.count(block.take(picked), x, cut)
+        _project_out(kernel_rows(A), np.flatnonzero(fits), sums.vector)
+        return _is_gone(sums.vector)
 
     probe = np.random.default_rng([problem.seed, seed]).standard_normal(n).astype(x.dtype)
-    sums = _Votes(*np.zeros((2, n))), probe / np.sqrt(n)
-    votes, probe = yield from run.take("confirming", add, sums, rows, at_once)
+    sums = from_tree(_Probe, begun) or _Probe(_Votes(*np.zeros((2, n))), probe / np.sqrt(n))
+    sums = yield from run.take("confirming", add, sums, rows - sums.votes.rows, at_once)
+    votes = sums.votes
     untouched = (votes.touching == 0) & (total is not None and votes.rows >= 2 * total)
-    if not _is_gone(np.where(untouched, 0, probe)):
+    if not _is_gone(np.where(untouched, 0, sums.vector)):
         return Finding(None, _UNPINNED)
     # A column that one row holds alone gets one vote a pass.
     passes = 1 if total is None else -(-votes.rows // total) + 1

@@ -57,34 +57,43 @@ class Iterate:
     """The rows that had been read at the plateau's last gain."""
 
 
+@dataclass(frozen=True)
+class _Progress:
+    """Where a run begins. Only the checkpoint of an earlier release holds more than `it`."""
+
+    it: Iterate
+    failures: int = 0
+    sums: Tree = None
+    """Of a confirmation that is under way."""
+    finding: Finding | None = None
+    claim: Claim | None = None
+
+
 def row_action(run: Run, problem: Problem, rule: Rule) -> Steps[Claim | None]:
     migrated = run.kept("row action", lambda: [None] * problem.shape.rhs_count)
-    solvers = [partial(_solve, rule=rule, migrated=own) for own in migrated]
+    solvers = [partial(_solve, rule=rule, begun=from_tree(_Progress, own)) for own in migrated]
     return (yield from each_rhs(run, problem, solvers))
 
 
-def _solve(run: Run, problem: Problem, rule: Rule, migrated: Tree) -> Steps[Claim]:
-    first = Iterate(
-        problem.first_x()[:, 0].astype(problem.shape.x_dtype), Window.empty(rule.window)
-    )
-    if migrated:
-        first = from_tree(Iterate, migrated["iterate"])
-        if migrated["claim"]:
-            run.best = _Shown(problem, rule, first, from_tree(Finding, migrated["finding"]))
-            return from_tree(Claim, migrated["claim"])
+def _solve(run: Run, problem: Problem, rule: Rule, begun: _Progress | None) -> Steps[Claim]:
+    x = problem.first_x()[:, 0].astype(problem.shape.x_dtype)
+    begun = begun or _Progress(Iterate(x, Window.empty(rule.window)))
+    if begun.claim:
+        run.best = _Shown(problem, rule, begun.it, begun.finding)
+        return begun.claim
 
-    for s in run.loop(it=first, failures=0, objection=""):
+    for s in run.loop(it=begun.it, failures=begun.failures, objection="", sums=begun.sums):
         # A failed confirmation is not repeated before a quarter more rows have been read.
-        earliest = run.rows_read * 5 // 4
-        it, fits = yield from run.call(_step(run, problem, rule, deepcopy(s.it), earliest))
+        stepping = _step(run, problem, rule, deepcopy(s.it), earliest=run.rows_read * 5 // 4)
+        it, fits = (s.it, True) if s.sums else (yield from run.call(stepping))
         run.best = shown = _Shown(problem, rule, it)
         if not fits:
             break
-        finding = yield from run.call(confirm(run, problem, it.x, s.failures))
+        finding = yield from run.call(confirm(run, problem, it.x, s.failures, s.sums))
         if finding.outcome:
             run.best = _Shown(problem, rule, it, finding)
             return Claim(finding.outcome, finding.message)
-        s.it, s.failures, s.objection = it, s.failures + 1, finding.message
+        s.it, s.failures, s.objection, s.sums = it, s.failures + 1, finding.message, None
     if not np.isfinite(it.x).all():
         return Claim(Outcome.UNRELIABLE, f"The iteration diverged. {rule.advice}")
     return Claim(Outcome.STALLED, shown.stall_message(s.objection))

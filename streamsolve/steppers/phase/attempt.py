@@ -8,6 +8,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 import numpy as np
 
 from streamsolve._block import Array
+from streamsolve._state import Tree
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.phase.iterate import Finding, Iterate
 from streamsolve.steppers.phase.questions import Extent, Question, Sums
@@ -41,6 +42,8 @@ class Attempt:
     number: int = 0
     rival: Iterate | None = None
     """The best of the earlier attempts."""
+    migrated_audit: Tree = None
+    """The sums of an audit that an earlier release began."""
 
     def show(self, it: Iterate) -> None:
         """This is the answer, should the run be stopped."""

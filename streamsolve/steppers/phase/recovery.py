@@ -14,7 +14,7 @@ from typing import cast
 import numpy as np
 
 from streamsolve._block import Array
-from streamsolve._state import from_tree
+from streamsolve._state import Tree, from_tree
 from streamsolve.steppers.base import Claim, Outcome, Problem
 from streamsolve.steppers.phase.attempt import Attempt, Refused, Stage, stage
 from streamsolve.steppers.phase.audit.fit import STUCK
@@ -70,6 +70,7 @@ class Progress:
     """Of the plan's three."""
     best: Iterate | None = None
     pilot: Pilot | None = None
+    audit: Tree = None
     claim: Claim | None = None
 
 
@@ -141,7 +142,8 @@ def _attempt(attempt: Attempt, plan: Plan, progress: Progress) -> Steps[Iterate]
                 it = yield from plan.improve(attempt, it)
             if attempt.problem.tol == 0:
                 break
-            it = yield from plan.audit(attempt, it)
+            sums = progress.audit if s.is_improved else None
+            it = yield from plan.audit(replace(attempt, migrated_audit=sums), it)
             if not (it.finding and it.finding.needs_digits and it.target > _LEAST_TARGET):
                 break
             s.it = it.having(target=it.target / 100, finding=None, rows_averaged=0)

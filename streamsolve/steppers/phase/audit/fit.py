@@ -1,6 +1,6 @@
 """The audit's first round: the noise, and whether chance or a wrong model could fit as well."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -58,6 +58,15 @@ class Fit:
     """No rows fit closely enough to rule out chance: it takes them all together."""
 
 
+@dataclass
+class Drawn:
+    tables: list[Array] = field(default_factory=list)
+    """Their columns are a `Sample`'s."""
+    sketches: list[Array] = field(default_factory=list)
+    """The first rows' products with a few random vectors."""
+    rows: int = 0
+
+
 def is_exact(it: Iterate) -> bool:
     """The window that stopped the steps may have read a few times too low."""
     return it.residual <= 8 * it.target
@@ -65,11 +74,11 @@ def is_exact(it: Iterate) -> bool:
 
 @stage
 def weigh_fit(
-    attempt: Attempt, it: Iterate, rows: int, used: int, free: int, rival: Iterate | None
+    attempt: Attempt, it: Iterate, drawn: Drawn, rows: int, used: int, free: int
 ) -> Steps[tuple[Iterate, Fit]]:
     """Measure the noise on so many `rows`. z uses `used` columns, or `free` real unknowns."""
-    shape = attempt.problem.shape
-    sample, sketches = yield from _draw(attempt, it, rows, rival)
+    shape, rival = attempt.problem.shape, attempt.rival
+    sample, sketches = yield from _draw(attempt, it, drawn, rows)
     if np.isnan(sample.amplitudes).all():
         raise Refused(it, NO_USABLE_ROWS)
     if is_dark := not (it.units.background or np.nansum(sample.amplitudes)):
@@ -113,29 +122,27 @@ def weigh_fit(
 
 
 @stage
-def _draw(
-    attempt: Attempt, it: Iterate, count: int, rival: Iterate | None
-) -> Steps[tuple[Sample, Array]]:
-    """The sample, and the first rows' products with a few random vectors."""
+def _draw(attempt: Attempt, it: Iterate, drawn: Drawn, count: int) -> Steps[tuple[Sample, Array]]:
     key, units = attempt.random_direction(it, 1), it.units
     most_sketches = int(np.clip(attempt.problem.memory // 4000, 64, _SKETCHED_ROWS))
 
-    def add(drawn: tuple[list[Array], list[Array]], block: Block, rows: Array) -> None:
+    def add(drawn: Drawn, block: Block, rows: Array) -> None:
         seen, readings = units.measure(block, rows, it.z), units.readings(block, rows)
         keys, rivals = np.abs(units.measure(block, rows, key).u), np.full(len(rows), np.nan)
-        if rival:
-            rivals = rivalry.predictions(rival, it, block, rows)
+        if attempt.rival:
+            rivals = rivalry.predictions(attempt.rival, it, block, rows)
         table = np.column_stack([np.abs(seen.u), seen.amplitude, seen.gain, readings, keys, rivals])
-        drawn[0].append(table[np.isfinite(readings) & (seen.gain > 0)])
-        if len(rows := rows[seen.usable][: most_sketches - sum(map(len, drawn[1]))]):
+        drawn.tables.append(table[np.isfinite(readings) & (seen.gain > 0)])
+        if len(rows := rows[seen.usable][: most_sketches - sum(map(len, drawn.sketches))]):
             probes = (attempt.random_direction(it, 10 + k) for k in range(_SKETCH_SIZE))
-            drawn[1].append(np.column_stack([units.measure(block, rows, p).u for p in probes]))
+            drawn.sketches.append(
+                np.column_stack([units.measure(block, rows, p).u for p in probes])
+            )
 
     attempt.show(it)
     at_once = attempt.dense_rows(it.unknowns)
-    drawn: tuple[list[Array], list[Array]] = [], []
-    tables, sketches = yield from attempt.run.take("confirming", add, drawn, count, at_once)
-    return Sample(*np.concatenate(tables).T), np.concatenate(sketches or [np.empty(0)])
+    drawn = yield from attempt.run.take("confirming", add, drawn, count - drawn.rows, at_once)
+    return Sample(*np.concatenate(drawn.tables).T), np.concatenate(drawn.sketches or [np.empty(0)])
 
 
 def _rule_out_chance(

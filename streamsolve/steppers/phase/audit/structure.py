@@ -96,7 +96,7 @@ class Structure:
             return None
         unit = self.corner / np.linalg.norm(self.corner, axis=1, keepdims=True)
         lifted = (unit.conj()[:, :, None] * unit[:, None, :]).reshape(rows, -1)
-        values = np.linalg.svd(np.hstack([lifted.real, lifted.imag]), compute_uv=False)
+        values = np.linalg.svd(lifted.view(float), compute_uv=False)
         if (values > 1e3 * precision * values[0]).sum() <= (3 * k if k > 5 else 2 * k - 1):
             return (
                 "The rows are like those of a plain Fourier transform, whose intensities many "

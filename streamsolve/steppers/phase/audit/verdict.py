@@ -11,10 +11,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from streamsolve._block import Array, Block
+from streamsolve._state import from_tree
 from streamsolve.steppers.phase.attempt import Attempt, Refused, stage
 from streamsolve.steppers.phase.audit import evidence
 from streamsolve.steppers.phase.audit.curvature import Curvature, Refit
-from streamsolve.steppers.phase.audit.fit import NO_FIT, Fit, is_exact, weigh_fit
+from streamsolve.steppers.phase.audit.fit import NO_FIT, Drawn, Fit, is_exact, weigh_fit
 from streamsolve.steppers.phase.audit.leftover import Leftover
 from streamsolve.steppers.phase.audit.structure import Structure
 from streamsolve.steppers.phase.camera import LOOSE_ERROR, MAX_ERROR
@@ -72,6 +73,16 @@ class _Examined:
         return np.flatnonzero(self.structure.votes == 0)
 
 
+@dataclass(frozen=True)
+class _Begun:
+    """Only the checkpoint of an earlier release holds more than `rows`."""
+
+    rows: int
+    drawn: Drawn = field(default_factory=Drawn)
+    fit: Fit | None = None
+    seen: _Examined | None = None
+
+
 @stage
 def audit(
     attempt: Attempt,
@@ -87,20 +98,23 @@ def audit(
     columns = np.flatnonzero(it.z) if sparse_signal else np.arange(len(it.z))
     free = max(1, len(columns) * (1 + it.is_complex) - it.is_complex)
     rows, total = max(_MIN_ROWS, _ROWS_PER_UNKNOWN * free), attempt.problem.shape.rows
-    rows = rows if total is None or total > 2 * rows else total
-    rival = attempt.rival if compares and not is_exact(it) else None
-    it, fit = yield from weigh_fit(attempt, it, rows, len(columns), free, rival)
+    begun = _Begun(rows if total is None or total > 2 * rows else total)
+    begun = from_tree(_Begun, deepcopy(attempt.migrated_audit)) or begun
+    if not compares or is_exact(it):
+        attempt = replace(attempt, rival=None)
+    if (fit := begun.fit) is None:
+        it, fit = yield from weigh_fit(attempt, it, begun.drawn, begun.rows, len(columns), free)
     attempt.show(it)
     case = _Case(attempt, it, fit, columns, free, penalised)
 
     most = total or max(_MAX_STREAM_ROWS, 8 * _ROWS_PER_UNKNOWN * free)
-    for s in attempt.run.loop(rows=rows, earlier=None):
+    for s in attempt.run.loop(rows=begun.rows, earlier=begun.seen):
         # As part of `s`, the sums are freed before the next round needs their memory.
         s.seen, fault, refit = yield from case.examine(s.rows, deepcopy(s.earlier))
         is_stuck = fault or (refit is None and s.seen.curvature.probe is None)
         if (is_stuck or len(s.seen.unmet)) and s.rows < most:
             # A rare column needs more rows than these.
-            s.rows = min(most, 8 * s.rows)
+            s.rows, s.earlier = min(most, 8 * s.rows), None
         elif refit is None and not fault and s.seen.curvature.may_yet_settle():
             s.earlier = s.seen
         else:
@@ -123,7 +137,7 @@ class _Case:
     def examine(
         self, rows: int, earlier: _Examined | None
     ) -> Steps[tuple[_Examined, str | None, Refit | None]]:
-        """A round that adds to `earlier` ones serves the probe alone, and may meet a row twice."""
+        """A round after the first serves the probe alone, and may meet a row twice."""
         attempt, problem, it, noise = self.attempt, self.attempt.problem, self.it, self.it.noise
         assert noise is not None and noise.camera is not None
         camera, floor, exact = noise.camera, fit_floor(problem, it.target), is_exact(it)
@@ -147,7 +161,7 @@ class _Case:
             picked, kept = picked[fitting], seen.take(fitting)
             sums.curvature.add(it.units, block, picked, kept, self.columns)
             sums.squares += np.vdot(kept.u, kept.u), kept.u @ kept.u
-            if sums.leftover and not earlier:
+            if sums.leftover and sums.rows <= rows:
                 dense = it.units.dense(block, picked, kept.gain * kept.weight, self.columns)
                 sums.leftover.add(dense, ratios[fitting])
 
@@ -157,8 +171,10 @@ class _Case:
             None if exact or self.penalised else Leftover.empty(problem, len(self.columns)),
         )
         at_once, fault = attempt.dense_rows(it.unknowns), None
-        sums = yield from attempt.run.take("confirming", add, sums, rows, at_once)
-        if not earlier:
+        sums = yield from attempt.run.take(
+            "confirming", add, sums, rows - sums.rows % rows, at_once
+        )
+        if sums.rows == rows:
             if exact and self._is_widened and not self._is_plainly_complex(sums):
                 raise Refused(it, "No complex x was found that fits better than a real one.")
             fault = sums.structure.clustering(problem, sums.fitting / max(1, sums.usable), exact)
