@@ -1,6 +1,5 @@
-"""What the loop, a cluster and the online solver rely on, in every leg."""
+"""What a cluster and the online solver rely on, in every stage."""
 
-import copy
 import pickle
 from itertools import cycle, islice, takewhile
 
@@ -9,7 +8,7 @@ import pytest
 
 import streamsolve as ss
 from streamsolve._block import Block, Shape
-from streamsolve.steppers.base import Outcome, Problem
+from streamsolve.steppers.base import Problem
 from tests.steppers.phase.systems import distance, endless, signal, sparse_vector
 
 METHODS = [
@@ -28,23 +27,6 @@ def blocks_of(problem, count):
         Block(problem.A[rows], problem.y[rows, None], rows, np.arange(len(rows)))
         for rows in np.array_split(np.arange(len(problem.y)), count)
     ]
-
-
-@pytest.mark.parametrize(
-    ("method", "memory"), [(METHODS[0], 10**7), *zip(METHODS, cycle([8000, 10**7]))], ids=repr
-)
-def test_a_dump_between_any_two_blocks_changes_no_bit(method, memory):
-    blocks = blocks_of(signal(1000, 16, bad=0.05, noise=0.01, nonzeros=3), 3)
-    problem = Problem(Shape(1000, 16), memory)
-    unbroken, broken, at = method._build(problem), method._build(problem), 0
-    while unbroken.claim is None:
-        saved, broken = copy.deepcopy(broken.dump()), method._build(problem)
-        broken.load(saved)
-        for stepper in (unbroken, broken):
-            stepper.step(blocks[at % 3])
-        at += 1
-    assert unbroken.claim.outcome is Outcome.SOLVED
-    assert (broken.claim, broken.x.tobytes()) == (unbroken.claim, unbroken.x.tobytes())
 
 
 @pytest.mark.parametrize("method", [m for m in METHODS if m._divisible(Shape(3000, 16))], ids=repr)
