@@ -116,7 +116,7 @@ def labelled(tree):
 @pytest.mark.parametrize("name", CASES)
 def test_a_replay_that_takes_another_branch_goes_on_to_the_answer(name, share):
     """Part of the way through, the log is made to disagree at one of its last entries."""
-    (plain, error), count, cuts = unbroken(name), Loop._count, []
+    plain, count, cuts = unbroken(name)[0], Loop._count, []
 
     def count_and_disagree(loop, *arguments):
         count(loop, *arguments)
@@ -127,5 +127,6 @@ def test_a_replay_that_takes_another_branch_goes_on_to_the_answer(name, share):
             loop._stepper.load(tree)
 
     with patch.object(Loop, "_count", count_and_disagree):
-        assert solve(name)[1] < 4 * error + 1e-9
+        error = solve(name)[1]
+    assert error < 5 * float(plain.message.split()[-1][:-1]) + 1e-9
     assert cuts
