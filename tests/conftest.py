@@ -10,7 +10,10 @@ ROOT = Path(__file__).resolve().parent.parent
 # Numba's cache misses edits to a callee in another file, so it is keyed on the shared callees.
 _SHARED = sorted((ROOT / "streamsolve" / "steppers").glob("*.py"))
 _SHARED.append(ROOT / "streamsolve" / "steppers" / "linear" / "quantile.py")
-_SHARED.append(ROOT / "streamsolve" / "steppers" / "robust" / "loss.py")
+_SHARED += [
+    ROOT / "streamsolve" / "steppers" / "robust" / f"{name}.py"
+    for name in ("leverage", "loss", "model", "usable")
+]
 _KEY = hashlib.sha256(b"".join(path.read_bytes() for path in _SHARED)).hexdigest()[:12]
 os.environ["NUMBA_CACHE_DIR"] = str(ROOT / ".cache" / f"numba-{_KEY}")
 # Idle BLAS threads spin, and would take the other test worker's core.

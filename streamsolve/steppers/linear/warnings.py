@@ -39,6 +39,11 @@ def warnings_for(problem: Problem, evidence: Evidence, outlier_fraction: float) 
     found = undetermined(problem, evidence.undetermined)
     if len(evidence.contested) and reason_for(evidence, problem.shape.columns) != Reason.CONTESTED:
         found.append(contested(problem, evidence.contested))
+    if len(evidence.references):
+        found.append(
+            "A category's first level is undetermined: it has no usable rows that agree. The "
+            f"others are differences from {problem.name_columns(evidence.references)} instead."
+        )
     found += few_rows(problem, evidence.few_rows)
     if evidence.lone_rows:
         found.append(unchecked_rows(evidence.lone_rows))

@@ -11,8 +11,9 @@ from streamsolve.steppers.online.measuring import leverages
 from streamsolve.steppers.online.state import Fit
 from streamsolve.steppers.robust.loss import BISQUARE_C, Bisquare
 from streamsolve.steppers.robust.model import CUT, Noise
+from streamsolve.steppers.robust.rounding import DOUBLE
 from streamsolve.steppers.robust.scale import clean_scale, core_scale, has_gap
-from streamsolve.steppers.robust.ties import ROUNDED_LEVEL, repeated_value, resolution
+from streamsolve.steppers.robust.ties import ROUNDED_LEVEL, is_blurred, repeated_value, resolution
 
 WEIGHTED_VARIANCE = {False: 0.828, True: 0.909}
 """Of unit Gaussian noise, real and complex, under bisquare weights."""
@@ -23,7 +24,6 @@ _HIT = 0.02
 _AT_REST = 0.8
 """The share of some rows that must have one b for the others to be glitches."""
 _POLISHES = 4
-_PRECISION = float(np.finfo(float).eps)
 
 
 def rounding_floor(rows: Array, x: Array) -> float:
@@ -41,12 +41,10 @@ def floor_of(rows: Array, x: Array) -> float:
     # One value that keeps coming back among wild ones makes no grid.
     if not (step := resolution(b)) or np.sum(np.unique(b, return_counts=True)[1] > 1) < 2:
         return exact
-    misses, rounded = residuals(rows, x).real, ROUNDED_LEVEL * step
+    misses = residuals(rows, x)
     hits = np.abs(misses) <= _HIT * step
-    near = np.sign(misses[~hits & (np.abs(misses) <= CUT * rounded)])
-    is_blurred = len(near) > max(0.5 * np.sum(~hits), 2) and abs(near.mean()) < 0.6
-    are_states = hits.mean() > 0.4 and len(np.unique(b[hits])) > 1 and not is_blurred
-    return exact if are_states else max(exact, rounded)
+    are_states = hits.mean() > 0.4 and len(np.unique(b[hits])) > 1 and not is_blurred(misses, step)
+    return exact if are_states else max(exact, ROUNDED_LEVEL * step)
 
 
 def in_motion(rows: Array, x: Array) -> Array:
@@ -104,7 +102,7 @@ def _is_stuck(values: Array) -> bool:
 def search(rows: Array, seed: int) -> tuple[Array, bool]:
     """The x that most rows agree on, and whether about as many agree on another."""
     try:
-        fit = fit_sample(np.ascontiguousarray(rows[:, :-1]), rows[:, -1], _PRECISION, seed)
+        fit = fit_sample(np.ascontiguousarray(rows[:, :-1]), rows[:, -1], DOUBLE, seed)
     except np.linalg.LinAlgError:
         # Garbage may span hundreds of orders of magnitude, and the stream must go on after it.
         fit = None

@@ -16,8 +16,8 @@ from streamsolve.steppers.online import fitting
 from streamsolve.steppers.online.factor import residuals
 from streamsolve.steppers.online.state import LONG_MEMORY
 from streamsolve.steppers.robust.estimation import estimate_noise
-from streamsolve.steppers.robust.loss import BISQUARE_C
-from streamsolve.steppers.robust.model import CUT, PREDICTION, QUIETEST, Noise
+from streamsolve.steppers.robust.loss import BISQUARE_C, bisquare_root
+from streamsolve.steppers.robust.model import CUT, PREDICTION, QUIETEST, Noise, capped
 from streamsolve.steppers.robust.scale import CORE, spread
 from streamsolve.steppers.rows import abs2
 
@@ -42,21 +42,23 @@ _MEAN_DEVIATIONS = float(np.sqrt(np.pi / 2))
 
 
 def packed(noise: Noise) -> Array:
-    """For `shape_of`: θ in units of the prediction, then a row for each split. Empty if even."""
+    """For `shape_of`: θ; its unit and the ceiling; then each split. Empty if the noise is even."""
     growth = np.array(noise.growth)
     splits = [(split.column, split.threshold, split.factor) for split in noise.splits]
-    return np.array([] if noise.is_even else [growth, (noise.unit, 0, 0), *splits]).reshape(-1, 3)
+    return np.array(
+        [] if noise.is_even else [growth, (noise.unit, noise.ceiling, 0), *splits]
+    ).reshape(-1, 3)
 
 
 @kernel
-def shape_of(model: Array, A: Array, i: int, predicted: Any) -> float:
+def shape_of(model: Array, A: Array, i: int, predicted: Any, g: Any) -> float:
     """A row's level over the scale, as `Noise.levels` gives it."""
     size = min(abs(predicted) / model[1, 0], 1e100)
     shape = np.sqrt(model[0, 0] + size * (model[0, 1] + size * model[0, 2]))
     for k in range(2, len(model)):
         value = predicted.real if model[k, 0] == PREDICTION else A[i, int(model[k, 0])].real
         shape *= model[k, 2] if value > model[k, 1] else 1.0
-    return max(shape, QUIETEST)
+    return max(capped(shape, model[1, 1], abs(predicted) / max(g["scale"], g["floor"])), QUIETEST)
 
 
 @kernel
@@ -89,7 +91,7 @@ def judge(g: Any, residual: Any, error: float, level: float, rounding: float) ->
     if not ratio2 < cut * cut:
         g["near_misses"] += ratio2 < 4 * cut * cut
         return True, 0.0
-    return False, max(1 - ratio2 / (width * width), 0.0)
+    return False, bisquare_root(np.sqrt(ratio2), width)
 
 
 @kernel
@@ -144,6 +146,8 @@ def refitted(noise: Noise, rows: Array, x: Array, is_young: bool, g: Any) -> tup
         some = np.arange(len(rows))[::-step]
         fitted = len(x) * is_young // step
         fresh = estimate_noise(misses[some], predicted[some], A[some], fitted=fitted, floor=floor)
+        # The kernel gives rows at rest the level of the others.
+        fresh = replace(fresh, rest=None)
         if not (before.is_even and fresh.is_even) or fresh.scale > _GROWN * before.scale:
             sizes = np.abs(misses) / np.maximum(fresh.shape(predicted, A), QUIETEST)
             noise = replace(fresh, scale=fitting.weighted_scale(sizes, fresh, rows.dtype))

@@ -29,6 +29,7 @@ from streamsolve.steppers.online.measuring import (
 )
 from streamsolve.steppers.online.repeats import NOTHING_NEW, is_switched_off, watch_repeats
 from streamsolve.steppers.online.state import LONG_MEMORY
+from streamsolve.steppers.robust.usable import LARGEST
 from streamsolve.steppers.rows import abs2
 
 BATCH_ROWS = 128
@@ -42,7 +43,6 @@ Where residuals persist, the latest rows say the most of the next, and batches a
 """
 _SINGLE = 2 * float(np.finfo(np.float32).eps) / ROUNDING
 """The rounding of single precision, over that of double."""
-_LARGEST = 1e290
 _SHORT_MEMORY = 24
 _BATCHES_REMEMBERED = 32
 _PULL = 0.66
@@ -82,13 +82,13 @@ def sweep(
             measure(A, b, tile_start, tile_stop, x, R, tile, measures)
         lane = i - tile_start
         size, residual, leverage = measures[SIZE, lane], tile[n, lane], measures[LEVERAGE, lane]
-        finite, expected = size + abs2(b[i]) < _LARGEST, b[i] - residual
-        shape = shape_of(model, A, i, expected) if len(model) and finite else 1.0
+        finite, expected = size + abs2(b[i]) < LARGEST, b[i] - residual
+        shape = shape_of(model, A, i, expected, g) if len(model) and finite else 1.0
         rounding = ROUNDING * measures[MAGNITUDE, lane]
         level = max(g["scale"] * shape, g["floor"], rounding)
         # A row is judged by what x can promise for it, which is less far from the usual rows.
         variance = 1 + leverage / (shape * shape)
-        if len(reach) and g["scale"] >= 0 and size < _LARGEST:
+        if len(reach) and g["scale"] >= 0 and size < LARGEST:
             predicted[i], reach[i] = expected, band(g) * level * np.sqrt(variance)
             if not (finite and abs(residual) * ROUNDING <= 1000 * rounding):
                 predicted[i], reach[i] = _forecast(A, i, x, leverage, model, g)
@@ -188,7 +188,7 @@ def _forecast(
     expected = 0 * x[0]
     for j in range(len(x)):
         expected += A[i, j] * x[j]
-    shape = shape_of(model, A, i, expected) if len(model) else 1.0
+    shape = shape_of(model, A, i, expected, g) if len(model) else 1.0
     return expected, band(g) * max(g["scale"] * shape, g["floor"]) * np.sqrt(
         1 + leverage / shape**2
     )

@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 from streamsolve._block import Array
 from streamsolve.steppers.jit import kernel
 from streamsolve.steppers.robust.loss import BISQUARE_C
-from streamsolve.steppers.robust.model import CUT, PREDICTION, QUIETEST, Noise, Split
+from streamsolve.steppers.robust.model import CUT, PREDICTION, QUIETEST, Noise, Rest, Split
 from streamsolve.steppers.robust.scale import (
     CORE,
     clean_scale,
@@ -18,12 +18,13 @@ from streamsolve.steppers.robust.scale import (
     tail_cut,
     thinned,
 )
+from streamsolve.steppers.robust.usable import weight_unit
 
 _SIGNIFICANT = 4.5
 """In standard errors. Even noise shows such a pattern in one trial of 150,000."""
 _LEAST_RATIO = 1.25
 """Ignoring levels that differ by less costs under 5% of efficiency."""
-_GROUP_ROWS = 25
+GROUP_ROWS = 25
 """They give a scale to within a quarter."""
 _MOST_GROUPS = 12
 _MOST_SPLITS = 6
@@ -34,6 +35,12 @@ _ONE_SIDED = 0.6
 """The mean sign of a group of which four rows in five lie on one side."""
 _LOUDEST = 20.0
 """Times the rest's level. A louder group is noise only if it is quieter than the signal."""
+_LEAST_RESTING = 0.1
+"""Of the rows. Fewer exact ones lower the others' scale by under a seventh."""
+_SELDOM = 4
+"""Rows that are this many times as loud as others are as much less often among the quietest."""
+_QUIETEST_AT_REST = 0.01
+"""Of the other rows' level: that of a majority of exact rows. It leaves the Hessian 12 digits."""
 
 
 def estimate_noise(
@@ -55,14 +62,28 @@ def estimate_noise(
         start: For a clean minority: about its scale. Its noise is then taken to be even.
         even: Look for no pattern in the level.
     """
+    if weights is not None:
+        # In this unit a typical row's level is the scale, which can then be compared with b.
+        unit = weight_unit(weights)
+        residual, start = residual * np.sqrt(weights / unit), start and start / unit**0.5
+        noise = estimate_noise(
+            residual, predicted, A, fitted=fitted, floor=floor, start=start, even=even
+        )
+        return noise.for_weights_times(unit)
     is_complex = residual.dtype.kind == "c"
-    residual = residual if weights is None else residual * np.sqrt(weights)
     noise, sizes = Noise(floor, floor=floor), np.abs(residual)
+    if (
+        start is None
+        and not even
+        and A is not None
+        and (found := _with_rest(residual, predicted, A, fitted, floor))
+    ):
+        return found
     # Any x can fit so many rows exactly, so they say nothing about the noise.
     scale = clean_scale(np.sort(sizes)[fitted:], is_complex, start)
     if not scale > 0:
         return noise
-    if start is None and not even and len(sizes) >= 2 * _GROUP_ROWS + 5 * fitted:
+    if start is None and not even and len(sizes) >= 2 * GROUP_ROWS + 5 * fitted:
         rows = _Rows(residual / scale, predicted, A, floor / scale, scale)
         noise = _with_splits(rows, _with_growth(rows, noise))
     if not noise.is_even:
@@ -81,6 +102,62 @@ def estimate_noise(
     least = few_rows_cut(int((ratios <= CUT).sum()) - fitted)
     cut = tail_cut(ratios, max(least, CUT))
     return replace(noise, width=max(least, BISQUARE_C), cut=cut, heavy_tails=cut > max(least, CUT))
+
+
+def resting_columns(A: Array, quiet: Array) -> tuple[Array, Array]:
+    """Those that have one value in most `quiet` rows, and whose other rows are seldom quiet; and
+    those values.
+    """
+    if quiet.sum() < GROUP_ROWS:
+        return np.empty(0, np.int64), A[0, :0]
+    some = np.sort(A[thinned(np.flatnonzero(quiet), 4 * GROUP_ROWS)], axis=0)
+    values = some[len(some) // 2]
+    columns = np.flatnonzero((some == values).mean(axis=0) > 0.5)
+    moves = A[:, columns] != values[columns]
+    rows, found = moves.sum(axis=0), moves[quiet].sum(axis=0)
+    expected = rows * (quiet.sum() - found) / (len(quiet) - rows)
+    columns = columns[(_SELDOM * found < expected) & (expected > 2 * _SELDOM)]
+    return columns, values[columns]
+
+
+def _with_rest(
+    residual: Array, predicted: Array, A: Array, fitted: int, floor: float
+) -> Noise | None:
+    """Rows that are far quieter because some columns are at rest get a model of their own."""
+    if len(sizes := np.abs(residual)) < 4 * GROUP_ROWS + 5 * fitted:
+        return None
+    quiet = sizes <= max(
+        np.quantile(sizes, _LEAST_RESTING), np.sort(sizes)[GROUP_ROWS + fitted], floor
+    )
+    columns, values = resting_columns(A, quiet)
+    rests = (A[:, columns] == values).all(axis=1)
+    if min(rests.sum(), (moving := ~rests).sum() - 5 * len(columns)) < GROUP_ROWS:
+        return None
+    is_complex = residual.dtype.kind == "c"
+    low, high = (clean_scale(sizes[rows], is_complex) for rows in (rests, moving))
+    # The others must be noise: on both sides, and well under the signal. A fault is not.
+    signal = min(spread(predicted), spread(predicted + residual))
+    core = residual[moving & (sizes <= CORE * high)]
+    if not (_LOUDEST * max(low, floor) < high < signal / 2 and _lean(core) < _ONE_SIDED):
+        return None
+    fitted = min(fitted, len(core) // 5)
+    loud = estimate_noise(
+        residual[moving], predicted[moving], A[moving], fitted=fitted, floor=floor
+    )
+    if loud.rest:
+        return None
+    least = max(loud.scale * (_QUIETEST_AT_REST if rests.mean() > 0.5 else QUIETEST), floor)
+    own = Noise(least)
+    if low > least:
+        own = estimate_noise(residual[rests], predicted[rests], A[rests], floor=least)
+    return replace(
+        loud, rest=Rest(tuple(columns.tolist()), values, own), cut=max(loud.cut, own.cut)
+    )
+
+
+def _lean(residual: Array) -> float:
+    """The size of the mean sign."""
+    return float(abs(np.mean(residual / np.maximum(np.abs(residual), 1e-300))))
 
 
 @dataclass(frozen=True)
@@ -102,10 +179,9 @@ class _Rows:
     def is_noise(self, loud: Array, quiet: Array) -> bool:
         """Rather than a fault in the `loud` rows: noise has both signs, and is not boundless."""
         residual = self.residual[loud]
-        lean = abs(np.mean(residual / np.maximum(np.abs(residual), 1e-300)))
         signal = spread((self.predicted + self.scale * self.residual)[quiet]) / self.scale
         most = max(_LOUDEST * max(self.level(self.residual[quiet]), self.floor), signal)
-        return bool(lean < _ONE_SIDED and self.level(residual) <= most)
+        return bool(_lean(residual) < _ONE_SIDED and self.level(residual) <= most)
 
     def improves(self, old: Noise, new: Noise) -> bool:
         """By a likelihood ratio, on the rows that either model accepts."""
@@ -123,7 +199,7 @@ def _with_growth(rows: _Rows, even: Noise) -> Noise:
     size = np.abs(rows.predicted)
     if not (unit := float(np.median(size)) or float(size.mean())):
         return even
-    groups = np.array_split(np.argsort(size), min(_MOST_GROUPS, len(size) // _GROUP_ROWS))
+    groups = np.array_split(np.argsort(size), min(_MOST_GROUPS, len(size) // GROUP_ROWS))
     levels = np.array([rows.level(rows.residual[group]) for group in groups])
     error = max(_SIGNIFICANT / 2 / np.sqrt(len(groups[0])), np.log(_LEAST_RATIO))
     if np.log(levels[1:].max() / levels[0]) < error:
@@ -176,7 +252,7 @@ def _split(rows: _Rows, ratios: Array, scores: Array, column: int) -> Split | No
     order, count = np.argsort(values), len(values)
     below = np.arange(1, count)
     contrast = np.abs(np.cumsum(scores[order])[:-1]) / np.sqrt(below * (count - below))
-    contrast *= (np.diff(values[order]) > 0) & (np.minimum(below, count - below) >= _GROUP_ROWS)
+    contrast *= (np.diff(values[order]) > 0) & (np.minimum(below, count - below) >= GROUP_ROWS)
     at = int(contrast.argmax()) + 1
     low, high = order[:at], order[at:]
     factor = rows.level(ratios[high]) / rows.level(ratios[low])
@@ -200,7 +276,7 @@ def contrasts(table: Array, thresholds: Array, scores: Array) -> Array:
     best = np.zeros(columns)
     for t in range(len(thresholds)):
         for j in range(columns):
-            if _GROUP_ROWS <= counts[t, j] <= rows - _GROUP_ROWS:
+            if GROUP_ROWS <= counts[t, j] <= rows - GROUP_ROWS:
                 error = np.sqrt(counts[t, j] * (1 - counts[t, j] / rows))
                 best[j] = max(best[j], abs(sums[t, j]) / error)
     return best

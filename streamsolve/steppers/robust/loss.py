@@ -33,14 +33,20 @@ def huber_weight(z: Any, k: Any) -> Any:
 
 
 @register_jitable(**OPTIONS)
+def bisquare_root(z: Any, c: Any) -> Any:
+    """1 − (z/c)², and 0 from c on, or for NaN."""
+    return np.fmax(1 - (z / np.maximum(c, _TINY)) ** 2, 0.0)
+
+
+@register_jitable(**OPTIONS)
 def bisquare_weight(z: Any, c: Any) -> Any:
-    """(1 − (z/c)²)², and 0 from c on, or for NaN."""
-    return np.fmax(1 - (z / np.maximum(c, _TINY)) ** 2, 0.0) ** 2
+    return bisquare_root(z, c) ** 2
 
 
-def bisquare_slope_ratio(t: Array, is_complex: bool) -> Array:
-    """ψ′ / w at t = z / c < 1. A complex residual is bent in one of its two directions only."""
-    return np.asarray(1 - (2 if is_complex else 4) * t**2 / np.maximum(1 - t**2, 1e-150))
+@register_jitable(**OPTIONS)
+def bisquare_slope(root: Any, is_complex: bool) -> Any:
+    """ψ′, from `bisquare_root`. For a complex residual, its mean with w, the slope across."""
+    return root * (3 * root - 2 if is_complex else 5 * root - 4)
 
 
 @dataclass(frozen=True)
@@ -76,9 +82,8 @@ class Bisquare:
     def psi(self, z: Array) -> Array:
         return np.asarray(np.minimum(z, self.c) * self.weight(z))
 
-    def psi_prime(self, z: Array) -> Array:
-        root = np.sqrt(self.weight(z))
-        return np.asarray(root * (5 * root - 4))
+    def psi_prime(self, z: Array, is_complex: bool = False) -> Array:
+        return np.asarray(bisquare_slope(np.sqrt(self.weight(z)), is_complex))
 
     def weight(self, z: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -1,11 +1,14 @@
 """The noise model: a level for each row, and the weight and the verdict that follow from it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numba.extending import register_jitable
 
 from streamsolve._block import Array, Matrix
+from streamsolve.steppers.jit import OPTIONS
 from streamsolve.steppers.robust.loss import BISQUARE_C, Bisquare
 
 WIDTH = BISQUARE_C
@@ -16,6 +19,7 @@ PREDICTION = -1
 QUIETEST = 0.25
 """Of the median level. No row outweighs 16 ordinary ones, so a quiet few cannot take over."""
 _MOST_RELATIVE = 0.25
+"""Of its prediction: the level that a row may have though that passes the ceiling."""
 
 
 @dataclass(frozen=True)
@@ -27,9 +31,20 @@ class Split:
     factor: float
 
     def factors(self, predicted: Array, A: Matrix) -> Array:
-        values = predicted if self.column == PREDICTION else A[:, [self.column]]
-        values = values if isinstance(values, np.ndarray) else values.toarray()
+        values = predicted if self.column == PREDICTION else _dense(A[:, [self.column]])
         return np.where(values.real.ravel() > self.threshold, self.factor, 1.0)
+
+
+@dataclass(frozen=True)
+class Rest:
+    """Rows in which all these `columns` have these `values` have a quieter noise of their own."""
+
+    columns: tuple[int, ...]
+    values: Array
+    noise: "Noise"
+
+    def holds(self, A: Matrix) -> Array:
+        return np.asarray((_dense(A[:, list(self.columns)]) == self.values).all(axis=1))
 
 
 @dataclass(frozen=True)
@@ -55,6 +70,30 @@ class Noise:
     step: float = 0.0
     """What b is rounded to, if that matters."""
     heavy_tails: bool = False
+    rest: Rest | None = None
+    typical_weight: float = 1.0
+
+    @property
+    def level(self) -> float:
+        """A typical row's, in the units of b."""
+        return max(self.scale / self.typical_weight**0.5, self.floor)
+
+    def for_weights_times(self, factor: float) -> "Noise":
+        """The same levels, for weights in another unit."""
+        rest = self.rest and replace(self.rest, noise=self.rest.noise.for_weights_times(factor))
+        scale, typical = self.scale * factor**0.5, self.typical_weight * factor
+        return replace(self, scale=scale, typical_weight=typical, rest=rest)
+
+    def for_columns(self, columns: Array) -> "Noise":
+        """Of a model that was fitted to these columns of A alone: the same, for all of A."""
+        splits = tuple(
+            it if it.column == PREDICTION else replace(it, column=int(columns[it.column]))
+            for it in self.splits
+        )
+        if (rest := self.rest) is not None:
+            own = tuple(int(columns[j]) for j in rest.columns)
+            rest = Rest(own, rest.values, rest.noise.for_columns(columns))
+        return replace(self, splits=splits, rest=rest)
 
     @property
     def grows(self) -> bool:
@@ -62,7 +101,7 @@ class Noise:
 
     @property
     def is_even(self) -> bool:
-        return not self.grows and not self.splits
+        return not (self.grows or self.splits or self.rest)
 
     def shape(self, predicted: Array, A: Matrix = None) -> Array:
         """Each row's level over `scale`, before any floor. Only splits by a column need `A`."""
@@ -72,9 +111,7 @@ class Noise:
         for split in self.splits:
             shape *= split.factors(predicted, A)
         if self.ceiling < np.inf:
-            shape = np.fmin(
-                shape, np.maximum(self.ceiling, _MOST_RELATIVE * np.abs(predicted) / self.scale)
-            )
+            shape = capped(shape, self.ceiling, np.abs(predicted) / self.level)
         return np.asarray(shape)
 
     def levels(self, predicted: Array, A: Matrix = None, weights: Array | None = None) -> Array:
@@ -83,7 +120,11 @@ class Noise:
             levels = self.scale * np.maximum(self.shape(predicted, A), QUIETEST)
             if weights is not None:
                 levels = np.where(weights > 0, levels / np.sqrt(weights), np.inf)
-        return np.asarray(np.maximum(levels, self.floor))
+        levels = np.maximum(levels, self.floor)
+        if self.rest is not None:
+            quiet = self.rest.noise.levels(predicted, A, weights)
+            levels = np.where(self.rest.holds(A), quiet, levels)
+        return np.asarray(levels)
 
     def weights(self, residual: Array, levels: Array) -> Array:
         """For weighted least squares: the bisquare over the variance, and 1 for a typical row."""
@@ -99,7 +140,8 @@ class Noise:
                 return "the signal"
             return names[column] if names else f"column {column}"
 
-        columns = dict.fromkeys(name(split.column) for split in self.splits)
+        resting = self.rest.columns if self.rest else ()
+        columns = dict.fromkeys(map(name, [*resting, *(split.column for split in self.splits)]))
         findings = [
             self.grows and "grows with the signal",
             columns and f"differs with {', '.join(columns)}",
@@ -107,3 +149,13 @@ class Noise:
             self.step and f"b is rounded to {self.step:.4g}",
         ]
         return "; ".join(text for text in findings if isinstance(text, str)) or "even"
+
+
+@register_jitable(**OPTIONS)
+def capped(shape: Any, ceiling: float, size: Any) -> Any:
+    """`size` is that of the prediction, in typical levels."""
+    return np.fmin(shape, np.maximum(ceiling, _MOST_RELATIVE * size))
+
+
+def _dense(A: Matrix) -> Array:
+    return A if isinstance(A, np.ndarray) else np.asarray(A.toarray())

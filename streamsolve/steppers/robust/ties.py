@@ -8,6 +8,7 @@ ROUNDED_LEVEL = 1.3 / np.sqrt(12)
 """In steps of b. It is the least level at which a row two steps off is not called corrupt."""
 _REPEATED_SHARE = 0.05
 _LEAST_REPEATS = 10
+_MOST_STEPS_APART = 12
 
 
 def resolution(b: Array) -> float:
@@ -30,6 +31,38 @@ def is_on_grid(b: Array, step: float) -> bool:
     counts[counts.argmax()] = 0
     multiples = values / step
     return bool(np.average(np.abs(multiples - np.round(multiples)) < 1e-3, weights=counts) > 0.5)
+
+
+def common_step(b: Array) -> float:
+    """The longest step that leads from the commonest value to nearly all that recur; or 0.
+
+    The values that occur may lie several steps apart, as where they are a few categories'.
+    """
+    if not (gap := resolution(b)):
+        return 0.0
+    values, counts = np.unique(b[np.isfinite(b)].real, return_counts=True)
+    if not (others := (counts > 1) & (np.arange(len(values)) != counts.argmax())).any():
+        return 0.0
+    for step in gap / np.arange(1, _MOST_STEPS_APART + 1):
+        multiples = (values[others] - values[counts.argmax()]) / step
+        if (
+            np.average(np.abs(multiples - np.round(multiples)) < 0.05, weights=counts[others])
+            > 0.99
+        ):
+            return float(step)
+    return 0.0
+
+
+def is_blurred(residual: Array, step: float) -> bool:
+    """Whether an x that fits many rows exactly does so only because b is rounded to `step`.
+
+    Then many others are one step off, on either side or on both, and far fewer are further off.
+    """
+    with np.errstate(all="ignore"):
+        steps = np.abs(residual.real) / step
+    hits, under, one, over, _, far = np.histogram(steps, [0, 0.02, 0.8, 1.2, 1.5, 2.5, 6.5])[0]
+    # A quarter of `far` is the count for each step there. Errors off the grid are not rounding's.
+    return bool(one >= 4 * (under + over) + 3 and (one > hits / 4 or one >= far / 2 + 3))
 
 
 def repeated_value(b: Array) -> Array | None:

@@ -54,6 +54,8 @@ class Evidence:
     """Of the usable rows, those that touch a contested column."""
     settled: bool = True
     """x had stopped moving."""
+    references: Array = field(default_factory=_no_columns)
+    """Levels from which the others are measured, since the first has no rows that agree."""
 
     @property
     def has_thin_columns(self) -> bool:

@@ -160,8 +160,8 @@ def test_a_column_that_few_rows_touch(rows, touching, corrupt):
         assert (result.status, result.x[4]) == ("converged", pytest.approx(7, abs=0.05))
         assert "rests on few rows: 4." in result.warnings[0]
     else:
-        assert result.status == "unreliable"
-        assert "column 4" in result.message
+        assert (result.status, "column 4" in result.warnings[0]) == ("converged", True)
+        assert np.isnan(result.stderr).tolist() == [False] * 4 + [True]
 
 
 def test_a_corrupt_majority_and_a_second_solution_are_mentioned():

@@ -1,5 +1,7 @@
 """The online `auto` on noise that is not white, on stuck sensors, and on plants that rest."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from scipy.signal import lfilter
 
 import streamsolve as ss
 from streamsolve.steppers.online.levels import packed, shape_of
+from streamsolve.steppers.online.state import GAUGES
 from streamsolve.steppers.robust.model import PREDICTION, Noise, Split
 
 pytestmark = pytest.mark.slow
@@ -112,7 +115,9 @@ def test_the_kernels_levels_are_the_shared_models():
     rng = np.random.default_rng(0)
     A, predicted = rng.standard_normal((50, 3)), 10 * rng.standard_normal(50)
     noise = Noise(2.0, (0.01, 0.2, 0.5), 7.0, (Split(1, 0.3, 4.0), Split(PREDICTION, -2.0, 0.5)))
-    shapes = [shape_of(packed(noise), A, i, predicted[i]) for i in range(50)]
+    noise, gauges = replace(noise, ceiling=1.5), np.zeros(1, GAUGES)
+    gauges["scale"] = noise.scale
+    shapes = [shape_of(packed(noise), A, i, predicted[i], gauges[0]) for i in range(50)]
     np.testing.assert_allclose(2.0 * np.array(shapes), noise.levels(predicted, A))
 
 

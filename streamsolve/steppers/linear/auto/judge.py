@@ -7,21 +7,23 @@ import numpy as np
 from streamsolve._block import Array, Block, Matrix
 from streamsolve.steppers.jit import kernel
 from streamsolve.steppers.robust.model import CUT, Noise
+from streamsolve.steppers.robust.rounding import DOUBLE, Precision
 from streamsolve.steppers.robust.scale import spread
 from streamsolve.steppers.rows import Rows, dot_and_magnitude, kernel_rows
 
 ROUNDINGS = 8
-"""A row's cut is widened by this many rounding units of `|a|·|x|`."""
-SCALE_FLOOR = 16 * float(np.finfo(float).eps)
+"""A row's cut is widened by this many of its rounding errors."""
+SCALE_FLOOR = 16 * DOUBLE
 """Of `|a|·|x|`: the least scale that arithmetic can resolve."""
 _PRINTED = 1e-6
+"""Of the spread of b: the noise that printing it to six or seven digits leaves."""
 
 
 @dataclass(frozen=True)
 class NoiseJudge:
     x: Array
     noise: Noise
-    precision: float
+    precision: Precision
     stuck: Array | None = None
     """One value of b that marks its rows as corrupt, however well they fit."""
 
@@ -36,14 +38,17 @@ class NoiseJudge:
         """Each row's residual, and its level with rounding allowed for."""
         b = np.ascontiguousarray(block.b[:, 0])
         with np.errstate(all="ignore"):
-            residual, magnitude = residuals(block.A, b, self.x)
+            residual, rounding = residuals(block.A, b, self.x, self.precision)
             levels = self.noise.levels(b - residual, block.A, block.weights)
-            return residual, levels + ROUNDINGS * self.precision / self.noise.cut * magnitude
+            return residual, levels + ROUNDINGS / self.noise.cut * rounding
 
 
-def is_rounding(scale: float, magnitude: float, b: Array, precision: float) -> bool:
-    """Whether noise comes from arithmetic on `|a|·|x|` of this magnitude, or from printing b."""
-    return scale <= max(2 * max(SCALE_FLOOR, precision) * magnitude, _PRINTED * spread(b))
+def is_rounding(scale: float, magnitude: float, rounding: float, b: Array) -> bool:
+    """Whether noise comes from arithmetic, from the data's types, or from printing b.
+
+    `magnitude` is a typical `|a|·|x|`, and `rounding` a typical row's rounding error.
+    """
+    return scale <= max(2 * SCALE_FLOOR * magnitude, 2 * rounding, _PRINTED * spread(b))
 
 
 def rounding_noise(scale: float) -> Noise:
@@ -51,11 +56,14 @@ def rounding_noise(scale: float) -> Noise:
     return Noise(scale, cut=20 * CUT)
 
 
-def residuals(A: Matrix, b: Array, x: Array) -> tuple[Array, Array]:
-    """`b - A @ x`, and `|A| @ |x|`, which sets the size of its rounding error."""
+def residuals(A: Matrix, b: Array, x: Array, precision: Precision = 1.0) -> tuple[Array, Array]:
+    """`b - A @ x`, and the size of its rounding error. By default that is `|A| @ |x|`."""
     if hasattr(A, "rmatvec"):
-        return b - (predicted := A @ x), np.abs(predicted)
-    return _residuals(kernel_rows(A), b, x, np.abs(x))
+        return b - (predicted := A @ x), np.max(precision) * np.abs(predicted)
+    if not isinstance(precision, np.ndarray):
+        return _residuals(kernel_rows(A), b, x, precision * np.abs(x))
+    residual, rounding = _residuals(kernel_rows(A), b, x, precision[:-1] * np.abs(x))
+    return residual, np.fmax(rounding, precision[-1] * np.abs(b - residual))
 
 
 @kernel

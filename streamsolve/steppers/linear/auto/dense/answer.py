@@ -42,7 +42,7 @@ class Answer:
 
     @property
     def x(self) -> Array:
-        return self.state.x
+        return np.column_stack([it.fit.reported(it.x) for it in self.state.iterates])
 
     @property
     def residual(self) -> float:
@@ -60,8 +60,8 @@ class Answer:
         fit, fraction = it.fit, self.outlier_fraction(it)
         noise = "none" if fit.is_exact else fit.noise.describe(self.problem.names)
         return Report(
-            fit.judge(it.x),
-            [max(fit.noise.scale, fit.noise.floor) if fit.information else np.nan],
+            fit.judge(fit.reported(it.x)),
+            [fit.noise.level * fit.noise.typical_weight**0.5 if fit.information else np.nan],
             [fraction],
             self.errors(it)[:, None],
             warnings_for(self.problem, fit.evidence, fraction) if fit.information else [],
@@ -80,9 +80,8 @@ class Answer:
             variances = it.fit.variances * it.fit.rows / max(rows, 1)
         else:
             variances = self.summary.factor.variances(it.sums, rows)
-        return np.asarray(
-            np.sqrt(np.maximum(variances, self._serial(it, rows))) * it.fit.noise.scale
-        )
+        errors = np.sqrt(np.maximum(variances, self._serial(it, rows))) * it.fit.noise.scale
+        return np.asarray(np.hypot(errors, it.fit.least_errors))
 
     def _serial(self, it: Iterate, rows: float) -> Array:
         """Variances by the method of batch means, for an x that rests on so many rows."""
@@ -94,7 +93,7 @@ class Answer:
         memory, root = (1 + correlation) / (1 - correlation), self.summary.root(it)
         count = int(np.clip(summed / (_MEMORIES * memory), 4, len(stretches)))
         batches = np.array([part.sum(axis=0) for part in np.array_split(stretches, count)])
-        moves = (batches - batches.mean(axis=0)) @ root.conj() @ root.T
+        moves = (batches - batches.mean(axis=0)) @ root.conj() @ it.fit.reported(root).T
         moves /= information_of(it.sums) * summed / it.sums[weighing.COUNTED]
         # Few batches give a rough variance, which Student's t allows for.
         widening = count / (count - 1) * (stdtrit(count - 1, 0.975) / 1.96) ** 2

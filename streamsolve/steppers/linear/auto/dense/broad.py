@@ -31,12 +31,15 @@ from streamsolve.steppers.linear.warnings import TIGHT_SHARE
 from streamsolve.steppers.numerics.anderson import Anderson
 from streamsolve.steppers.numerics.plateau import Plateau
 from streamsolve.steppers.replay.run import Run, Steps
-from streamsolve.steppers.robust.estimation import estimate_noise
+from streamsolve.steppers.robust.estimation import estimate_noise, resting_columns
 from streamsolve.steppers.robust.leverage import FAR
 from streamsolve.steppers.robust.loss import HUBER_K, S_BISQUARE_C
+from streamsolve.steppers.robust.rounding import column_precisions
+from streamsolve.steppers.robust.scale import thinned
 from streamsolve.steppers.robust.ties import repeated_value, resolution
-from streamsolve.steppers.robust.usable import weights_of
+from streamsolve.steppers.robust.usable import is_usable, weight_unit, weights_of
 from streamsolve.steppers.robust.verdict import CLEAR_MAJORITY, Evidence
+from streamsolve.steppers.rows import row_norms
 
 MEMORY_SHARE = 0.6
 """Of the stepper's memory, what the n x n factor may take."""
@@ -101,13 +104,22 @@ def _factor(run: Run, problem: Problem, summary: Summary, room: Room) -> Steps[S
 def _is_plain(summary: Summary) -> bool:
     """Rare columns, and equal values of b, need the search."""
     assert summary.factor is not None
-    has_ties = any(resolution(b) or repeated_value(b) is not None for b in _held(summary).b.T)
+    held = _held(summary)
+    columns = held.b[is_usable(row_norms(held.A) ** 2, 0.0, weights_of(held))].T
+    has_ties = any(resolution(b) or repeated_value(b) is not None for b in columns)
     return bool(summary.factor.entries.min() >= _LEAST_ENTRIES and not has_ties)
 
 
 def _held(summary: Summary) -> Block:
     summary.sample.uniform.trim()
     return summary.sample.uniform.parts[0].as_block()
+
+
+def _usable(block: Block, column: int) -> Block:
+    usable = is_usable(row_norms(block.A) ** 2, block.b[:, column], weights_of(block))
+    return (
+        block.column(column) if usable.all() else block.column(column).take(np.flatnonzero(usable))
+    )
 
 
 def _first_state(problem: Problem, summary: Summary) -> State | None:
@@ -125,7 +137,7 @@ def _first_state(problem: Problem, summary: Summary) -> State | None:
     state = State(
         [Iterate.begin(k, replace(blank, x=x.copy())) for k, x in enumerate(problem.first_x().T)],
         sketch_of(_held(summary), factor.matrix, problem.seed),
-        bool(factor.entries.min() < factor.rows),
+        factor.has_zeros,
     )
     return _refitted(problem, summary, state, HUBER_K)
 
@@ -174,25 +186,30 @@ def _refitted(
 def _fit_at(problem: Problem, summary: Summary, it: Iterate, width: float | None = None) -> Fit:
     """With the noise that the held rows show at the present x. A start has a `width` of its own."""
     assert summary.factor is not None and problem.shape.rows is not None
-    block, n, all_rows = _held(summary).column(it.column), len(it.x), problem.shape.rows
-    residual, magnitudes = residuals(block.A, block.b[:, 0], it.x)
-    rows = np.isfinite(residual) & (weights_of(block) > 0)
-    b, residual, known = block.b[rows, 0], residual[rows], weights_of(block)[rows]
+    block, n, all_rows = _usable(_held(summary), it.column), len(it.x), problem.shape.rows
+    if not len(block):
+        return replace(it.fit, evidence=Evidence(0.0, searched=False))
+    b, known = block.b[:, 0], weights_of(block)
+    precision = column_precisions(block.A, b, problem.shape.precision)
+    residual, roundings = residuals(block.A, b, it.x, precision)
     predicted, fitted = b - residual, 0 if width else n * len(b) // all_rows
     noise = estimate_noise(residual, predicted, weights=known, fitted=fitted, even=bool(width))
-    magnitude = float(np.median(magnitudes[rows] * np.sqrt(known))) if len(b) else 0.0
-    if exact := is_rounding(noise.scale, magnitude, predicted, problem.shape.precision):
-        noise = rounding_noise(max(noise.scale, SCALE_FLOOR * magnitude))
+    rounding = float(np.median(roundings))
+    magnitude = float(np.median(residuals(thinned(block.A, 100), thinned(b, 100), it.x)[1]))
+    if exact := is_rounding(noise.level, magnitude, rounding, predicted):
+        least = rounding_noise(max(noise.level, SCALE_FLOOR * magnitude))
+        noise = least.for_weights_times(weight_unit(known))
     fits = ~noise.is_corrupt(residual, noise.levels(predicted, None, known))
     explained = 1.0
     if not exact:
-        explained = explained_share(b[fits], predicted[fits], noise.scale, n / all_rows)
-    share = float(fits.sum() / max(len(b), 1))
+        explained = explained_share(b[fits], predicted[fits], noise.level, n / all_rows)
+    share = float(fits.mean())
     return replace(
         it.fit,
         noise=replace(noise, width=width or noise.width),
         evidence=Evidence(share, explained, summary.factor.rows / n, searched=False),
-        rounding=problem.shape.precision * magnitude,
+        rounding=rounding,
+        precision=precision,
         is_exact=exact,
     )
 
@@ -201,15 +218,8 @@ def _review(problem: Problem, summary: Summary, state: State, drawn: Drawn | Non
     settled, changed = set(), []
     for it in state.open:
         new = _fit_at(problem, summary, it)
-        misses_far_rows = drawn and _far_share(state, it, drawn, problem) > _MOST_FAR_SHARE
-        if (
-            min(it.share, new.evidence.share) < CLEAR_MAJORITY
-            or len(it.outvoted)
-            or misses_far_rows
-        ):
-            return Review(
-                state.with_iterates(replace(i, claim=GIVE_WAY) for i in state.open), set()
-            )
+        if _is_in_doubt(problem, summary, state, replace(it, fit=new), drawn):
+            return Review(state.each(lambda it: replace(it, claim=GIVE_WAY)), set())
         # The noise is fixed in the end, or the held rows' chance would keep x from settling.
         if it.passes > 3 or has_same_noise(it, new, _held(summary).column(it.column)):
             settled |= {it.column} if it.has_settled else set()
@@ -219,7 +229,20 @@ def _review(problem: Problem, summary: Summary, state: State, drawn: Drawn | Non
     return Review(state.with_iterates(changed), settled)
 
 
-def _far_share(state: State, it: Iterate, drawn: Drawn, problem: Problem) -> float:
-    lengths = state.lengths(drawn.block)
-    good = ~it.fit.judge(it.x)(drawn.block.column(it.column))[1][:, 0]
-    return float((lengths * drawn.stands_for)[good & (lengths > FAR)].sum() / problem.shape.rows)
+def _is_in_doubt(
+    problem: Problem, summary: Summary, state: State, it: Iterate, drawn: Drawn | None
+) -> bool:
+    if min(it.share, it.fit.evidence.share) < CLEAR_MAJORITY or len(it.outvoted):
+        return True
+    if drawn is None:
+        return False
+    judge, lengths = it.fit.judge(it.x), state.lengths(drawn.block)
+    is_far = ~judge(drawn.block.column(it.column))[1][:, 0] & (lengths > FAR)
+    if (lengths * drawn.stands_for)[is_far].sum() / problem.shape.rows > _MOST_FAR_SHARE:
+        return True
+    if it.fit.is_exact or not state.has_zeros:
+        return False
+    # The factor weighs all rows alike, which is far from right if some are all but exact.
+    block = _usable(_held(summary), it.column)
+    sizes = np.abs(judge.measure(block)[0]) * np.sqrt(weights_of(block))
+    return len(resting_columns(block.A, sizes <= np.quantile(sizes, 0.2))[0]) > 0

@@ -11,6 +11,7 @@ from streamsolve.steppers.linear.auto.dense import weighing
 from streamsolve.steppers.linear.auto.sample.whitening import column_scales
 from streamsolve.steppers.robust.leverage import FAR, mallows_weight
 from streamsolve.steppers.robust.scale import thinned
+from streamsolve.steppers.robust.usable import is_usable, weight_unit, weights_of
 
 _PANEL = 512
 _MOST_INFLATION = {False: 1e3, True: 1e10}
@@ -29,6 +30,10 @@ class Factor:
     weight: float = 0.0
     """Of all the rows, in usual weights."""
     rows: int = 0
+    """How many usable ones it holds."""
+    offered: int = 0
+    counted: int = 0
+    """Of the rows offered, those whose weight is not 0."""
     diagonal: Array = field(default_factory=lambda: np.empty(0))
     """Of the sum's inverse, after `invert`."""
 
@@ -36,18 +41,24 @@ class Factor:
     def for_rows_like(cls, block: Block, is_precise: bool) -> "Factor":
         n = block.A.shape[1]
         scales = column_scales(np.nan_to_num(thinned(block.A, 100)))
-        usual = 1.0 if block.weights is None else float(np.median(block.weights)) or 1.0
+        usual = weight_unit(block.weights)
         return cls(np.zeros((n, n), block.A.dtype, "F"), scales, np.zeros(n), usual, is_precise)
 
+    @property
+    def has_zeros(self) -> bool:
+        return bool(self.entries.min() < self.rows)
+
     def add(self, block: Block, problem: Problem) -> None:
-        A, known = block.A, np.ones(len(block)) if block.weights is None else block.weights
-        self.rows += len(block)
-        self.entries += len(A) if A.all() else np.count_nonzero(A, axis=0)
+        A, known = block.A, weights_of(block)
+        self.offered, self.counted = self.offered + len(A), self.counted + int(np.sum(known > 0))
         lengths = np.einsum("ij,ij,j->i", _conjugate(A), A, self.scales**-2.0).real * known
-        lengths = np.nan_to_num(lengths, nan=np.inf)
-        # Far rows fade here as they do in a pass.
-        fading = mallows_weight(lengths, FAR * np.median(lengths)) * (lengths < np.inf)
-        weights = fading * known / self.usual_weight
+        if not (usable := is_usable(lengths, 0.0, known)).all():
+            A, known, lengths = A[usable], known[usable], lengths[usable]
+        if not len(A):
+            return
+        self.rows += len(A)
+        self.entries += len(A) if A.all() else np.count_nonzero(A, axis=0)
+        weights = mallows_weight(lengths, FAR * np.median(lengths)) * known / self.usual_weight
         self.weight += float(weights.sum())
 
         single = np.complex64 if np.iscomplexobj(A) else np.float32
@@ -79,7 +90,7 @@ class Factor:
 
     def variances(self, sums: Array, rows: float) -> Array:
         """Of an x from so many rows, in scales squared: E ψ² / (E ψ′)² by a pass's `sums`."""
-        n = len(self.diagonal)
+        n, rows = len(self.diagonal), rows * self.counted / self.offered
         per_row = sums[weighing.SQUARES] / max(sums[weighing.SLOPE] ** 2, 1e-300)
         per_row *= sums[weighing.COUNTED] / rows
         # The inverse of a sample's Gram matrix is too large, and a fit's residuals are too small.

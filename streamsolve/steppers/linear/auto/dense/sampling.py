@@ -12,6 +12,7 @@ from streamsolve.steppers.linear.auto.dense.products import SKETCH_SIZE
 from streamsolve.steppers.linear.auto.dense.reservoir import Draw, Drawn
 from streamsolve.steppers.linear.auto.dense.state import State, sketched_lengths
 from streamsolve.steppers.linear.auto.fit import Fit, fit_each
+from streamsolve.steppers.linear.auto.sample.references import first_levels
 from streamsolve.steppers.linear.auto.sample.search import UNRIVALLED, pilot_rows
 from streamsolve.steppers.robust.leverage import FAR
 
@@ -65,7 +66,9 @@ def fit_again(
 ) -> dict[int, Fit]:
     """With no new search where the rows since have only confirmed a clear winner."""
     sure = {it.column: it.share > max(it.fit.evidence.share - 0.03, UNRIVALLED) for it in iterates}
-    return _fits(problem, drawn, state.x, sure)
+    # A pass draws no row of weight 0, but its sample stands for those too.
+    fits = _fits(problem, drawn, state.x, sure)
+    return {k: replace(fit, rows=problem.shape.rows or fit.rows) for k, fit in fits.items()}
 
 
 def _fits(problem: Problem, drawn: Drawn, x: Array, sure: dict[int, bool]) -> dict[int, Fit]:
@@ -79,6 +82,7 @@ def _fits(problem: Problem, drawn: Drawn, x: Array, sure: dict[int, bool]) -> di
         list(sure.values()),
         drawn.counted,
         drawn.stands_for,
+        first_levels(problem),
     )
     return {k: fit or Fit.of_no_rows(x[:, k]) for k, fit in zip(which, found, strict=True)}
 

@@ -24,8 +24,9 @@ from streamsolve.steppers.linear.auto.fit import LEAST_SLOPE, Fit
 from streamsolve.steppers.numerics.anderson import Anderson
 from streamsolve.steppers.replay.run import OutOfRows, Run, Steps
 from streamsolve.steppers.robust.leverage import mallows_weight
-from streamsolve.steppers.robust.loss import bisquare_slope_ratio
+from streamsolve.steppers.robust.loss import Bisquare
 from streamsolve.steppers.robust.scale import clean_scale
+from streamsolve.steppers.robust.usable import is_usable, weights_of
 
 
 def solve_stored(run: Run, problem: Problem, room: Room) -> Steps[Claim | None]:
@@ -111,8 +112,9 @@ def _is_done(it: Iterate, drawn: Drawn, lengths: Array) -> bool:
     if not fit.is_clear or abs(it.share - fit.evidence.share) > 0.02 or lengths.max() > it.reach:
         return False
     sizes = np.abs(fit.judge(it.x).measure(block)[0])
-    sizes *= 1 if block.weights is None else np.sqrt(block.weights)
-    scale = clean_scale(sizes[drawn.counted], np.iscomplexobj(it.x))
+    sizes *= np.sqrt(weights_of(block))
+    usable = is_usable(lengths, sizes, weights_of(block))
+    scale = clean_scale(sizes[drawn.counted & usable], np.iscomplexobj(it.x))
     it = replace(it, contraction=_contraction(it, fit, block, drawn.stands_for, lengths))
     same_noise = fit.is_exact or 0.9 < scale / fit.noise.scale < 1.1
     return same_noise and it.contraction < 0.1 and it.has_settled
@@ -140,15 +142,14 @@ def _as_voted(state: State, drawn: Drawn) -> Drawn:
 def _contraction(it: Iterate, new: Fit, block: Block, stands_for: Array, lengths: Array) -> float:
     """How well the old sample's Hessian would have served for the new one's, on the last move."""
     residual, levels = new.judge(it.x).measure(block)
-    weights = new.noise.weights(residual, levels) * stands_for * mallows_weight(lengths, it.reach)
-    weights = np.nan_to_num(weights)
+    loss, sizes = Bisquare(new.noise.width * levels), np.abs(residual)
+    with np.errstate(all="ignore"):
+        known = (new.noise.scale / levels) ** 2 * stands_for * mallows_weight(lengths, it.reach)
+        weights = np.nan_to_num(known * loss.weight(sizes))
+        slopes = known * loss.psi_prime(sizes, np.iscomplexobj(residual))
     rows, root, move = np.flatnonzero(weights), it.fit.root, it.last_move
     assert root is not None
-    A, weights = block.A[rows], weights[rows] / weights.sum()
-    slopes = weights * bisquare_slope_ratio(
-        np.abs(residual[rows]) / np.maximum(new.noise.width * levels[rows], 1e-300),
-        np.iscomplexobj(move),
-    )
+    A, weights, slopes = block.A[rows], weights[rows] / weights.sum(), slopes[rows] / weights.sum()
     moved = A @ move / np.abs(move).max(initial=1e-300)
     gradient = ((slopes / max(slopes.sum(), LEAST_SLOPE) * moved).conj() @ A) @ root
     guess = it.damping * root @ gradient.conj()

@@ -18,6 +18,7 @@ from streamsolve.steppers.linear.auto.dense.sampling import Room
 from streamsolve.steppers.linear.auto.dense.state import State, Summary
 from streamsolve.steppers.linear.auto.fit import Fit
 from streamsolve.steppers.replay.run import OutOfRows, Run, Steps
+from streamsolve.steppers.robust.usable import weights_of
 
 _HELD_PILOTS = 8
 _ROWS_BEFORE_STOPPING = 100_000
@@ -126,7 +127,7 @@ def _stands(state: State, it: Iterate, new: Fit, block: Block) -> bool:
     if not sampling.has_same_noise(it, new, block):
         return False
     residual, levels = new.judge(new.x).measure(block)
-    gaps = (block.A @ (new.x - it.x) / levels)[~new.noise.is_corrupt(residual, levels)]
+    gaps = (block.A @ (new.x - it.x) / (levels + 1e-300))[~new.noise.is_corrupt(residual, levels)]
     # If x were exact, the sample's own error would make this χ² with n degrees of freedom.
     return bool(np.linalg.norm(gaps) ** 2 <= 4 * len(new.x) + 20)
 
@@ -140,7 +141,8 @@ class _StreamAnswer(Answer):
         # The early rows were judged at an x that may since have been given up.
         blocks = [part.as_block().column(it.column) for part in self.summary.sample.uniform.parts]
         judge = it.fit.judge(it.x)
-        return sum(int(judge(block)[1].sum()) for block in blocks) / max(sum(map(len, blocks)), 1)
+        counted = sum(np.count_nonzero(weights_of(block)) for block in blocks)
+        return float(sum(judge(block)[1].sum() for block in blocks) / max(counted, 1))
 
     def report(self) -> Report:
         report = super().report()

@@ -8,8 +8,10 @@ from streamsolve._block import Array, Block, Matrix
 from streamsolve.steppers.jit import kernel
 from streamsolve.steppers.linear.auto.dense.products import adjoint, predictions_and_lengths
 from streamsolve.steppers.linear.auto.dense.reservoir import Draw
-from streamsolve.steppers.robust.leverage import FAR
+from streamsolve.steppers.robust.leverage import FAR, mallows_weight
+from streamsolve.steppers.robust.loss import bisquare_root, bisquare_slope, huber_weight
 from streamsolve.steppers.robust.model import Noise
+from streamsolve.steppers.robust.usable import LARGEST, is_usable
 from streamsolve.steppers.rows import Rows, abs2, entry, entry_range, hashed, kernel_rows
 
 # The rows of `Weighed.sums`. The last four are weighted.
@@ -79,7 +81,7 @@ class Weighing:
             )
             if self.counts_votes:
                 count_votes(kernel_rows(A), verdicts, votes)
-            if not (finite := lengths < np.inf).all():
+            if not (finite := lengths < LARGEST).all():
                 A = A.copy()
                 _clear_rows(A, ~finite)
             stretches = self._by_stretches(A, psi, block.index)
@@ -160,24 +162,24 @@ def _weigh_side(
     """The loop has no branch, so that it runs on several rows at once."""
     scale, width, cut, rounding, reach, stuck_is_corrupt = rules
     corrupt = usable = inside = weights = slopes = squares = neighbours = 0.0
-    bend = 4.0 if psi.itemsize == 8 else 2.0
+    is_complex = psi.itemsize > 8
     for i in range(len(b)):
         residual, length, level = b[i] - predicted[i], lengths[i], levels[i]
         slack = rounding * np.sqrt(min(max(length, 1.0), 1e12))
         size, is_stuck, inverse = abs(residual), b[i] == stuck, 1 / (level + 1e-300)
-        is_usable = (size < np.inf) & (length > 0) & (length < np.inf) & (not is_stuck)
+        is_used = is_usable(length, size, 1.0) & (not is_stuck)
         fits = (size <= cut * level + slack) & (size < np.inf)
-        ratio = size / (width * level + slack + 1e-300) if is_usable else 2.0
-        mallows = (reach / length if length > reach else 1.0) ** 2 if is_usable else 0.0
-        root, gain = 1 - ratio * ratio if ratio < 1 else 0.0, scale * inverse
-        weight = (1 / ratio if ratio > 1 else 1.0) if is_huber else root * root
-        psi[i] = (residual if is_usable else 0.0) * (mallows * weight * gain * inverse)
-        verdicts[i] = (1.0 if fits else -1.0) if is_usable else 0.0
+        ratio = size / (width * level + slack + 1e-300) if is_used else 2.0
+        mallows = mallows_weight(length, reach) if is_used else 0.0
+        root, gain = bisquare_root(ratio, 1.0), scale * inverse
+        weight = huber_weight(ratio, 1.0) if is_huber else root * root
+        psi[i] = (residual if is_used else 0.0) * (mallows * weight * gain * inverse)
+        verdicts[i] = (1.0 if fits else -1.0) if is_used else 0.0
         corrupt += (stuck_is_corrupt if is_stuck else 0.0) if fits else 1.0
-        usable += 1.0 if is_usable else 0.0
+        usable += 1.0 if is_used else 0.0
         inside += 1.0 if ratio < 1 else 0.0
         weights += mallows * gain * gain * (1.0 if is_huber else weight)
-        slopes += mallows * gain * gain * (1.0 if is_huber else weight - bend * root * (1 - root))
+        slopes += mallows * gain * gain * (1.0 if is_huber else bisquare_slope(root, is_complex))
         squares += abs2(psi[i])
     later = psi[1:]
     for i in range(len(later)):

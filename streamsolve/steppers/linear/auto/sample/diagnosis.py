@@ -1,9 +1,12 @@
 """What a fitted sample says about how far its x can be trusted."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from streamsolve._block import Array
+from streamsolve.steppers.linear.auto.sample.references import References
 from streamsolve.steppers.linear.auto.sample.repair import empty_directions, lone_rows
 from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
 from streamsolve.steppers.linear.gram import gram, inverse_root, weighted_gram
@@ -11,38 +14,79 @@ from streamsolve.steppers.robust.scale import spread
 from streamsolve.steppers.robust.verdict import Evidence
 
 FEW_ROWS = 4.5
+"""Among four rows, two corrupt ones make a tie."""
+_TOUCHING = 0.3
+"""Of the largest effect of a move of x. A lone row's move leaves other accepted rows under 0.15."""
 
 
 Diagnosis = Evidence
 
 
-def thin_columns(sample: Sample, candidate: Candidate) -> tuple[Array, Array, int]:
-    """A diagnosis' `few_rows`, `contested` and `lone_rows`."""
+def undetermined_columns(sample: Sample, references: References | None) -> Array:
+    if references is None:
+        return sample.whitening.undetermined
+    return _moved_columns(sample, sample.whitening.unseen, references, 1e-4)
+
+
+def with_thin_columns(
+    evidence: Evidence,
+    sample: Sample,
+    candidate: Candidate,
+    references: References | None,
+    stands_for: Array,
+) -> Evidence:
+    """With what is known of the coefficients that few rows decide."""
     lone, directions = lone_rows(sample, candidate)
     # A lone row that would not be alone among all rows is contradicted by a rejected one.
     if len(lone):
         directions = directions[:, (sample.leverage(sample.votes) * sample.votes)[lone] < 0.9]
-    disputed = np.hstack([directions, empty_directions(sample, candidate)])
-    changes = np.abs(sample.whitening.forward @ disputed)
-    changes *= np.abs(sample.A).max(axis=0)[:, None] if changes.size else 1
-    contested = np.flatnonzero((changes > 0.3 * changes.max(axis=0, initial=0)).any(axis=1))
-    return _resting_on_few_rows(sample, candidate), contested, len(lone)
+    disputed = np.hstack([directions, empty_directions(sample, candidate.inside)])
+    effects = np.abs(sample.Z @ disputed) * np.sqrt(sample.votes)[:, None]
+    touching = (effects > _TOUCHING * effects.max(axis=0)).any(axis=1)
+    contested = _moved_columns(sample, sample.whitening.forward @ disputed, references, _TOUCHING)
+    few = _resting_on_few_rows(sample, candidate, references)
+    return replace(
+        evidence,
+        few_rows=np.setdiff1d(few, np.r_[evidence.undetermined, contested]),
+        contested=contested,
+        contested_share=float(np.average(touching, weights=stands_for)),
+        lone_rows=len(lone),
+    )
 
 
-def _resting_on_few_rows(sample: Sample, candidate: Candidate) -> Array:
-    """A coefficient is a weighted sum of b. Count how many rows those weights are spread over."""
+def _moved_columns(
+    sample: Sample, moves: Array, references: References | None, least: float
+) -> Array:
+    """Those with at least this share of the largest effect in one of the `moves` of x."""
+    if not moves.size:
+        return np.empty(0, np.int64)
+    sizes = np.abs(sample.A).max(axis=0)[:, None]
+    sizes[sizes == 0] = 1
+    largest = np.abs(sizes * moves).max(axis=0)
+    moves = references.applied_to(moves) if references else moves
+    return np.flatnonzero((np.abs(sizes * moves) > least * largest).any(axis=1))
+
+
+def _resting_on_few_rows(
+    sample: Sample, candidate: Candidate, references: References | None
+) -> Array:
+    """A coefficient is a weighted sum of b. Count how many rows those weights are spread over.
+
+    Only its column's own rows count, or a rare first level would have every other level named.
+    """
     weights = candidate.inside * sample.mallows
     root = inverse_root(weighted_gram(sample.Z, weights))
     to_columns = sample.whitening.forward @ root
+    to_columns = references.applied_to(to_columns) if references else to_columns
     norms = np.linalg.norm(to_columns, axis=1)
     influence = root @ (to_columns / np.where(norms > 0, norms, 1)[:, None]).conj().T
     squares, fourths = np.zeros(len(norms)), np.zeros(len(norms))
     for rows in np.array_split(np.flatnonzero(weights), len(weights) // 1024 + 1):
         shares = np.abs(sample.Z[rows] @ influence * weights[rows, None]) ** 2
+        shares *= sample.A[rows] != 0
         squares += shares.sum(axis=0)
         fourths += (shares**2).sum(axis=0)
-    few = np.flatnonzero(squares**2 < FEW_ROWS * fourths)
-    return np.setdiff1d(few, sample.whitening.undetermined)
+    return np.flatnonzero(squares**2 < FEW_ROWS * fourths)
 
 
 def is_outvoted(sample: Sample, candidate: Candidate) -> bool:

@@ -56,9 +56,9 @@ def lone_rows(sample: Sample, candidate: Candidate) -> tuple[Array, Array]:
     return lone, solve_gram(weighted_gram(sample.Z, votes), sample.Z[lone].conj().T)
 
 
-def empty_directions(sample: Sample, candidate: Candidate) -> Array:
-    """The whitened directions that no accepted row touches, as columns."""
-    values, vectors = np.linalg.eigh(weighted_gram(sample.Z, sample.votes * candidate.inside))
+def empty_directions(sample: Sample, rows: Array) -> Array:
+    """The whitened directions that none of the masked rows touches, as columns."""
+    values, vectors = np.linalg.eigh(weighted_gram(sample.Z, sample.votes * rows))
     return np.asarray(vectors[:, values < 1e-10])
 
 
@@ -149,7 +149,7 @@ def _reopen_weak_directions(sample: Sample, candidate: Candidate) -> Iterator[Ar
 
 def _occupy_empty_directions(sample: Sample, candidate: Candidate) -> Iterator[Array]:
     """Fit one rejected row in each, so that there is a lone row for the others to outvote."""
-    empty = empty_directions(sample, candidate)
+    empty = empty_directions(sample, candidate.inside)
     if not empty.size:
         return
     rejected = np.flatnonzero(~candidate.inside)

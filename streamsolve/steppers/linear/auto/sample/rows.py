@@ -11,6 +11,7 @@ from streamsolve.steppers.linear.auto.sample.whitening import Whitening, cluster
 from streamsolve.steppers.linear.gram import gram, inverse_root, solve_gram, weighted_gram
 from streamsolve.steppers.robust.leverage import mallows_weight
 from streamsolve.steppers.robust.loss import BISQUARE_C, Bisquare
+from streamsolve.steppers.robust.rounding import Precision
 from streamsolve.steppers.robust.scale import clean_scale, m_scale, spread, thinned
 from streamsolve.steppers.rows import row_norms
 
@@ -37,6 +38,8 @@ class Candidate:
     widths: Array
     magnitude: float
     """A typical `|a|·|x|`."""
+    rounding: float
+    """A typical row's rounding error."""
     is_minority: bool
 
     @cached_property
@@ -70,9 +73,11 @@ class Sample:
     whitening: Whitening
     counted: Array
     """The rows that stand for the source, and so set the scale. Rare rows added to it do not."""
-    precision: float
+    precision: Precision
     least_level: float = 0.0
     """Where b is rounded."""
+    least_scale: float = 0.0
+    """Where rows at rest would make the others' scale look smaller."""
     reach: float = 1.0
     """In units of the whitening's `far`: rows up to this long fit as often as any."""
     steady_scale: float = 0.0
@@ -81,7 +86,7 @@ class Sample:
     """`Σ z̄ zᵀ`, where no row is far out or counts for much in any direction."""
 
     @classmethod
-    def of(cls, A: Array, b: Array, gains: Array, counted: Array, precision: float) -> "Sample":
+    def of(cls, A: Array, b: Array, gains: Array, counted: Array, precision: Precision) -> "Sample":
         whitening, Z = whiten(A if (gains == 1).all() else A * gains[:, None], precision, counted)
         lengths = np.maximum(row_norms(Z) ** 2, 1e-300)
         heap = clustered_rows(A)
@@ -155,10 +160,17 @@ class Sample:
         scale = self.steadied(scale) if minority_scale is None else scale
         # Where x is about zero, b says what size is negligible.
         magnitude = max(_low_quantile(magnitudes, 0.5), self._small_b)
-        scale = float(np.fmax(scale, max(SCALE_FLOOR * magnitude, self.least_level)))
+        scale = float(
+            np.fmax(scale, max(SCALE_FLOOR * magnitude, self.least_level, self.least_scale))
+        )
         width = BISQUARE_C * scale
-        widths = width + ROUNDINGS * self.precision * magnitudes
-        return Candidate(x, residual, scale, width, widths, magnitude, minority_scale is not None)
+        if isinstance(self.precision, np.ndarray):
+            roundings = residuals(self.A, self.b, x, self.precision)[1] * self.gains
+            rounding = max(_low_quantile(roundings, 0.5), self.precision[-1] * self._small_b)
+        else:
+            roundings, rounding = self.precision * magnitudes, self.precision * magnitude
+        widths, is_minority = width + ROUNDINGS * roundings, minority_scale is not None
+        return Candidate(x, residual, scale, width, widths, magnitude, rounding, is_minority)
 
     def steadied_at(self, x: Array) -> "Sample":
         scale = m_scale(np.abs(self.residual(x)[self.counted]), self.rank)
@@ -184,7 +196,7 @@ class Sample:
 
     def is_exact(self, candidate: Candidate) -> bool:
         b = thinned((self.b * self.gains)[candidate.inside], 400)
-        return is_rounding(candidate.scale, candidate.magnitude, b, self.precision)
+        return is_rounding(candidate.scale, candidate.magnitude, candidate.rounding, b)
 
     def gram(self, candidate: Candidate) -> Array:
         """`Σ w z̄ zᵀ`. Where no row matters much, those that fit may all have their mean weight."""

@@ -30,28 +30,36 @@ class Solution:
     rows: Array | None = None
     """The mask of the first sample's rows that `sample` holds, if not all."""
 
+    @property
+    def share(self) -> float:
+        return float(self.best.inside[self.sample.counted].mean())
+
+    def after(self, earlier: "Solution") -> "Solution":
+        """With an earlier solution's rival, unless its rows have since been taken back as clean."""
+        if self.share - earlier.share > 0.25 * earlier.rival_share:
+            return self
+        return replace(self, rival_share=earlier.rival_share, tied=earlier.tied)
+
 
 def solve(sample: Sample, guesses: list[Array], rng: np.random.Generator, sure: bool) -> Solution:
     """`sure` says that the last guess won a search of other rows, so it need only be polished."""
     if guesses and (sure or sample.whole_gram is not None) and np.isfinite(guesses[-1]).all():
-        quick = _with_noise(sample, sample.polish(sample.assess(guesses[-1])), sample.gains)
+        quick = with_noise(sample, sample.polish(sample.assess(guesses[-1])), sample.gains)
         if _is_unrivalled(quick, sure):
             is_clear = sample.whole_gram is not None and not is_outvoted(quick.sample, quick.best)
             if is_clear or sure:
                 return replace(quick, is_clear=True) if is_clear else mend(quick, sample.gains)
     found, weights = search.majority(sample, guesses, rng), sample.gains
     steady = sample.steadied_at(found[0])
-    solution = _with_noise(steady, steady.polish(steady.assess(found[0])), weights)
+    solution = with_noise(steady, steady.polish(steady.assess(found[0])), weights)
     if core := search.minority(solution.sample, solution.best, found, rng):
-        solution = _with_noise(sample, sample.polish(sample.assess(core.x, core.scale)), weights)
+        solution = with_noise(sample, sample.polish(sample.assess(core.x, core.scale)), weights)
     contest = search.contest(solution.sample, solution.best, rng)
     if (winner := contest.winner) is not solution.best:
-        solution = _with_noise(sample, sample.polish(sample.moved(winner, winner.x)), weights)
-    mended = mend(solution, weights)
-    if mended.best.inside.mean() - solution.best.inside.mean() > 0.25 * contest.rival_share:
-        # The rival's rows were clean ones that the repairs have taken back.
-        return mended
-    return replace(mended, rival_share=contest.rival_share, tied=contest.tied)
+        solution = with_noise(sample, sample.polish(sample.moved(winner, winner.x)), weights)
+    return mend(solution, weights).after(
+        replace(solution, rival_share=contest.rival_share, tied=contest.tied)
+    )
 
 
 def mend(solution: Solution, known: Array, refit: bool = False) -> Solution:
@@ -59,16 +67,16 @@ def mend(solution: Solution, known: Array, refit: bool = False) -> Solution:
     sample, best = settle_far_rows(solution.sample, repair(solution.sample, solution.best))
     if best is solution.best and not refit:
         return replace(solution, sample=sample)
-    return _with_noise(sample, best, known)
+    return with_noise(sample, best, known)
 
 
 def _is_unrivalled(quick: Solution, sure: bool) -> bool:
     sample, best = quick.sample, quick.best
     tight = sure or (best.scale <= search.TIGHT * sample.signal(best) and quick.noise.is_even)
-    return bool(tight and best.inside[sample.counted].mean() >= search.UNRIVALLED)
+    return bool(tight and quick.share >= search.UNRIVALLED)
 
 
-def _with_noise(sample: Sample, best: Candidate, known: Array) -> Solution:
+def with_noise(sample: Sample, best: Candidate, known: Array) -> Solution:
     """Fit the noise and x in turn. `known` are the gains that the caller's weights give."""
     if sample.is_exact(best):
         return Solution(sample, best, rounding_noise(best.scale))
@@ -91,6 +99,6 @@ def _with_noise(sample: Sample, best: Candidate, known: Array) -> Solution:
         gains = np.maximum(max(noise.scale, best.floor) / levels, 1e-100)
         if np.mean(np.abs(np.log(gains / sample.gains))) < 0.03:
             break
-        sample = sample.with_gains(gains)
+        sample = replace(sample.with_gains(gains), least_scale=noise.scale if noise.rest else 0.0)
         best = sample.polish(sample.moved(best, best.x))
     return Solution(sample, best, noise)

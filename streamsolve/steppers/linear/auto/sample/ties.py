@@ -9,12 +9,19 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.sample.diagnosis import explained
+from streamsolve.steppers.linear.auto.sample.resting import with_resting_rows
 from streamsolve.steppers.linear.auto.sample.rows import Sample
 from streamsolve.steppers.linear.auto.sample.solving import Solution, mend, solve
 from streamsolve.steppers.linear.auto.sample.starts import least_deviations
-from streamsolve.steppers.robust.model import CUT
 from streamsolve.steppers.robust.scale import spread
-from streamsolve.steppers.robust.ties import ROUNDED_LEVEL, is_on_grid, repeated_value, resolution
+from streamsolve.steppers.robust.ties import (
+    ROUNDED_LEVEL,
+    common_step,
+    is_blurred,
+    is_on_grid,
+    repeated_value,
+    resolution,
+)
 
 _FIRST_CORE = 25
 """Rows from which a scale may grow to that of their group."""
@@ -52,35 +59,34 @@ def solve_tied(
     widths = np.minimum(best.widths, rival.widths)
     if rival.inside.mean() > 0.5 and rival.loss(widths) < 0.8 * best.loss(widths):
         return mend(Solution(whole, rival, found.noise), whole.gains, refit=True)
-    solution = mend(Solution(whole, best, found.noise), whole.gains, refit=True)
-    return replace(solution, rival_share=found.rival_share, tied=found.tied)
+    return mend(Solution(whole, best, found.noise), whole.gains, refit=True).after(found)
 
 
 def _solve_rounded(
     sample: Sample, guesses: list[Array], rng: np.random.Generator, sure: bool
 ) -> Solution:
     step, solution = resolution(sample.b[sample.counted]), solve(sample, guesses, rng, sure)
-    grid = step if is_on_grid(sample.b[sample.counted], step) else 0.0
-    least = ROUNDED_LEVEL * step
-    if _is_truly_exact(solution, grid):
-        return solution
-    if least > (0.5 if solution.noise.is_even else 0.1) * solution.noise.scale:
+    is_exact, least = _is_truly_exact(solution, step), ROUNDED_LEVEL * step
+    if not is_exact and least > (0.5 if solution.noise.is_even else 0.1) * solution.noise.scale:
         solution = solve(replace(sample, least_level=least), guesses, rng, sure)
+    solution = with_resting_rows(solution, sample.gains, rng) or solution
+    if is_exact or not step:
+        return solution
+    grid = common_step(sample.b[sample.counted & solution.best.inside])
     matters = grid > 0.5 * solution.noise.scale
     return replace(solution, noise=replace(solution.noise, step=grid if matters else 0.0))
 
 
-def _is_truly_exact(solution: Solution, grid: float) -> bool:
-    """Rather than a fit to the commonest values, with the rest a step or two to either side."""
+def _is_truly_exact(solution: Solution, step: float) -> bool:
+    """Rather than a fit to the commonest values of a b that is rounded to `step`."""
     sample, best = solution.sample, solution.best
     if not sample.is_exact(best) or best.inside.all():
         return sample.is_exact(best)
-    misses = best.residual[~best.inside].real
-    near = np.abs(misses) <= CUT * ROUNDED_LEVEL * grid
-    if (grid and best.is_minority and near.mean() > 0.02) or (
-        near.mean() > 0.5 and abs(np.sign(misses[near]).mean()) < 0.6
-    ):
+    b, residual = sample.b[sample.counted], best.residual / sample.gains
+    counts, finer = np.unique(sample.b[best.inside], return_counts=True)[1], common_step(b)
+    if 0 < finer < step and is_blurred(residual, finer):
         return False
+    if len(counts) > 2 * sample.rank:
+        return not is_blurred(residual, step)
     # Any x gives `rank` values exactly. Only categories, or a level, have no more to give.
-    counts = np.unique(sample.b[best.inside], return_counts=True)[1]
-    return len(counts) > 2 * sample.rank or (not grid and (counts > 1).sum() >= sample.rank)
+    return not is_on_grid(b, step) and (counts > 1).sum() >= sample.rank

@@ -7,6 +7,7 @@ import scipy.linalg
 
 from streamsolve._block import Array
 from streamsolve.steppers.linear.gram import gram, weighted_gram
+from streamsolve.steppers.robust.rounding import Precision
 from streamsolve.steppers.robust.scale import thinned
 from streamsolve.steppers.rows import row_norms
 
@@ -44,7 +45,7 @@ class Whitening:
 
 
 def whiten(
-    A: Array, precision: float, counted: Array | slice = slice(None)
+    A: Array, precision: Precision, counted: Array | slice = slice(None)
 ) -> tuple[Whitening, Array]:
     """The whitening of finite, nonzero rows, and those rows whitened.
 
@@ -69,14 +70,18 @@ def whiten(
         triangle = scipy.linalg.qr(scaled, mode="raw", overwrite_a=True, check_finite=False)[1]
         _, values, directions = np.linalg.svd(triangle)
     del scaled
-    tolerance = max(2e-14 * values[0], precision)
-    rank = int((values > tolerance).sum())
-    seen, unseen = np.split(directions.conj().T, [rank], axis=1)
+    # A direction is unseen if the rounding of the columns in it could account for its size.
+    units = precision[:-1] if isinstance(precision, np.ndarray) else precision
+    tolerances = np.maximum(2e-14 * values[0], np.linalg.norm(directions * units, axis=1))
+    values = np.pad(values, (0, len(directions) - len(values)))
+    is_seen = values > tolerances
+    seen, unseen = directions[is_seen].conj().T, directions[~is_seen].conj().T
 
     undetermined = np.flatnonzero(np.linalg.norm(unseen, axis=1) > 1e-4)
-    forward = np.where(empty[:, None], 0, seen) / values[:rank] / scales[:, None]
+    forward = np.where(empty[:, None], 0, seen) / values[is_seen] / scales[:, None]
     forward, Z = _unmask(A, forward, weights**2, counted)
     lengths = row_norms(Z) ** 2
+    tolerance = tolerances[~is_seen].max(initial=0)
     unseen = _unseen_directions(unseen, empty) / scales[:, None] / (10 * tolerance)
     return Whitening(forward, unseen, undetermined, float(np.median(lengths[counted]))), Z
 
