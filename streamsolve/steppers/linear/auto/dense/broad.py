@@ -180,10 +180,10 @@ def _start(run: Run, start: Answer, batch: int) -> Steps[State]:
 def _refitted(
     problem: Problem, summary: Summary, state: State, width: float | None = None
 ) -> State:
-    return state.each(lambda it: replace(it, fit=_fit_at(problem, summary, it, width)))
+    return state.each(lambda it: replace(it, fit=fit_at(problem, summary, it, width)))
 
 
-def _fit_at(problem: Problem, summary: Summary, it: Iterate, width: float | None = None) -> Fit:
+def fit_at(problem: Problem, summary: Summary, it: Iterate, width: float | None = None) -> Fit:
     """With the noise that the held rows show at the present x. A start has a `width` of its own."""
     assert summary.factor is not None and problem.shape.rows is not None
     block, n, all_rows = _usable(_held(summary), it.column), len(it.x), problem.shape.rows
@@ -217,8 +217,8 @@ def _fit_at(problem: Problem, summary: Summary, it: Iterate, width: float | None
 def _review(problem: Problem, summary: Summary, state: State, drawn: Drawn | None) -> Review:
     settled, changed = set(), []
     for it in state.open:
-        new = _fit_at(problem, summary, it)
-        if _is_in_doubt(problem, summary, state, replace(it, fit=new), drawn):
+        new = fit_at(problem, summary, it)
+        if is_in_doubt(problem, summary, state, replace(it, fit=new), drawn):
             return Review(state.each(lambda it: replace(it, claim=GIVE_WAY)), set())
         # The noise is fixed in the end, or the held rows' chance would keep x from settling.
         if it.passes > 3 or has_same_noise(it, new, _held(summary).column(it.column)):
@@ -229,7 +229,7 @@ def _review(problem: Problem, summary: Summary, state: State, drawn: Drawn | Non
     return Review(state.with_iterates(changed), settled)
 
 
-def _is_in_doubt(
+def is_in_doubt(
     problem: Problem, summary: Summary, state: State, it: Iterate, drawn: Drawn | None
 ) -> bool:
     if min(it.share, it.fit.evidence.share) < CLEAR_MAJORITY or len(it.outvoted):

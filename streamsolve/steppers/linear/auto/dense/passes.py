@@ -110,11 +110,15 @@ def _stop_early(answer: Answer, draw: Draw) -> State:
     )
 
 
+def is_serial_noise_unsummed(problem: Problem, state: State, it: Iterate) -> bool:
+    """Whether it showed too late in the pass for most rows' stretches to be summed."""
+    is_late = state.stretches is not None and 2 * state.stretch_rows < (problem.shape.rows or 0)
+    return is_late and it.correlation > _SLIGHT_CORRELATION
+
+
 def _judged(problem: Problem, it: Iterate, review: Review) -> Iterate:
     state = review.state
-    # Serial noise may have shown too late in the pass for its stretches to be summed.
-    is_late = state.stretches is not None and 2 * state.stretch_rows < (problem.shape.rows or 0)
-    if it.column in review.settled and not (is_late and it.correlation > _SLIGHT_CORRELATION):
+    if it.column in review.settled and not is_serial_noise_unsummed(problem, state, it):
         return concluded(problem, it, SOLVED)
     if review.draws_again and state.fits > _MOST_FITS:
         message = "For some columns, the sample keeps siding with a minority. Raise memory."
