@@ -54,6 +54,7 @@ def solve(
     """Solve the system in a file, or in several."""
     import streamsolve
     from streamsolve.cli.outputs import Outputs
+    from streamsolve.engine.solve import tables_to_skip
 
     chosen = _parse_settings(settings or [])
     outputs = Outputs(out, outliers, plot, as_json)
@@ -83,7 +84,9 @@ def solve(
     outputs.check([], checkpoint)
     with (
         _client(scheduler) as client,
-        streamsolve.open(source, memory=memory, progress=True, **picks) as rows,
+        streamsolve.open(
+            source, memory=memory, progress=True, _known=tables_to_skip(checkpoint, client), **picks
+        ) as rows,
     ):
         if method is None:
             run["method"] = method_named(rows.default_method or DEFAULT_METHOD)(**chosen)
@@ -95,6 +98,9 @@ def resume(
     checkpoint: Annotated[Path, Argument(help="The file that the run was saved in.")],
     source: Annotated[
         str | None, Option(metavar="PATH", help="Where the data are, if they moved.")
+    ] = None,
+    memory: Annotated[
+        str | None, Option(metavar="SIZE", help="Another budget; go on from the best x so far.")
     ] = None,
     max_rows: options.MaxRows = None,
     max_time: options.MaxTime = None,
@@ -108,18 +114,27 @@ def resume(
     """Go on with a saved run. Its limits stay unless given again; 'none' lifts one."""
     import streamsolve
     from streamsolve.cli.outputs import Outputs
-    from streamsolve.engine.solve import reopen
+    from streamsolve.engine.solve import reopen, tables_to_skip
     from streamsolve.engine.state import RunState
 
     outputs = Outputs(out, outliers, plot, as_json)
     limits = _limits(max_rows, max_time, checkpoint_every)
     with (
         _client(scheduler) as client,
-        reopen(RunState.load(checkpoint), source, checkpoint, progress=True) as rows,
+        reopen(
+            RunState.load(checkpoint),
+            source,
+            checkpoint,
+            memory,
+            progress=True,
+            _known=tables_to_skip(checkpoint, client),
+        ) as rows,
     ):
         outputs.check(rows.provenance.files, checkpoint)
         outputs.deliver(
-            streamsolve.resume(checkpoint, rows, progress=True, client=client, **limits)
+            streamsolve.resume(
+                checkpoint, rows, memory=memory, progress=True, client=client, **limits
+            )
         )
 
 

@@ -34,7 +34,7 @@ class Feed(Protocol):
 
 class LocalFeed:
     def __init__(self, source: Source, state: RunState, deadline: float | None) -> None:
-        plan, position, seed = state.plan, state.position, state.settings["seed"]
+        plan, position, seed = state.reading_plan, state.position, state.settings["seed"]
         self._is_stream = isinstance(source, StreamSource)
         self._blocks: Iterator[Delivery]
         if isinstance(source, StoredSource):

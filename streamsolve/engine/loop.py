@@ -64,13 +64,19 @@ class Loop:
         max_time = state.limits.max_time
         self.deadline = None if max_time is None else self._started + max_time
 
-    def run(self, feed: Feed) -> tuple[list[Status], str]:
-        """Step until there is a reason to stop, and say what it was."""
+    def take_over(self, stepper: Stepper) -> None:
+        """From one that gave way. The clock runs on."""
+        self._stepper, self._saved_position, self.warnings = stepper, None, []
+
+    def run(self, feed: Feed) -> tuple[list[Status], str] | None:
+        """Step until there is a reason to stop, and say what it was; None for giving way."""
         with Interrupts() as interrupts:
             with closing(feed):
                 self._save()
                 stopped_by = self._advance(feed, interrupts)
             self._save()
+        if self._stepper.claim and self._stepper.claim.outcome is Outcome.GAVE_WAY:
+            return None
         # Only whole blocks are saved, so a run that goes on later meets the blocks that an
         # unbroken one would. The rows of a block that was cut short count for this result alone.
         if self._last_rows is not None:
@@ -154,7 +160,9 @@ class Loop:
         state = self._state
         if self._path is None or self._saved_position == state.position:
             return
-        state.seconds, state.finished = self._seconds(), self._stepper.claim is not None
+        claim = self._stepper.claim
+        state.seconds = self._seconds()
+        state.finished = claim is not None and claim.outcome is not Outcome.GAVE_WAY
         state.stepper = self._stepper.dump()
         # Too many would refuse the source again after it has been restored.
         state.losses = state.losses if self._losses.are_too_many else self._losses.all()
@@ -181,4 +189,5 @@ class Loop:
         ]
         if not finite.all() and claim.outcome is not Outcome.UNRELIABLE:
             return statuses, "x is not finite: the run diverged. Try another method."
-        return statuses, claim.message
+        again = f" All the rows were read again, since {self._state.reason}."
+        return statuses, claim.message + again * bool(self._state.reason and self._stepper.claim)

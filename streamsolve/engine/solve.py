@@ -13,9 +13,11 @@ import numpy as np
 from streamsolve._block import Array
 from streamsolve._errors import StreamsolveError
 from streamsolve._files import check_writable
+from streamsolve._units import parse_size
 from streamsolve.engine import continuity
 from streamsolve.engine.blas import single_threaded_blas
 from streamsolve.engine.cluster.feed import Cluster, ClusterFeed
+from streamsolve.engine.continuity.rejoining import begin_again, rejoin
 from streamsolve.engine.feed import Feed, LocalFeed
 from streamsolve.engine.judging import JudgingPass
 from streamsolve.engine.loop import Loop, Progress, Watcher
@@ -25,11 +27,15 @@ from streamsolve.engine.state import RunState
 from streamsolve.engine.threads import ThreadFeed
 from streamsolve.results.findings import Status, as_answer, squeezed
 from streamsolve.results.result import Result
+from streamsolve.saving.container import is_container
 from streamsolve.saving.lock import locked
 from streamsolve.sources import opening
 from streamsolve.sources.design.anchoring import Unknowns
 from streamsolve.sources.design.indicators import design_of
+from streamsolve.sources.files import locations
+from streamsolve.sources.files.records import Records
 from streamsolve.sources.files.warnings import by_gravity
+from streamsolve.sources.growth import only
 from streamsolve.sources.source import Source, StoredSource
 from streamsolve.steppers.base import Method
 from streamsolve.steppers.table import DEFAULT_METHOD, METHODS
@@ -82,17 +88,25 @@ def solve(
         DEFAULT_METHOD if method is None else method, memory, seed, tol, intercept
     )
     limits = Limits.checked(max_rows, max_time, checkpoint_every)
+    path = None if checkpoint is None else _as_path(checkpoint)
     with ExitStack() as stack:
-        rows = _open(source, b, weights, stack, memory=settings.memory, progress=progress)
+        known = tables_to_skip(path, client, weights) if locations.is_location(source) else None
+        options = {"memory": settings.memory, "progress": progress, "_known": known}
+        rows = _open(source, b, weights, stack, **options)
         if method is None and rows.default_method is not None:
             settings = Settings.checked(rows.default_method, memory, seed, tol, intercept)
         rows = _suited_to(rows, settings)
         start = None if x0 is None else _start(x0, rows, settings)
-        path = None if checkpoint is None else _as_path(checkpoint)
         if path is not None:
             check_writable(path, rows.provenance.files)
             stack.enter_context(locked(path))
-        state = continuity.plan_run(rows, settings, limits, start, path)
+        if path is not None and path.exists():
+            state = RunState.load(path)
+            continuity.check_same_settings(state, settings, start, path)
+            rejoin(state, rows, path)
+            state.limits = limits
+        else:
+            state = continuity.fresh_state(rows, settings, limits, start, path is not None)
         return _run(state, rows, path, _watchers(progress, callback, stack), client)
 
 
@@ -102,6 +116,7 @@ def resume(
     b: Any = None,
     *,
     weights: Any = None,
+    memory: str | int | None = None,
     checkpoint_every: str | float | EllipsisType = ...,
     max_rows: int | EllipsisType | None = ...,
     max_time: str | float | EllipsisType | None = ...,
@@ -112,9 +127,10 @@ def resume(
     """Go on with a saved run, to the same bits as if it had never stopped.
 
     Give `source` (with `b` and `weights`, as in `solve`) if the rows moved or were not in a file.
-    A limit that is not given stays as it was; None lifts it.
+    A limit that is not given stays as it was; None lifts it. With another `memory`, the passes
+    begin again from the best x so far.
     """
-    path = _as_path(checkpoint)
+    path, budget = _as_path(checkpoint), None if memory is None else parse_size(memory)
     if not path.exists():
         raise StreamsolveError(f"There is no checkpoint {path}. Check the path.")
     with ExitStack() as stack:
@@ -127,29 +143,46 @@ def resume(
             saved.checkpoint_every if checkpoint_every is ... else checkpoint_every,
         )
         if source is None or (b is None and isinstance(source, str | os.PathLike)):
-            source = stack.enter_context(reopen(state, source, path, progress))
+            known = tables_to_skip(path, client, weights)
+            options = {"progress": progress, "_known": known}
+            source = stack.enter_context(reopen(state, source, path, budget, **options))
         rows = _open(source, b, weights, stack, progress=progress)
         rows = _suited_to(rows, Settings(**state.settings))
-        continuity.rejoin(state, rows, path)
+        rejoin(state, rows, path, budget)
         return _run(state, rows, path, _watchers(progress, callback, stack), client)
 
 
 def reopen(
-    state: RunState, moved_to: str | os.PathLike[str] | None, path: Path, progress: bool = False
+    state: RunState,
+    moved_to: str | os.PathLike[str] | None,
+    path: Path,
+    memory: str | int | None = None,
+    **options: Any,
 ) -> Source:
     """The saved run's file, with the same choice of arrays."""
+    options = (state.recipe or {}) | options | ({} if memory is None else {"memory": memory})
     if moved_to is not None:
-        return opening.open(**{**(state.recipe or {}), "source": moved_to}, progress=progress)
+        options["source"] = moved_to
+        return opening.open(**options)
     if state.recipe is None:
         raise StreamsolveError(
             f"{path} was made from arrays or a stream, not a file. "
             "Give the same rows again: resume(checkpoint, source=...)."
         )
     try:
-        return opening.open(**state.recipe, progress=progress)
+        return opening.open(**options)
     except StreamsolveError as error:
         hint = "If the data moved, say where with --source (source= in Python)."
         raise StreamsolveError(f"{error} {hint}") from error
+
+
+def tables_to_skip(path: Path | None, client: Any, weights: Any = None) -> Records | None:
+    """None where every row must be compared: with a cluster's, or beside weights as numbers."""
+    is_in_files = isinstance(weights, str | os.PathLike | None)
+    if path is None or client is not None or not is_in_files or not is_container(path):
+        return None
+    state = RunState.load(path)
+    return state.fingerprint.records if state.finished or state.added else None
 
 
 def _as_path(checkpoint: Any) -> Path:
@@ -194,6 +227,19 @@ def _watchers(progress: bool, callback: Watcher | None, stack: ExitStack) -> lis
     return watchers
 
 
+def _feed(state: RunState, source: Source, cluster: Cluster | None, deadline: float | None) -> Feed:
+    if isinstance(source, StoredSource) and state.added:
+        return ThreadFeed(only(source, state.added.spans), state, deadline)
+    if cluster is not None:
+        return ClusterFeed(cluster, state, deadline)
+    if (
+        isinstance(source, StoredSource)
+        and Settings(**state.settings).make_method()._reads_in_pieces()
+    ):
+        return ThreadFeed(source, state, deadline)
+    return LocalFeed(source, state, deadline)
+
+
 def _run(
     state: RunState, source: Source, path: Path | None, watchers: list[Watcher], client: Any
 ) -> Result:
@@ -202,14 +248,11 @@ def _run(
     with single_threaded_blas():
         stepper = continuity.build_stepper(state, source.names)
         loop = Loop(state, stepper, unknowns, source.provenance.losses, path, watchers)
-        feed: Feed
-        if cluster is not None:
-            feed = ClusterFeed(cluster, state, loop.deadline)
-        elif isinstance(source, StoredSource) and settings.make_method()._reads_in_pieces():
-            feed = ThreadFeed(source, state, loop.deadline)
-        else:
-            feed = LocalFeed(source, state, loop.deadline)
-        statuses, message = loop.run(feed)
+        while (ended := loop.run(_feed(state, source, cluster, loop.deadline))) is None:
+            assert stepper.claim is not None
+            begin_again(state, source, stepper.x, stepper.claim.message)
+            loop.take_over(stepper := continuity.build_stepper(state, source.names))
+        statuses, message = ended
         report = stepper.report()
     x = stepper.x.copy() if report.unknown is None else np.where(report.unknown, np.nan, stepper.x)
     x = unknowns.whole(x)
@@ -221,7 +264,12 @@ def _run(
         message=message,
         warnings=by_gravity(
             source.provenance.all_warnings(),
-            [*loop.warnings, *state.notes, *unknowns.warnings(), *report.warnings],
+            [
+                *loop.warnings,
+                *([] if state.added else state.notes),
+                *unknowns.warnings(),
+                *report.warnings,
+            ],
         ),
         rows_read=state.rows_read,
         seconds=state.seconds,

@@ -12,6 +12,7 @@ from streamsolve.results.history import History
 from streamsolve.saving.checkpoint import CHECKPOINT
 from streamsolve.sources.files.locations import holds_credentials
 from streamsolve.sources.files.losses import Loss
+from streamsolve.sources.files.records import Records
 from streamsolve.sources.fingerprint import Probe
 from streamsolve.sources.schedule.plan import Plan
 
@@ -24,6 +25,19 @@ class Fingerprint:
     modified: int | None = None
     stream_checksum: int = 0
     """Of every row that a stream has given."""
+    records: Records = field(default_factory=Records)
+
+
+@dataclass
+class Added:
+    """The rows that an update reads, as if they were a source of their own."""
+
+    spans: list[tuple[int, int]]
+    plan: Plan
+
+    @property
+    def rows(self) -> int:
+        return sum(stop - start for start, stop in self.spans)
 
 
 @dataclass
@@ -51,6 +65,15 @@ class RunState:
     """The source has categories or differences."""
     losses: list[Loss] = field(default_factory=list)
     """Rows that could not be decoded, which a resumed run may not meet again."""
+    added: Added | None = None
+    """Set from the start of an update until all the rows are next read."""
+    reason: str = ""
+    """Why added rows were not read alone."""
+
+    @property
+    def reading_plan(self) -> Plan:
+        """The one that `position` counts by."""
+        return self.added.plan if self.added else self.plan
 
     def save(self, path: Path) -> None:
         CHECKPOINT.save(path, to_tree(self), private=holds_credentials(self.recipe))

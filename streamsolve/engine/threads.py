@@ -31,8 +31,8 @@ _SHARES = 4
 class ThreadFeed:
     def __init__(self, source: StoredSource, state: RunState, deadline: float | None) -> None:
         self._source, self._state, self._deadline = source, state, deadline
-        self._reader = BlockReader(source, state.plan, state.settings["seed"])
-        shape, plan = source.shape, state.plan
+        self._reader = BlockReader(source, state.reading_plan, state.settings["seed"])
+        shape, plan = source.shape, state.reading_plan
         # A tally is at least as long as x, and must not cost more than the piece that it sums up.
         liked = max(_PIECE_BYTES, 4 * shape.columns * shape.rhs_count * 8) // source.row_bytes
         if self._reader.whole is None:

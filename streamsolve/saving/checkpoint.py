@@ -11,7 +11,9 @@ position     the next block's number
 rows_read, seconds, history (points, stride, offered), notes, finished
 stepper      the method's state; where it solves each right-hand side apart, a list of them.
              For `auto`: path (the name of the stepper at work), x0, state
+has_labels, losses, added (spans, plan), reason
 
+Version 3 has the last line's fields, and in `fingerprint` the records of the files.
 Version 2 has weighted, implicit and picture in `shape`, and new states for `auto` and `phase`.
 """
 

@@ -10,7 +10,7 @@ from streamsolve.sources.arrays.contract import Span
 from streamsolve.sources.source import StoredSource
 
 _WHOLE_BYTES = 128_000_000
-_PROBES = 32
+_PROBES, _MOST_PROBES = 32, 1024
 _PROBE_BYTES = 1_000_000
 
 
@@ -36,15 +36,35 @@ def checksum(block: Block, running: int = 0) -> int:
     return running
 
 
+def spans_to_probe(spans: list[Span], rows: int, row_bytes: int, chunk_rows: int = 1) -> list[Span]:
+    """All of the `spans` of a small source. Of a large one's, stretches from first row to last."""
+    size, chosen = max(1, _PROBE_BYTES // row_bytes), []
+    for first, last in spans:
+        if rows * row_bytes <= _WHOLE_BYTES:
+            step = max(size, min(chunk_rows, 8 * size))
+            chosen += [(start, min(start + step, last)) for start in range(first, last, step)]
+            continue
+        count, room = max(2, _PROBES * (last - first) // rows), max(last - first - size, 0)
+        starts = sorted({first + room * i // (count - 1) for i in range(count)})
+        chosen += [(start, min(start + size, last)) for start in starts]
+    return chosen
+
+
 def take_probes(source: StoredSource) -> list[Probe]:
-    """All of a small source; of a large one, stretches from its first row to its last."""
-    size = min(source.rows, max(1, _PROBE_BYTES // source.row_bytes))
-    if source.rows * source.row_bytes <= _WHOLE_BYTES:
-        size = max(size, min(source.A.chunk_rows, 8 * size))
-        starts = list(range(0, source.rows, size))
-    else:
-        starts = sorted({(source.rows - size) * i // (_PROBES - 1) for i in range(_PROBES)})
-    return [probe(source, (start, min(start + size, source.rows))) for start in starts]
+    return probes_after_growth(source, [], [(0, source.rows)])
+
+
+def probes_after_growth(source: StoredSource, old: list[Probe], added: list[Span]) -> list[Probe]:
+    """Their number is bounded, however often the source grows."""
+    known = {(it.start, it.stop): it for it in old}
+    new = spans_to_probe(added, source.rows, source.row_bytes, source.A.chunk_rows)
+    spans = sorted([*known, *new])
+    is_small = source.rows * source.row_bytes <= _WHOLE_BYTES
+    if len(spans) > (_MOST_PROBES if is_small else 2 * _PROBES):
+        starts = np.array([start for start, _ in spans])
+        nearest = {np.abs(starts - at).argmin() for at in np.linspace(0, source.rows, _PROBES)}
+        spans = [spans[at] for at in sorted(nearest)]
+    return [known.get(span) or probe(source, span) for span in spans]
 
 
 def probe(source: StoredSource, span: Span) -> Probe:

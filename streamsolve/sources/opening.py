@@ -19,9 +19,11 @@ from streamsolve.sources.design.network import FIX, checked_fixed
 from streamsolve.sources.files import locations
 from streamsolve.sources.files.inputs import Reading
 from streamsolve.sources.files.progress import Report, parsing_display
+from streamsolve.sources.files.records import Records
 from streamsolve.sources.finding.across_files import open_system, system_in
 from streamsolve.sources.finding.among_columns import Names, as_list
 from streamsolve.sources.finding.choice import Choice
+from streamsolve.sources.finding.recall import options_of
 from streamsolve.sources.formats.salvage import Chunked
 from streamsolve.sources.objects import frames
 from streamsolve.sources.objects.arrays import as_stored
@@ -48,6 +50,7 @@ def open(
     encoding: str | None = None,
     memory: str | int | None = None,
     progress: bool | Report = False,
+    _known: Records | None = None,
 ) -> Source:
     """Open a file for reading and find the system in it.
 
@@ -77,6 +80,8 @@ def open(
     _check_differences(choice, bool(known))
     with new_reading(choice, missing, sheet, decimal, encoding, memory, progress) as reading:
         reading.fixed = known
+        if _known and _known.columns and options_of(choice, reading) in _known.columns.asked:
+            reading.known = _known
         if (catalog := frames.catalog_of(source)) is not None:
             return system_in(iter([catalog]), catalog.label, None, choice, reading)
         return open_system(locations.expand(source), choice, reading)
@@ -139,6 +144,8 @@ def new_reading(
         with parsing_display() if shown else nullcontext(progress) as report:
             reading.report = report if callable(report) else reading.report
             yield reading
+            # A table that is decoded later has no display to report to.
+            reading.report = Reading().report
     except BaseException:
         reading.resources.close()
         raise

@@ -18,7 +18,7 @@ from streamsolve._block import Array, Block
 from streamsolve._errors import StreamsolveError, explained
 from streamsolve.sources.arrays.catalog import Catalog
 from streamsolve.sources.arrays.contract import Stored
-from streamsolve.sources.arrays.views import FirstRows, View, prepend_ones
+from streamsolve.sources.arrays.views import SomeRows, View, prepend_ones
 from streamsolve.sources.files.inputs import Input, Reading
 from streamsolve.sources.finding.choice import Choice, choose
 from streamsolve.sources.fingerprint import Probe, checksum, first_difference
@@ -94,7 +94,9 @@ class Tail:
             )
         if rows == 0:
             return
-        source = StoredSource(FirstRows(A, rows), FirstRows(b, rows), Provenance(str(self._path)))
+        source = StoredSource(
+            SomeRows(A, 0, rows), SomeRows(b, 0, rows), Provenance(str(self._path))
+        )
         if probe := first_difference(source, self.probes):
             raise StreamsolveError(
                 f"{self._path} is not the data that were read: its values differ among rows "

@@ -218,5 +218,13 @@ class Method(pydantic.BaseModel):
         """Whether its surveys are cheap on few rows, so that threads may share a block."""
         return False
 
+    def _before_update(self, state: Tree) -> Tree:
+        """From a finished stepper's state, the first of an `_update`; None if there is none."""
+        return None
+
+    def _update(self, problem: Problem, added: int) -> Stepper:
+        """One that reads only the `added` rows, or claims `GAVE_WAY` with the reason why not."""
+        raise NotImplementedError
+
     @abstractmethod
     def _build(self, problem: Problem) -> Stepper: ...

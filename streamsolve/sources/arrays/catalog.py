@@ -25,6 +25,10 @@ class Table(ABC):
     """For a user who names a column that is not there."""
     key: str | None = None
     """Its name in a file that may hold several."""
+    is_decoded = False
+    """Its rows are converted when they are chosen, and not as they are read."""
+    bytes_parsed = 0
+    """Of a text whose file can be read on from there."""
 
     def __init__(self, label: str, names: Iterable[object]) -> None:
         self.label = label
@@ -108,6 +112,8 @@ class Catalog:
     """For a user whose choice is not clear."""
     location: str = ""
     """Its absolute path or its URL."""
+    stamp: list[int] | None = None
+    """Of its file, from before that was read."""
     scalars: dict[str, float] = field(default_factory=dict)
     """Single numbers: arrays with no axis, and attributes of the whole file."""
 

@@ -77,20 +77,20 @@ class RowAsColumn(View):
         return row.reshape(-1, 1)
 
 
-class FirstRows(View):
-    def __init__(self, base: Stored, rows: int) -> None:
-        super().__init__(base, (rows, *base.shape[1:]))
-        self.names = base.names
+class SomeRows(View):
+    def __init__(self, base: Stored, start: int, stop: int) -> None:
+        super().__init__(base, (stop - start, *base.shape[1:]))
+        self.names, self._start = base.names, start
 
     @property
     def row_bytes(self) -> int:
         return self.base.row_bytes
 
     def read(self, start: int, stop: int) -> Matrix:
-        return self.base.read(start, stop)
+        return self.base.read(self._start + start, self._start + stop)
 
     def read_into(self, spans: Sequence[Span], out: Array) -> None:
-        self.base.read_into(spans, out)
+        self.base.read_into([(self._start + a, self._start + b) for a, b in spans], out)
 
 
 class SomeColumns(View):

@@ -16,13 +16,16 @@ from streamsolve.sources.source import Source, StoredSource
 _PIECE_BYTES = 4_000_000
 
 
-def anchored(source: StoredSource, fixed: dict[str, list[float]]) -> StoredSource:
-    """Without the held labels' columns. One pass finds the parts that the usable rows connect."""
+def anchored(
+    source: StoredSource, fixed: dict[str, list[float]], spans: list[Span] | None = None
+) -> StoredSource:
+    """Without the held labels' columns. A pass, or the `spans`, show which labels are connected."""
     A = indicators_of(source)
     assert A is not None and A.edges is not None
     network, label = A.edges.network, source.provenance.label
     fixed = fixed_among(network, fixed, source.shape.rhs_count)
-    scan = _Scan(A, StoredSource(A.base, _measured(source.b), source.provenance, source.weights))
+    coded = StoredSource(A.base, measured(source.b), source.provenance, source.weights)
+    scan = _Scan(A, coded, spans or [(0, source.rows)])
     parts = connected_parts(len(network.labels), scan)
     start, end = network.ends
     if not scan.edges:
@@ -43,7 +46,7 @@ def anchored(source: StoredSource, fixed: dict[str, list[float]]) -> StoredSourc
 
 def with_datum(source: StoredSource, network: Network) -> StoredSource:
     """The rows may be only some of the `network`'s."""
-    A, b, datum = indicators_of(source), _measured(source.b), Datum(network)
+    A, b, datum = indicators_of(source), measured(source.b), Datum(network)
     assert A is not None
     A = A.with_datum(datum, source.shape.rhs_count)
     if not A.columns:
@@ -59,15 +62,13 @@ def with_datum(source: StoredSource, network: Network) -> StoredSource:
 class _Scan:
     """The places of each usable row's labels, and counts of what was met on the way."""
 
-    def __init__(self, A: Indicators, coded: StoredSource) -> None:
-        self._A, self._coded = A, coded
+    def __init__(self, A: Indicators, coded: StoredSource, spans: list[Span]) -> None:
+        self._A, self._coded, self._spans = A, coded, spans
         self.edges = self.usable = self.loops = self.first_loop = 0
 
     def __iter__(self) -> Iterator[Array]:
-        coded, chunk_rows = self._coded, self._coded.A.chunk_rows
-        step = chunk_rows * max(1, _PIECE_BYTES // coded.row_bytes // chunk_rows)
-        for start in range(0, coded.rows, step):
-            block = coded.read([(start, min(start + step, coded.rows))])
+        for start, stop in self._A.in_pieces(self._spans, self._coded.row_bytes):
+            block = self._coded.read([(start, stop)])
             pairs = self._A.ends_of(block.A)
             labelled, same = (pairs >= 0).all(axis=1), pairs[:, 0] == pairs[:, 1]
             if not self.loops:
@@ -102,7 +103,8 @@ class _Reduced(View):
             target -= self._origins[end] - self._origins[start]
 
 
-def _measured(b: Stored) -> Stored:
+def measured(b: Stored) -> Stored:
+    """As it was before any fixed values were taken off."""
     return b.base if isinstance(b, _Reduced) else b
 
 

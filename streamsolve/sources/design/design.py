@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from streamsolve.sources.design.network import Network
+from streamsolve.sources.files.records import Records
 from streamsolve.sources.source import Provenance
 
 _ENTRY = re.compile(r"(.*)\[[0-9]+\]")
@@ -58,6 +59,11 @@ class Found(Provenance):
     design: Design = field(default_factory=Design)
     pieces: list[Piece] = field(default_factory=list)
     """All the rows in order, if they have to be decoded; otherwise none."""
+    records: Records = field(default_factory=Records)
+    recalled: set[str] = field(default_factory=set, repr=False)
+    """The locations of the tables that a checkpoint vouched for."""
+    lost: set[str] = field(default_factory=set, repr=False)
+    """Those of the files that gave no rows."""
 
 
 def placeholders(count: int) -> list[str]:

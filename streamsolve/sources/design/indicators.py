@@ -1,7 +1,7 @@
 """Categories as columns of 0 and 1, and edges as -1 and 1, made as the rows are read."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from streamsolve.sources.arrays.contract import Span, Stored, split
 from streamsolve.sources.arrays.csr import CsrRows
 from streamsolve.sources.arrays.views import View, WithIntercept
 from streamsolve.sources.design.design import Design, Found, placeholders
-from streamsolve.sources.design.levels import places_in
+from streamsolve.sources.design.levels import in_order, places_in
 from streamsolve.sources.design.network import Datum, Network
 from streamsolve.sources.source import Source, StoredSource
 
@@ -120,6 +120,30 @@ class Indicators(View):
         assert self.edges is not None
         edges = Edges(datum.network, self.edges.labels, datum, sides)
         return Indicators(self.base, self._inputs, self._categories, edges)
+
+    def with_levels_of(self, spans: list[Span]) -> "Indicators":
+        """As those rows alone would give it, with no datum and no intercept."""
+        used = {at: np.zeros(len(targets), bool) for at, targets in self._targets.items()}
+        for span in self.in_pieces(spans, self.base.row_bytes):
+            coded = self.coded_rows(*span)
+            for at, mask in used.items():
+                mask[_codes(coded[:, self._order[at]])] = True
+
+        def narrowed(category: Category, *inputs: int) -> Category:
+            kept = itertools.compress(category.found, np.any([used[at] for at in inputs], axis=0))
+            return Category.of("", in_order(list(kept))[0], category.found, [])
+
+        categories = {n: narrowed(it, self._inputs.index(n)) for n, it in self._categories.items()}
+        if self.edges is None:
+            return Indicators(self.base, self._inputs, categories)
+        labels = narrowed(self.edges.labels, *self._ends)
+        edges = Edges(Network(self.edges.network.ends, labels.levels), labels)
+        return Indicators(self.base, self._inputs, categories, edges)
+
+    def in_pieces(self, spans: list[Span], row_bytes: int) -> Iterator[Span]:
+        step = self.chunk_rows * max(1, 4 * _PIECE_BYTES // row_bytes // self.chunk_rows)
+        for first, last in spans:
+            yield from ((start, min(start + step, last)) for start in range(first, last, step))
 
     def for_design(self, design: Design, intercept: bool, warnings: list[str]) -> "Indicators":
         """The same rows, with the columns of another system."""

@@ -53,6 +53,10 @@ class Levels:
         used, places = cells_of_array(np.ma.masked_invalid(codes))
         return [self.labels[int(code)] for code in used], places
 
+    def so_far(self) -> list[str | None]:
+        """With None if a row has no level."""
+        return [*self.labels, *[None] * self._has_gaps]
+
     def keep_first(self, count: int) -> None:
         """Forget the levels of a file that was left out after all."""
         for label in self.labels[count:]:

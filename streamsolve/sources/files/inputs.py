@@ -1,5 +1,6 @@
 """What a format's reader is given: one input, and what all the inputs of a system share."""
 
+import threading
 import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack
@@ -11,6 +12,7 @@ from typing import IO
 from streamsolve._errors import StreamsolveError, listing
 from streamsolve.sources.files.losses import FileLosses, Losses
 from streamsolve.sources.files.progress import Report
+from streamsolve.sources.files.records import Records
 from streamsolve.sources.files.spool import Region, Spool
 
 _COPY_BYTES = 1 << 20
@@ -59,6 +61,12 @@ class Reading:
     losses: Losses = field(default_factory=Losses)
     file_losses: FileLosses | None = None
     """Of the file that is being opened. With none, damage is an error."""
+    known: Records = field(default_factory=Records)
+    """From a checkpoint that was made with the same options."""
+    decoding: threading.Lock = field(default_factory=threading.Lock)
+    """Held while a table that was known is decoded after all."""
+    lost: set[str] = field(default_factory=set)
+    """The locations of the files that gave no rows."""
     _spools: dict[int, Spool] = field(default_factory=dict)
 
     @property
@@ -90,6 +98,9 @@ class Input:
     copy: Region | None = None
     url: str | None = None
     """Set for a folder on a server."""
+    first_byte: int = 0
+    first_row: int = 0
+    """Of a text that has grown, where the added rows begin."""
 
     @classmethod
     def local(cls, label: str, path: Path) -> "Input":

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -13,14 +14,16 @@ from streamsolve.sources.design.anchoring import anchored, with_datum
 from streamsolve.sources.design.design import Design, Found, Piece
 from streamsolve.sources.design.missing import without_codes
 from streamsolve.sources.files import locations
-from streamsolve.sources.files.inputs import NoRows, Reading
+from streamsolve.sources.files.inputs import Input, NoRows, Reading
 from streamsolve.sources.files.losses import Damaged, Losses
+from streamsolve.sources.files.records import Records, stamp_of
 from streamsolve.sources.files.warnings import merged
 from streamsolve.sources.finding.among_arrays import holds_linear_system
 from streamsolve.sources.finding.among_columns import as_list
 from streamsolve.sources.finding.choice import Choice, holds
 from streamsolve.sources.finding.partitions import with_partitions
 from streamsolve.sources.finding.parts import LateColumns, Part, Parts, stack
+from streamsolve.sources.finding.recall import Recalled
 from streamsolve.sources.formats.table import FORMATS, open_catalog, parts_of
 from streamsolve.sources.optics.files import holds_frames, open_frames
 from streamsolve.sources.source import Source, StoredSource
@@ -41,8 +44,12 @@ def open_system(
             return system_in(catalogs_of(places, reading), label, recipe, choice, reading, known)
         except LateColumns as late:
             reading.late |= late.names
-            reading.warnings.clear()
-            reading.losses = Losses()
+        except StreamsolveError:
+            # Whatever is wrong is best told by decoding every table.
+            if reading.known.columns is None:
+                raise
+        reading.warnings.clear()
+        reading.losses, reading.known = Losses(), Records()
 
 
 def system_in(
@@ -68,7 +75,8 @@ def system_in(
     elsewhere = {
         role: place
         for role, name in named.items()
-        if recipe and name is not None and not holds(first, name) and (place := _as_file(name))
+        if recipe and name is not None and not isinstance(first, Recalled)
+        if not holds(first, name) and (place := _as_file(name))
     }
     choice = replace(choice, **dict.fromkeys(elsewhere))
     parts = Parts(chain([first], catalogs), choice, reading, rhs="rhs" not in elsewhere)
@@ -94,7 +102,11 @@ def system_in(
     if recipe and reading.repeatable:
         always = ("matrix", "rhs")
         found.recipe = recipe | {k: v for k, v in options.items() if v is not None or k in always}
-        found.pieces = [] if elsewhere else _pieces(parts.parts)
+        found.recalled = {part.location for part in parts.parts if part.is_recalled}
+        found.pieces = [] if elsewhere or found.recalled else _pieces(parts.parts)
+        # Sparse rows are all read again when some are added, so there is nothing to gain.
+        is_plain = not (elsewhere or reading.has_sheets or A.sparse or found.design.network)
+        found.records, found.lost = parts.records(with_columns=is_plain), reading.lost
     found.left_out = parts.parts[0].chosen.left_out
     b, weights = (array and without_codes(array, reading.missing) for array in beside.values())
     assert b is not None
@@ -106,28 +118,32 @@ def system_in(
 
 
 def catalogs_of(places: list[str], reading: Reading) -> Iterator[Catalog]:
-    any_rows = False
+    any_rows, known = False, {record.location: record for record in reading.known.files}
     for place in places:
         files = parts_of(locations.fetch(place, reading))
         reading.several = reading.is_part or len(places) > 1 or len(files) > 1
         for file in files:
-            reading.file_losses = reading.losses.of(file.label)
-            try:
-                catalog = open_catalog(file, reading)
-            except Damaged as error:
-                if not reading.leaves_out:
-                    raise
-                reading.losses.leave_out(file.label, error)
+            location, stamp = locations.absolute(str(file.path or place)), stamp_of(file.path)
+            if (record := known.get(location)) and (kept := record.kept(stamp)):
+                any_rows, whole = True, partial(_catalog, file, location, stamp, reading)
+                facts: Any = {"location": location, "stamp": stamp, "record": record}
+                yield Recalled(file.label, rows=kept.rows, open=whole, **facts)
+                if kept.next_byte is not None:
+                    rest = replace(file, first_byte=kept.next_byte, first_row=kept.rows)
+                    yield _catalog(rest, location, stamp, reading)
                 continue
-            except NoRows:
-                if not reading.several:
+            try:
+                catalog = _catalog(file, location, stamp, reading)
+            except (Damaged, NoRows) as error:
+                if isinstance(error, NoRows) and reading.several:
+                    reading.losses.empty.append(file.label)
+                elif reading.leaves_out:
+                    reading.losses.leave_out(file.label, error)
+                else:
                     raise
-                reading.losses.empty.append(file.label)
+                reading.lost.add(location)
                 continue
             any_rows = True
-            catalog.location = locations.absolute(str(file.path or place))
-            if catalog.table is not None:
-                catalog.table = with_partitions(catalog.table, catalog.location)
             yield catalog
     if not any_rows and reading.losses.left_out:
         raise reading.losses.refusal()
@@ -137,13 +153,22 @@ def catalogs_of(places: list[str], reading: Reading) -> Iterator[Catalog]:
         )
 
 
+def _catalog(file: Input, location: str, stamp: list[int] | None, reading: Reading) -> Catalog:
+    reading.file_losses = reading.losses.of(file.label)
+    catalog = open_catalog(file, reading)
+    catalog.location, catalog.stamp = location, stamp
+    if catalog.table is not None:
+        catalog.table = with_partitions(catalog.table, location)
+    return catalog
+
+
 def _pieces(parts: list[Part]) -> list[Piece]:
     pieces = []
     for part in parts:
-        if part.row_groups is None:
+        if (sizes := part.record.row_groups) is None:
             return []
-        if len(part.row_groups) > 1:
-            groups = enumerate(part.row_groups)
+        if len(sizes) > 1:
+            groups = enumerate(sizes)
             pieces += [Piece(part.location, rows, at) for at, rows in groups]
         else:
             pieces.append(Piece(part.location, part.rows))

@@ -41,7 +41,7 @@ class _Partitioned(Table):
         self.unusable, self.padding = table.unusable, table.padding
         self.left_out = table.left_out
         self.left_out |= dict.fromkeys(self._values, PARTITION)
-        self._rows = 0
+        self._rows, self.is_decoded = 0, table.is_decoded
 
     def survey(self, skipped: set[int]) -> None:
         self._table.survey(skipped)
@@ -61,6 +61,7 @@ class _Partitioned(Table):
         if not own and not any(inner):
             raise StreamsolveError(f"Name a column that {self.label} itself holds, too.")
         loaded = self._table.load_coded([group for group in inner if group], own)
+        self.bytes_parsed = self._table.bytes_parsed
         self._rows, rest = loaded[0].rows, iter(loaded)
         arrays = [
             self._joined(group, stored, next(rest) if stored else None)

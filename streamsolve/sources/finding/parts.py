@@ -1,14 +1,16 @@
 """The same choice in each of several files or frames, and their rows one after another."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from streamsolve._errors import StreamsolveError, listing
 from streamsolve.sources.arrays.catalog import Catalog
 from streamsolve.sources.arrays.contract import UNNAMED, Stored
 from streamsolve.sources.arrays.joins import stacked
 from streamsolve.sources.arrays.open_ended import OpenEnded, closed_alike
-from streamsolve.sources.arrays.views import FirstRows
+from streamsolve.sources.arrays.views import SomeRows
 from streamsolve.sources.design.design import Design
 from streamsolve.sources.design.indicators import Category, Edges, Indicators
 from streamsolve.sources.design.levels import Levels, in_order
@@ -16,9 +18,11 @@ from streamsolve.sources.design.missing import without_codes
 from streamsolve.sources.design.network import Network
 from streamsolve.sources.files.inputs import Reading
 from streamsolve.sources.files.losses import Damaged
-from streamsolve.sources.files.warnings import Grave
+from streamsolve.sources.files.records import Columns, FileRecord, Records
+from streamsolve.sources.files.warnings import Grave, gist_of
 from streamsolve.sources.finding.among_columns import as_list, match_by_name_alone
 from streamsolve.sources.finding.choice import Choice, Chosen, choose
+from streamsolve.sources.finding.recall import Recalled, arrays_of, options_of
 from streamsolve.sources.source import fitted_rhs
 
 
@@ -34,11 +38,12 @@ class Part:
     label: str
     location: str
     chosen: Chosen
-    row_groups: list[int] | None
+    record: FileRecord
+    is_recalled: bool = False
 
     @property
     def rows(self) -> int:
-        return next(array.rows for array in (self.chosen.A, self.chosen.b) if array)
+        return self.record.rows
 
 
 class Parts:
@@ -56,25 +61,50 @@ class Parts:
         self._levels: list[Levels] = []
         self._choice, self._matrix, self._rhs = choice, matrix, rhs
         self.parts: list[Part] = []
-        rows = 0
+        rows = told = 0
         for catalog in catalogs:
             known = [len(levels.labels) for levels in self._levels]
             try:
-                self.parts.append(self._part(catalog))
+                part = (
+                    self._recalled(catalog)
+                    if isinstance(catalog, Recalled)
+                    else self._part(catalog, told)
+                )
             except Damaged as error:
                 if not reading.leaves_out:
                     raise
                 reading.losses.leave_out(catalog.label, error)
+                reading.lost.add(catalog.location)
+                del reading.warnings[told:]
                 del self._levels[len(known) :]
                 for levels, count in zip(self._levels, known, strict=True):
                     levels.keep_first(count)
                 continue
-            reading.losses.of(catalog.label).offset = rows
-            rows += self.parts[-1].rows
+            if not self.parts or self.parts[-1].location != part.location:
+                reading.losses.of(catalog.label).offset = rows
+            self.parts.append(part)
+            rows, told = rows + part.rows, len(reading.warnings)
         if not self.parts:
             raise reading.losses.refusal()
 
-    def _part(self, catalog: Catalog) -> Part:
+    def _recalled(self, catalog: Recalled) -> Part:
+        reading, columns = self._reading, self._reading.known.columns
+        assert columns is not None and isinstance(self._choice, Choice)
+        chosen = catalog.chosen(columns, reading, self._levels_of)
+        if self.parts and self.settled != chosen.choice:
+            raise StreamsolveError(f"{catalog.label} was read with other columns.")
+        self._given = self._choice
+        if not any(part.is_recalled for part in self.parts):
+            reading.list_lengths |= dict(columns.list_lengths)
+            for place, known in enumerate(columns.levels):
+                levels = self._levels_of(place, chosen.choice.labelled[place])
+                levels.encode((known, np.arange(len(known))))
+        reading.warnings += catalog.record.warnings
+        record = replace(catalog.record, rows=catalog.rows, stamp=catalog.stamp)
+        return Part(catalog.label, catalog.location, chosen, record, is_recalled=True)
+
+    def _part(self, catalog: Catalog, told: int) -> Part:
+        """The warnings after the first `told` are its own."""
         choice, matrix = self._choice, self._matrix
         if self.parts:
             wanted = self.settled
@@ -94,8 +124,41 @@ class Parts:
             if array is not None and array.label == UNNAMED:
                 array.label = catalog.label
         self._pair(catalog.label, chosen)
-        groups = catalog.table.row_groups() if catalog.table else None
-        return Part(catalog.label, catalog.location, chosen, groups)
+        record = FileRecord(catalog.location, arrays_of(chosen)[0].rows, catalog.stamp)
+        if (table := catalog.table) is not None:
+            own = self._reading.warnings[told:]
+            record = replace(record, row_groups=table.row_groups(), parsed=table.bytes_parsed)
+            is_whole = not self._reading.losses.of(catalog.label).causes
+            if table.is_decoded and is_whole and not any(isinstance(w, Grave) for w in own):
+                dtypes = [array.dtype.str for array in arrays_of(chosen)]
+                record = replace(record, dtypes=dtypes, warnings=own)
+        return Part(catalog.label, catalog.location, chosen, record)
+
+    def records(self, with_columns: bool) -> Records:
+        """A text's added rows join its others. Of their warnings, only new kinds are kept."""
+        files: list[FileRecord] = []
+        for record in (part.record for part in self.parts):
+            if files and (old := files[-1]).location == record.location:
+                kinds = set(map(gist_of, old.warnings))
+                warnings = old.warnings + [w for w in record.warnings if gist_of(w) not in kinds]
+                record = replace(record, rows=files.pop().rows + record.rows, warnings=warnings)
+            files.append(record)
+        if not (with_columns and any(file.dtypes for file in files)):
+            return Records([replace(file, dtypes=[], warnings=[]) for file in files])
+        first, reading = self.parts[0].chosen, self._reading
+        asked = [options_of(choice, reading) for choice in (self._given, self.settled)]
+        if (known := reading.known.columns) is not None:
+            asked += [options for options in known.asked if options not in asked]
+        columns = Columns(
+            asked,
+            vars(self.settled),
+            [[array.label, array.names or [""] * array.columns] for array in arrays_of(first)],
+            first.inputs,
+            [list(pair) for pair in first.left_out.items()],
+            [list(pair) for pair in reading.list_lengths.items()],
+            [levels.so_far() for levels in self._levels],
+        )
+        return Records(files, columns)
 
     @property
     def settled(self) -> Choice:
@@ -152,7 +215,7 @@ class Parts:
             reading.warnings.append(
                 f"{label} is being written: {lengths}, so the first {rows:,} were used."
             )
-            arrays = [FirstRows(array, rows) for array in arrays]
+            arrays = [SomeRows(array, 0, rows) for array in arrays]
         try:
             chosen.A, chosen.b = arrays[0], fitted_rhs(arrays[0], arrays[1])
             chosen.weights = chosen.weights and fitted_rhs(arrays[0], arrays[2])

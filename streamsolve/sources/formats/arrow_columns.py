@@ -83,7 +83,8 @@ def cells_of(column: Any) -> Cells:
 
 
 class MissingCells:
-    def __init__(self) -> None:
+    def __init__(self, rows_before: int = 0) -> None:
+        self._rows_before = rows_before
         self._by_column: Counter[str] = Counter()
         self._first_row: int | None = None
 
@@ -105,12 +106,12 @@ class MissingCells:
     def warnings(self, label: str, consequence: str) -> list[str]:
         if self._first_row is None:
             return []
-        total = self._by_column.total()
+        total, first = self._by_column.total(), self._rows_before + self._first_row
         where = listing(
             [f"{count:,} in {name}" for name, count in (+self._by_column).most_common()], 5
         )
         cells = "1 cell is" if total == 1 else f"{total:,} cells are"
         return [
-            f"{label}: {cells} missing or garbled ({where}; the first in row {self._first_row:,}). "
+            f"{label}: {cells} missing or garbled ({where}; the first in row {first:,}). "
             f"{consequence}"
         ]

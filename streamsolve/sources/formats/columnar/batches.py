@@ -27,6 +27,8 @@ _LABEL_ROWS = 1 << 16
 
 
 class BatchTable(Table):
+    is_decoded = True
+
     def __init__(self, file: Input, reading: Reading, schema: Any) -> None:
         super().__init__(file.label, schema.names)
         self._file, self._reading, self._schema = file, reading, schema

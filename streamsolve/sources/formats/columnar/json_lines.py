@@ -40,6 +40,8 @@ def open_json_lines(file: Input, reading: Reading) -> Catalog:
 
 
 class _JsonTable(Table):
+    is_decoded = True
+
     def __init__(self, file: Input, reading: Reading) -> None:
         self._file, self._reading = file, reading
         with file.open() as stream:
@@ -83,9 +85,13 @@ class _JsonTable(Table):
 
     def _chunks(self, size: int) -> Iterator[bytes]:
         with self._file.open() as stream:
+            if self._file.first_byte:
+                stream.seek(self._file.first_byte)
             for chunk in whole_lines(stream, self._encoding, size, self._file.label):
                 self._reading.report(self._file.label, share_read(stream))
                 yield chunk
+            if self._file.path and not self._encoding.is_recoded:
+                self.bytes_parsed = stream.tell()
 
     def _parsed(self, labels: list[str]) -> Iterator[Parsed]:
         parse = partial(self._parser, labels=set(map(folded, labels)))
@@ -136,7 +142,7 @@ class _JsonTable(Table):
         places = np.full((len(self._sizes), len(self.names), 2), NOWHERE)
         for own, (columns, positions) in zip(places, self._positions, strict=True):
             own[columns, 0], own[columns, 1] = 0, positions
-        missing = MissingCells()
+        missing = MissingCells(self._file.first_row)
         for at in (at for group in groups for at in group if self._counts[at] < self._rows):
             missing.add(self.names[at], self._rows - self._counts[at], self._complete[at])
         self._reading.warnings += missing.warnings(self.label, self._reading.consequence)

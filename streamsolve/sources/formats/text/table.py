@@ -46,6 +46,8 @@ def open_text(file: Input, reading: Reading) -> Catalog:
 
 
 class TextTable(Table):
+    is_decoded = True
+
     def __init__(
         self, file: Input, reading: Reading, typed: dict[int, list[str]] | None = None
     ) -> None:
@@ -96,12 +98,16 @@ class TextTable(Table):
         while self.numbered - 1 in self.padding:
             self.numbered -= 1
 
-    def _chunks(self, size: int, separator: str | None = None) -> Iterator[bytes]:
+    def _chunks(self, size: int, separator: str | None = None, start: int = 0) -> Iterator[bytes]:
         with self._file.open() as stream:
+            if start:
+                stream.seek(start)
             found = chunks(stream, self._encoding, size, self._file.label, separator)
             for chunk in labview.without_settings(found) if self._has_settings else found:
                 self._reading.report(self._file.label, share_read(stream))
                 yield chunk
+            if self._file.path and not (self._encoding.is_recoded or self._has_settings):
+                self.bytes_parsed = stream.tell()
 
     def _head(self) -> tuple[list[bytes], bool]:
         """Enough lines to get past any preamble, and whether they are all that there is."""
@@ -223,7 +229,7 @@ class TextTable(Table):
         starts = [spool.size for spool in spools]
         edges = list(itertools.accumulate(map(len, groups)))[:-1]
         size = min(max(_CHUNK_BYTES, 4096 * len(self.names)), _MOST_CHUNK_BYTES)
-        missing, rows = MissingCells(), 0
+        missing, rows = MissingCells(self._file.first_row), 0
         for values in map_in_order(parse, self._body(size), decoding_threads(4 * size)):
             missing.count(values[:, : len(names)], names, rows)
             rows += len(values)
@@ -253,8 +259,9 @@ class TextTable(Table):
 
     def _body(self, size: int) -> Iterator[bytes]:
         """From the first row to the last."""
-        to_skip, held, is_intact = self._layout.first_line, b"", True
-        for chunk in self._chunks(size, self._layout.separator):
+        start, held, is_intact = self._file.first_byte, b"", True
+        to_skip = 0 if start else self._layout.first_line
+        for chunk in self._chunks(size, self._layout.separator, start):
             if is_intact and b"\0" in chunk:
                 is_intact = False
                 self._reading.warnings.append(
@@ -282,6 +289,8 @@ class TextTable(Table):
             if not is_blank(line, separator) and line.strip() != "```":
                 if not self._is_total(cells_of(line, separator)):
                     break
+                # Below further rows, it would be read as one.
+                self.bytes_parsed = 0
                 self._reading.warnings.append(
                     f"{self.label}: the closing line {line[:40]!r} was left out."
                 )
