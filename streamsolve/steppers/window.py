@@ -101,3 +101,44 @@ def _fall(bits: Array, level: np.int64, rank: int) -> float:
         gap = min(gap, np.uint64(level - 1 - bits[j]))
     found = level if below < rank else level - 1 - np.int64(gap)
     return np.int64(found).view(np.float64)
+
+
+@kernel
+def fill_band(band: Array, values: Array, level: float) -> tuple[float, float, int, int]:
+    """Sort the values near `level` into `band`. Give its limits, and the counts under and in it.
+
+    A quantile's rank wanders by about √size, so the band should hold a few times as many.
+    """
+    root = np.sqrt(len(values))
+    width = 2.5 / root
+    while True:
+        low, high = level / (1 + width), level * (1 + width)
+        under = count_below(values, low)
+        if low == high or count_below(values, high) - under <= 8 * root:
+            break
+        width /= 8
+    count = 0
+    for value in values:
+        if (low <= value) & (value <= high):
+            count = insert_sorted(band, count, value)
+    return low, high, under, count
+
+
+@kernel
+def insert_sorted(values: Array, count: int, value: float) -> int:
+    at = count
+    while at and values[at - 1] > value:
+        values[at] = values[at - 1]
+        at -= 1
+    values[at] = value
+    return count + 1
+
+
+@kernel
+def remove_sorted(values: Array, count: int, value: float) -> int:
+    at = count - 1
+    moved = values[at]
+    while moved != value:
+        at -= 1
+        moved, values[at] = values[at], moved
+    return count - 1

@@ -21,6 +21,7 @@ from streamsolve.sources.source import Source, StoredSource
 
 _FIRST_STREAM_BLOCK = 64
 _FRESHLY_SHUFFLED_ROWS = 8192
+_CACHED_ROWS = 16_384
 _RUN_ROWS = 4
 _RUNS_AT_ONCE = 512
 
@@ -132,15 +133,18 @@ class _Shuffler:
             return replace(block, order=rng.permutation(size))
         roll, shift = rng.integers(size, size=2)
         order = np.roll(self._permutation(size), roll)
-        order -= shift
-        # Wraps the negative entries round without a branch or a division.
-        order += (order >> 63) & size
+        for part in np.split(order, range(_CACHED_ROWS, size, _CACHED_ROWS)):
+            part -= shift
+            # Wraps the negative entries round without a branch or a division.
+            part += (part >> 63) & size
         return replace(block, order=order)
 
     def _local_permutation(self, size: int) -> Array:
         """Takes one row from each of many random runs, then their next rows, and so on.
 
         Any stretch as long as a window is a random sample, and memory is read a quarter faster.
+        A few long runs would be faster still, but on rows that vary slowly, 32 of them make the
+        quantile steppers take 3 to 18 times as many steps.
         """
         tile = _RUNS_AT_ONCE * _RUN_ROWS
         runs = np.random.default_rng([self._seed, 1, size]).permutation(

@@ -28,16 +28,33 @@ class QuantileRK(QuantileMethod):
 def quantile_rk(
     A: Rows, b: Array, order: Array, x: Array, window: Array, seen: int, rank: int
 ) -> int:
-    """Step `x` (n,) in place through the rows `order` of `A` (m, n) and `b` (m, 1)."""
+    """Step `x` (n,) in place through the rows `order` of `A` (m, n) and `b` (m, 1).
+
+    The window is counted only for a distance near Q. Two earlier ones, on either side of Q and with
+    their ranks kept up to date, decide the others.
+    """
     size, slot = len(window), seen % len(window)
+    low, high, under_low, under_high = 0.0, np.inf, 0, 0
+    # A rank wanders by about this much, so Q seldom passes either.
+    margin = int(np.sqrt(size) / 2)
     for at, i in enumerate(order):
-        prefetch_ahead(A, b, order, at)
         residual, norm2, distance = measure(A, b, i, x)
+        prefetch_ahead(A, b, order, at)
         if not distance < np.inf:
             continue
-        if seen >= size and count_below(window, distance) < rank:
+        accepted = (distance <= low) & (under_low < rank)
+        if not (accepted | ((distance >= high) & (under_high >= rank))):
+            under = count_below(window, distance)
+            accepted = under < rank
+            if under < rank - margin:
+                low, under_low = distance, under
+            elif under >= rank + margin:
+                high, under_high = distance, under
+        if accepted and seen >= size:
             add_conjugate(A, i, -residual / norm2, x)
-        window[slot] = distance
+        old, window[slot] = window[slot], distance
+        under_low += int(distance < low) - int(old < low)
+        under_high += int(distance < high) - int(old < high)
         slot = slot + 1 if slot + 1 < size else 0
         seen += 1
     return seen

@@ -9,7 +9,13 @@ from streamsolve._block import Array
 from streamsolve.steppers.jit import kernel
 from streamsolve.steppers.linear.quantile import QuantileMethod, measure
 from streamsolve.steppers.rows import Rows, add_conjugate, prefetch_ahead
-from streamsolve.steppers.window import ranked, replace_and_track
+from streamsolve.steppers.window import (
+    fill_band,
+    insert_sorted,
+    ranked,
+    remove_sorted,
+    replace_and_track,
+)
 
 
 class QuantileSGD(QuantileMethod):
@@ -28,17 +34,31 @@ class QuantileSGD(QuantileMethod):
 def quantile_sgd(
     A: Rows, b: Array, order: Array, x: Array, window: Array, seen: int, rank: int
 ) -> int:
-    """Step `x` (n,) in place through the rows `order` of `A` (m, n) and `b` (m, 1)."""
+    """Step `x` (n,) in place through the rows `order` of `A` (m, n) and `b` (m, 1).
+
+    The window's values near Q are kept sorted, and Q is read off them until it leaves their band.
+    """
     size, slot = len(window), seen % len(window)
-    level = ranked(window, rank)
+    level, band = ranked(window, rank), np.empty(size)
+    low, high, under, count = fill_band(band, window, level)
     for at, i in enumerate(order):
-        prefetch_ahead(A, b, order, at)
         residual, norm2, distance = measure(A, b, i, x)
+        prefetch_ahead(A, b, order, at)
         if not distance < np.inf:
             continue
         if seen >= size and distance > 0:
             add_conjugate(A, i, -(level / distance) * residual / norm2, x)
-        level = replace_and_track(window, slot, distance, rank, level)
+        old = window[slot]
+        under += int(distance < low) - int(old < low)
+        if (low <= old) & (old <= high):
+            count = remove_sorted(band, count, old)
+        if (low <= distance) & (distance <= high):
+            count = insert_sorted(band, count, distance)
+        if 0 < rank - under <= count:
+            level, window[slot] = band[rank - under - 1], distance
+        else:
+            level = replace_and_track(window, slot, distance, rank, level)
+            low, high, under, count = fill_band(band, window, level)
         slot = slot + 1 if slot + 1 < size else 0
         seen += 1
     return seen

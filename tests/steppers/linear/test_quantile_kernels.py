@@ -59,6 +59,24 @@ def test_windowed_kernels(kernel, rank, dtype, layout):
     assert window.seen == len(recent)
 
 
+@pytest.mark.parametrize("kernel", [quantile_rk, quantile_sgd])
+@pytest.mark.parametrize(("size", "rank"), [(2, 1), (30, 30), (400, 200)])
+@pytest.mark.parametrize("noise", ["none", "normal", "two values"])
+def test_a_long_call_follows_the_quantile_exactly(kernel, size, rank, noise):
+    """A call of one row finds the quantile afresh. Exact rows end in ties, and then x moves."""
+    rng = np.random.default_rng(0)
+    A = rng.choice([-1.0, 1.0], (6000, 4))
+    b = A @ [1, 2, 3, 4] * np.repeat([1, 9], 3000)
+    b += {"none": 0, "normal": normal(rng, 6000), "two values": rng.choice([-99, 99], 6000)}[noise]
+    ends = []
+    for parts in (1, 6000):
+        x, window = np.zeros(4), Window.empty(size)
+        for part in np.split(np.arange(6000), parts):
+            window.seen = kernel(A, b[:, None], part, x, window.values, window.seen, rank)
+        ends.append((x.tobytes(), window.values.tobytes()))
+    assert ends[0] == ends[1]
+
+
 @pytest.mark.parametrize("always", [False, True])
 def test_sampled_kernel(always):
     # Few rows, because SGD's steps amplify rounding error.
