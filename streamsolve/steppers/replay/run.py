@@ -1,7 +1,7 @@
 """What an algorithm calls to read rows. Every answer is logged, so that it can be replayed.
 
 To resume, the generator is simply run again: it gets the logged answers at once, and goes live
-where the log ends. That gives the same bits if the algorithm keeps three rules:
+where the log ends. That gives the same bits if the algorithm keeps these rules:
 
 1. It depends only on its arguments and on what `Run` returns.
 2. Whatever outlives an iteration of `Run.loop` is in the loop's carry.
