@@ -183,3 +183,39 @@ def test_no_usable_rows_is_not_converged(value):
     result = ss.solve(np.full((500, 3), value), np.ones(500), method="quantile-rk")
     assert result.status == "incomplete"
     assert "usable" in result.message
+
+
+def objection(A, b, x0, **options):
+    """Why an `x0` that most rows fit exactly is not confirmed."""
+    result = ss.solve(A, b, method=ss.QuantileRK(quantile=0.3), x0=x0, **options)
+    assert result.status == "incomplete"
+    return result.message
+
+
+def test_an_x_that_least_squares_would_move_is_not_confirmed():
+    A = planted().A
+    A[:, 0] = A[:, 1] + 1e-5 * A[:, 0]
+    system = planted(A=A, bad=0)
+    wrong = system.x + 1e-7 * (np.eye(10)[0] - np.eye(10)[1])
+    assert "ill-conditioned" in objection(A, system.b, wrong)
+
+
+@pytest.mark.parametrize(("agreeing", "words"), [(1, "one row"), (3, "touch column 0")])
+def test_an_x_that_sides_with_a_rare_columns_corrupt_rows_is_not_confirmed(agreeing, words):
+    A = planted(2000).A
+    A[12:, 0] = 0
+    system = planted(A=A, bad=0)
+    wrong = system.x + np.eye(10)[0]
+    system.b[:agreeing] = A[:agreeing] @ wrong
+    assert words in objection(A, system.b, wrong)
+
+
+def test_with_no_room_to_look_for_a_rival_half_the_rows_do_not_confirm_x():
+    system = planted(3000, 30, bad=0.5)
+    assert "another solution" in objection(system.A, system.b, system.x, memory="80kB")
+
+
+def test_steps_that_overflow_are_unreliable():
+    system = planted(bad=0)
+    result = ss.solve(system.A * 1e-100, system.b * 1e150, method="rk")
+    assert (result.status, "diverged" in result.message) == ("unreliable", True)

@@ -118,6 +118,18 @@ def test_start_is_the_leading_eigenvector(name, memory):
     assert distance(start.claim.z, expected) < 0.15
 
 
+def test_power_steps_on_a_stream_find_both_parts_of_a_signal_behind_real_rows():
+    rng = np.random.default_rng(0)
+    x = (np.eye(12)[0] + 1j * np.eye(12)[1]) / np.sqrt(2)
+    it = Iterate(np.zeros(12, complex), Units(np.ones(12)), 1e-12)
+    attempt = Attempt(Run(Log(), None), Problem(Shape(None, 12), 10**7))
+    start = Coroutine(spectral_start(attempt, it, "optimal"))
+    while start.request:
+        A = normal(rng, (2000, 12))
+        start.step(block_of(A, abs(A @ x) ** 2))
+    assert min(distance(z, x) for z in (start.claim.z, start.claim.z.conj())) < 0.3
+
+
 def test_half_threshold_minimises_its_objective():
     values, grid = np.linspace(-3, 3, 61), np.linspace(-3, 3, 60_001)
     best = grid[np.argmin((grid - values[:, None]) ** 2 + 0.8 * np.sqrt(abs(grid)), axis=1)]

@@ -95,11 +95,13 @@ class Curvature:
         matrix[idle, idle] = 1
         if parts == 2 and z.any():
             turn = (1j * z[columns]).view(float) / np.linalg.norm(z)
-            matrix += np.outer(turn, turn)
+            for row, entry in zip(matrix, turn, strict=True):
+                row += entry * turn
         root = _inverse_root(matrix)
         if root is None or not self.rows:
             return None
-        if _leaves_a_sign_free(np.concatenate(self.witnesses), root, even):
+        self.witnesses = [np.concatenate(self.witnesses)]
+        if _leaves_a_sign_free(self.witnesses[0], root, even):
             return None
         white = root @ used / even
         # A sample's inverse is larger than the whole source's, which the audit allows for itself.

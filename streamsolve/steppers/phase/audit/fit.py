@@ -74,7 +74,7 @@ def is_exact(it: Iterate) -> bool:
 
 @stage
 def weigh_fit(
-    attempt: Attempt, it: Iterate, drawn: Drawn, rows: int, used: int, free: int
+    attempt: Attempt, it: Iterate, drawn: Drawn | None, rows: int, used: int, free: int
 ) -> Steps[tuple[Iterate, Fit]]:
     """Measure the noise on so many `rows`. z uses `used` columns, or `free` real unknowns."""
     shape, rival = attempt.problem.shape, attempt.rival
@@ -122,7 +122,9 @@ def weigh_fit(
 
 
 @stage
-def _draw(attempt: Attempt, it: Iterate, drawn: Drawn, count: int) -> Steps[tuple[Sample, Array]]:
+def _draw(
+    attempt: Attempt, it: Iterate, drawn: Drawn | None, count: int
+) -> Steps[tuple[Sample, Array]]:
     key, units = attempt.random_direction(it, 1), it.units
     most_sketches = int(np.clip(attempt.problem.memory // 4000, 64, _SKETCHED_ROWS))
 
@@ -140,7 +142,7 @@ def _draw(attempt: Attempt, it: Iterate, drawn: Drawn, count: int) -> Steps[tupl
             )
 
     attempt.show(it)
-    at_once = attempt.dense_rows(it.unknowns)
+    drawn, at_once = drawn or Drawn(), attempt.dense_rows(it.unknowns)
     drawn = yield from attempt.run.take("confirming", add, drawn, count - drawn.rows, at_once)
     return Sample(*np.concatenate(drawn.tables).T), np.concatenate(drawn.sketches or [np.empty(0)])
 

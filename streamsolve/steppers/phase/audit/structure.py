@@ -95,7 +95,7 @@ class Structure:
         if k < 2 or rows < 4 * k or not self.corner.all():
             return None
         unit = self.corner / np.linalg.norm(self.corner, axis=1, keepdims=True)
-        lifted = (unit.conj()[:, :, None] * unit[:, None, :]).reshape(rows, -1)
+        lifted = np.einsum("ij,ik->ijk", unit.conj(), unit).reshape(rows, -1)
         values = np.linalg.svd(lifted.view(float), compute_uv=False)
         if (values > 1e3 * precision * values[0]).sum() <= (3 * k if k > 5 else 2 * k - 1):
             return (

@@ -78,7 +78,7 @@ class _Begun:
     """Only the checkpoint of an earlier release holds more than `rows`."""
 
     rows: int
-    drawn: Drawn = field(default_factory=Drawn)
+    drawn: Drawn | None = None
     fit: Fit | None = None
     seen: _Examined | None = None
 

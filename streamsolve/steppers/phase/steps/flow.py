@@ -44,7 +44,7 @@ class _Gradient(Question):
     rule: FlowRule
     z: Array
     median: float
-    """Expected from the earlier passes, for where this pass's rows are not all at hand."""
+    """The last pass's, for where this pass's rows are not all at hand."""
     temperature: float
 
     def of_piece(self, block: Block, rows: Array) -> Sums:
@@ -71,21 +71,18 @@ def flow(attempt: Attempt, it: Iterate, rule: FlowRule) -> Steps[Iterate]:
     extent = attempt.extent()
     # A median of 0 keeps no row, so a first pass in several blocks only measures.
     for s in attempt.run.loop(
-        it=it, velocity=np.zeros_like(it.z), steps=1, median=0.0, expected=0.0, plateau=Plateau()
+        it=it, velocity=np.zeros_like(it.z), steps=1, median=0.0, plateau=Plateau()
     ):
         temperature = float(np.exp(-s.steps / _ANNEALING_STEPS))
-        question = _Gradient(extent, it.units, rule, s.it.z, s.expected, temperature)
+        question = _Gradient(extent, it.units, rule, s.it.z, s.median, temperature)
         sums = yield from attempt.ask("solving", s.it, question)
         sizes, amplitudes, _ = sums.sample.T
         residual = _median_deviation(rules.RWF, sizes, amplitudes)
         it = s.it.having(residual=residual, recent=sums.sample)
         if it.on_target:
             break
-        median = (
-            _median_deviation(rules.TWF, sizes, amplitudes) if rule.rule == rules.TWF else residual
-        )
-        fall = min(max(median / s.median, 0.3), 1) if s.median > 0 else 1
-        s.median, s.expected = median, median * fall
+        is_twf = rule.rule == rules.TWF
+        s.median = _median_deviation(rule.rule, sizes, amplitudes) if is_twf else residual
 
         # Nesterov's step, as the tanh paper writes it.
         gradient = whitened_gradient(it.cholesky, sums.totals[0] / sums.count)
