@@ -208,16 +208,18 @@ class AutoTracker:
     def _hear_doubtful(self) -> None:
         state, g = self._state, self._g
         rows, fit = state.doubtful[: int(g["doubtful"])].copy(), self._fit()
-        rejected = state.dissent > 0.75
-        heard = None
+        rejected, heard = state.dissent > 0.75, None
         # A column that is in every row cannot be blamed for them: that is a matter for a review.
-        if rejected.any() and not rejected.all() and state.dissent.min() < 0.5:
-            heard = hearing.overrule(rows, fit, np.flatnonzero(rejected))
-        if heard is not None:
+        rejected &= not rejected.all() and state.dissent.min() < 0.5
+        if rejected.any() and (heard := hearing.overrule(rows, fit, np.flatnonzero(rejected))):
             state.dissent[rejected] = 0
             self._note_change()
-        else:
-            heard = hearing.admit(rows, fit)
+        heard = heard or hearing.admit(rows, fit)
+        unsettled = np.flatnonzero((rejected | ~state.R.any(axis=0)) & rows[:, :-1].any(axis=0))
+        if heard.admitted.mean() < 0.25 and (loud := hearing.louder(rows, fit, unsettled)):
+            heard, noise = loud
+            self._set_noise(replace(noise, floor=float(g["floor"])))
+            state.dissent[unsettled], g["scale_rows"] = 0, heard.admitted.sum() / 2
         state.R[:], state.x[:] = heard.R, heard.x
         self._keep_doubtful(rows[~heard.admitted])
 

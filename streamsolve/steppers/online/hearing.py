@@ -5,21 +5,25 @@ of x alone. It is learned from only once others agree with it. In the same way, 
 of one column can outvote what was known of that column.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamsolve._block import Array
 from streamsolve.steppers.online.factor import extended, residuals, without_columns
-from streamsolve.steppers.online.fitting import signal_of
+from streamsolve.steppers.online.fitting import noise_of, signal_of
 from streamsolve.steppers.online.measuring import leverages
 from streamsolve.steppers.online.state import Fit
-from streamsolve.steppers.robust.loss import BISQUARE_C, Bisquare
+from streamsolve.steppers.robust.estimation import GROUP_ROWS, LOUDEST, QUIETEST_AT_REST
+from streamsolve.steppers.robust.loss import BISQUARE_C, Bisquare, huber_weight
+from streamsolve.steppers.robust.model import Noise, Rest
 
 _ROUNDS = 40
 _CHECKED = 0.6
 """A row with less leverage has another to vouch for it."""
 _LEAST_VOTES = 8
+_LEAST_SIGNAL = 2.0
+"""In scales: how much b must vary for its rows to be noisy ones. For garbage it is about 1."""
 
 
 @dataclass(frozen=True)
@@ -29,21 +33,26 @@ class Hearing:
     admitted: Array
 
 
-def admit(rows: Array, fit: Fit) -> Hearing:
-    """Extend the fit by the rows that agree with it and with each other."""
-    R, x = extended(fit.R, fit.x, rows, np.ones(len(rows)))
+def _least_deviations(rows: Array, fit: Fit) -> Array:
+    """x with the rows added under Huber's loss, approached from least squares."""
+    x = extended(fit.R, fit.x, rows, np.ones(len(rows)))[1]
     sizes = np.abs(residuals(rows, x))
-    level = max(float(sizes.max()), fit.scale)
-    # Least absolute deviations, approached from least squares.
+    k = max(float(sizes.max()), fit.scale)
     for _ in range(_ROUNDS):
-        if level <= 2 * fit.scale:
+        if k <= 2 * fit.scale:
             break
-        level = max(min(level / 2, float(np.median(sizes))), fit.scale)
-        x = extended(fit.R, fit.x, rows, level / np.maximum(sizes, level))[1]
+        k = max(min(k / 2, float(np.median(sizes))), fit.scale)
+        x = extended(fit.R, fit.x, rows, huber_weight(sizes, k))[1]
         sizes = np.abs(residuals(rows, x))
     for _ in range(3):
-        x = extended(fit.R, fit.x, rows, fit.scale / np.maximum(sizes, fit.scale))[1]
+        x = extended(fit.R, fit.x, rows, huber_weight(sizes, fit.scale))[1]
         sizes = np.abs(residuals(rows, x))
+    return x
+
+
+def admit(rows: Array, fit: Fit) -> Hearing:
+    """Extend the fit by the rows that agree with it and with each other."""
+    sizes = np.abs(residuals(rows, _least_deviations(rows, fit)))
     weights = Bisquare(BISQUARE_C * fit.scale).weight(sizes)
     while weights.any():
         R, x = extended(fit.R, fit.x, rows, weights)
@@ -59,10 +68,29 @@ def overrule(rows: Array, fit: Fit, columns: Array) -> Hearing | None:
     voters = np.count_nonzero(rows[:, columns], axis=1) > 0
     if voters.sum() < _LEAST_VOTES * len(columns):
         return None
-    freed = Fit(fit.x, without_columns(fit.R, columns), fit.scale, fit.weight, fit.signal)
+    freed = replace(fit, R=without_columns(fit.R, columns))
     hearing = admit(rows[voters], freed)
     ayes = rows[voters][hearing.admitted]
     enough = (np.count_nonzero(ayes[:, columns], axis=0) >= _LEAST_VOTES).all()
     if not enough or len(ayes) < voters.sum() / 2 or not signal_of(ayes, hearing.x, fit.scale):
         return None
     return Hearing(hearing.R, hearing.x, voters)
+
+
+def louder(rows: Array, fit: Fit, columns: Array) -> tuple[Hearing, Noise] | None:
+    """Let these columns' rows in at a level of their own, if they are noisy rather than garbage.
+
+    The rows so far, in which the columns were zero, were then at rest, and keep their own level.
+    """
+    voters = np.count_nonzero(rows[:, columns], axis=1) > 0
+    if voters.sum() < GROUP_ROWS + 5 * len(columns):
+        return None
+    rows, R = rows[voters], without_columns(fit.R, columns) / QUIETEST_AT_REST
+    x = _least_deviations(rows, replace(fit, R=R))
+    scale = noise_of(rows, x, len(columns))
+    if scale < LOUDEST * fit.scale or signal_of(rows, x, scale) < _LEAST_SIGNAL:
+        return None
+    level = max(fit.scale, QUIETEST_AT_REST * scale)
+    heard = admit(rows, replace(fit, x=x, R=R * (QUIETEST_AT_REST * scale / level), scale=scale))
+    rest = Rest(tuple(columns.tolist()), np.zeros(len(columns)), Noise(level))
+    return Hearing(heard.R, heard.x, voters), Noise(scale, rest=rest)

@@ -15,10 +15,10 @@ from streamsolve.steppers.jit import kernel
 from streamsolve.steppers.online import fitting
 from streamsolve.steppers.online.factor import residuals
 from streamsolve.steppers.online.state import LONG_MEMORY
-from streamsolve.steppers.robust.estimation import estimate_noise
+from streamsolve.steppers.robust.estimation import GROUP_ROWS, QUIETEST_AT_REST, estimate_noise
 from streamsolve.steppers.robust.loss import BISQUARE_C, bisquare_root
-from streamsolve.steppers.robust.model import CUT, PREDICTION, QUIETEST, Noise, capped
-from streamsolve.steppers.robust.scale import CORE, spread
+from streamsolve.steppers.robust.model import CUT, PREDICTION, QUIETEST, Noise, Rest, capped
+from streamsolve.steppers.robust.scale import CORE, clean_scale, spread
 from streamsolve.steppers.rows import abs2
 
 _FADING = 0.9
@@ -42,22 +42,34 @@ _MEAN_DEVIATIONS = float(np.sqrt(np.pi / 2))
 
 
 def packed(noise: Noise) -> Array:
-    """For `shape_of`: θ; its unit and the ceiling; then each split. Empty if the noise is even."""
-    growth = np.array(noise.growth)
-    splits = [(split.column, split.threshold, split.factor) for split in noise.splits]
-    return np.array(
-        [] if noise.is_even else [growth, (noise.unit, noise.ceiling, 0), *splits]
-    ).reshape(-1, 3)
+    """For the kernels; empty if the noise is even. The rows are θ; its unit, the ceiling and the
+    level at rest; each split; and each column that rests, with its value and a factor of 0.
+    """
+    rest = noise.rest
+    rows = [noise.growth, (noise.unit, noise.ceiling, rest.noise.level if rest else 0)]
+    rows += [(split.column, split.threshold, split.factor) for split in noise.splits]
+    rows += [(j, v.real, 0) for j, v in zip(rest.columns, rest.values, strict=True)] if rest else []
+    return np.array([] if noise.is_even else rows, float).reshape(-1, 3)
+
+
+@kernel
+def is_resting(model: Array, A: Array, i: int) -> bool:
+    resting = len(model) > 0 and model[1, 2] > 0
+    for k in range(2, len(model) if resting else 0):
+        resting &= model[k, 2] > 0 or A[i, int(model[k, 0])].real == model[k, 1]
+    return resting
 
 
 @kernel
 def shape_of(model: Array, A: Array, i: int, predicted: Any, g: Any) -> float:
     """A row's level over the scale, as `Noise.levels` gives it."""
+    if is_resting(model, A, i):
+        return model[1, 2] / g["scale"]
     size = min(abs(predicted) / model[1, 0], 1e100)
     shape = np.sqrt(model[0, 0] + size * (model[0, 1] + size * model[0, 2]))
     for k in range(2, len(model)):
         value = predicted.real if model[k, 0] == PREDICTION else A[i, int(model[k, 0])].real
-        shape *= model[k, 2] if value > model[k, 1] else 1.0
+        shape *= model[k, 2] if value > model[k, 1] and model[k, 2] > 0 else 1.0
     return max(capped(shape, model[1, 1], abs(predicted) / max(g["scale"], g["floor"])), QUIETEST)
 
 
@@ -130,9 +142,13 @@ def refitted(noise: Noise, rows: Array, x: Array, is_young: bool, g: Any) -> tup
     `is_young`: x was fitted to these rows alone.
     """
     floor, rows = fitting.floor_of(rows, x), rows[fitting.in_motion(rows, x)]
+    if rest := _rest_after(noise, rows, x):
+        rows = rows[~rest.holds(rows[:, :-1])]
+        if len(rows) < 2 * GROUP_ROWS:
+            return replace(noise, rest=rest), float(g["stride"])
     A, misses = rows[:, :-1], residuals(rows, x)
     predicted = np.einsum("ij,j->i", A, x)
-    before = replace(noise, floor=floor)
+    before = replace(noise, floor=floor, rest=None)
     ratios = misses / before.levels(predicted, A)
     accepted = np.abs(ratios) <= noise.cut
     persistence, stride = _persistence(ratios, accepted)
@@ -146,7 +162,9 @@ def refitted(noise: Noise, rows: Array, x: Array, is_young: bool, g: Any) -> tup
         some = np.arange(len(rows))[::-step]
         fitted = len(x) * is_young // step
         fresh = estimate_noise(misses[some], predicted[some], A[some], fitted=fitted, floor=floor)
-        # The kernel gives rows at rest the level of the others.
+        if not rest and (rest := _rest_after(fresh, rows, x)):
+            moving = ~rest.holds(A)
+            A, misses, predicted = A[moving], misses[moving], predicted[moving]
         fresh = replace(fresh, rest=None)
         if not (before.is_even and fresh.is_even) or fresh.scale > _GROWN * before.scale:
             sizes = np.abs(misses) / np.maximum(fresh.shape(predicted, A), QUIETEST)
@@ -160,7 +178,17 @@ def refitted(noise: Noise, rows: Array, x: Array, is_young: bool, g: Any) -> tup
         while cut < most and np.mean((sizes > cut) & (sizes <= 2 * cut)) > _CROWDED:
             cut = min(1.5 * cut, most)
         noise = replace(noise, cut=cut)
-    return noise, stride
+    return replace(noise, rest=rest), stride
+
+
+def _rest_after(noise: Noise, rows: Array, x: Array) -> Rest | None:
+    """It is kept while no row is at rest, as by day, and for as long as such rows are quiet."""
+    if (rest := noise.rest) is None:
+        return None
+    sizes, level = np.abs(residuals(rows[rest.holds(rows[:, :-1])], x)), rest.noise.level
+    level = clean_scale(sizes, rows.dtype.kind == "c") if len(sizes) >= GROUP_ROWS else level
+    level = max(level, QUIETEST_AT_REST * noise.scale)
+    return replace(rest, noise=Noise(level)) if level <= QUIETEST * noise.scale else None
 
 
 def _persistence(ratios: Array, chosen: Array) -> tuple[float, float]:

@@ -13,6 +13,7 @@ from streamsolve.steppers.jit import kernel
 from streamsolve.steppers.online.factor import ROUNDING, absorb, forget
 from streamsolve.steppers.online.levels import (
     follow_excursion,
+    is_resting,
     judge,
     learn_level,
     news,
@@ -132,7 +133,11 @@ def sweep(
                     g["batched"] += 1
                     g["batch_leverage"] += factor * factor * leverage
                     g["weight"] += root * root
-                    if g["repeats"] < 2 and b[i] != g["resting_value"]:
+                    if (
+                        g["repeats"] < 2
+                        and b[i] != g["resting_value"]
+                        and not is_resting(model, A, i)
+                    ):
                         miss2 = abs2(residual / error)
                         learn_level(g, b[i].real, miss2, root * root, level / shape)
                 g["age"] += 1

@@ -33,13 +33,13 @@ _THRESHOLDS = (0.02, 0.08, 0.2, 0.35, 0.5, 0.65, 0.8, 0.92, 0.98)
 _SCREENED_ENTRIES = 250_000
 _ONE_SIDED = 0.6
 """The mean sign of a group of which four rows in five lie on one side."""
-_LOUDEST = 20.0
+LOUDEST = 20.0
 """Times the rest's level. A louder group is noise only if it is quieter than the signal."""
 _LEAST_RESTING = 0.1
 """Of the rows. Fewer exact ones lower the others' scale by under a seventh."""
 _SELDOM = 4
 """Rows that are this many times as loud as others are as much less often among the quietest."""
-_QUIETEST_AT_REST = 0.01
+QUIETEST_AT_REST = 0.01
 """Of the other rows' level: that of a majority of exact rows. It leaves the Hessian 12 digits."""
 
 
@@ -138,7 +138,7 @@ def _with_rest(
     # The others must be noise: on both sides, and well under the signal. A fault is not.
     signal = min(spread(predicted), spread(predicted + residual))
     core = residual[moving & (sizes <= CORE * high)]
-    if not (_LOUDEST * max(low, floor) < high < signal / 2 and _lean(core) < _ONE_SIDED):
+    if not (LOUDEST * max(low, floor) < high < signal / 2 and _lean(core) < _ONE_SIDED):
         return None
     fitted = min(fitted, len(core) // 5)
     loud = estimate_noise(
@@ -146,7 +146,7 @@ def _with_rest(
     )
     if loud.rest:
         return None
-    least = max(loud.scale * (_QUIETEST_AT_REST if rests.mean() > 0.5 else QUIETEST), floor)
+    least = max(loud.scale * (QUIETEST_AT_REST if rests.mean() > 0.5 else QUIETEST), floor)
     own = Noise(least)
     if low > least:
         own = estimate_noise(residual[rests], predicted[rests], A[rests], floor=least)
@@ -180,7 +180,7 @@ class _Rows:
         """Rather than a fault in the `loud` rows: noise has both signs, and is not boundless."""
         residual = self.residual[loud]
         signal = spread((self.predicted + self.scale * self.residual)[quiet]) / self.scale
-        most = max(_LOUDEST * max(self.level(self.residual[quiet]), self.floor), signal)
+        most = max(LOUDEST * max(self.level(self.residual[quiet]), self.floor), signal)
         return bool(_lean(residual) < _ONE_SIDED and self.level(residual) <= most)
 
     def improves(self, old: Noise, new: Noise) -> bool:

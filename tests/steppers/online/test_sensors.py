@@ -1,5 +1,6 @@
 """The online `auto` on noise that is not white, on stuck sensors, and on plants that rest."""
 
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.signal import lfilter
 import streamsolve as ss
 from streamsolve.steppers.online.levels import packed, shape_of
 from streamsolve.steppers.online.state import GAUGES
-from streamsolve.steppers.robust.model import PREDICTION, Noise, Split
+from streamsolve.steppers.robust.model import PREDICTION, Noise, Rest, Split
 
 pytestmark = pytest.mark.slow
 
@@ -111,11 +112,37 @@ def test_the_standard_errors_match_the_errors(memory):
     assert 0.7 < np.sqrt(np.mean(np.square(ratios))) < 1.4
 
 
+@pytest.mark.parametrize(("period", "dawn"), [(24, 13), (144, 80), (1440, 800), (1440, -650)])
+def test_exact_rows_at_night_do_not_set_the_level_by_day(period, dawn):
+    rng, time = np.random.default_rng(3), np.arange(6000) % period
+    day = time >= dawn if dawn > 0 else time < -dawn
+    A, bad = rng.uniform(50, 600, (6000, 2)) * np.c_[np.ones(6000), day], rng.random(6000) < 0.05
+    online = ss.Online(2)
+    flags = online.update(A, A @ [1, 0.6] + 15 * day * rng.standard_normal(6000) + 300 * bad)
+    assert np.array_equal(flags[3000:], bad[3000:])
+    assert (np.abs(online.x - [1, 0.6]) < 4 * online.stderr).all()
+    assert online.scale == pytest.approx(15, rel=0.15)
+    again = pickle.loads(pickle.dumps(online))
+    assert again.update([[100, 0], [100, 100]], [110, 170]).tolist() == [True, False]
+
+
+def test_a_new_column_of_garbage_does_not_raise_the_level():
+    rng, late = np.random.default_rng(0), np.arange(3000) > 1000
+    A = rng.standard_normal((3000, 2)) * np.c_[np.ones(3000), late * (rng.random(3000) < 0.2)]
+    online = ss.Online(2)
+    online.update(A, A[:, 0] + np.where(A[:, 1], 5, 0.01) * rng.standard_normal(3000))
+    assert online.scale == pytest.approx(0.01, rel=0.2)
+
+
 def test_the_kernels_levels_are_the_shared_models():
     rng = np.random.default_rng(0)
     A, predicted = rng.standard_normal((50, 3)), 10 * rng.standard_normal(50)
+    A[:9, 2] = 0
     noise = Noise(2.0, (0.01, 0.2, 0.5), 7.0, (Split(1, 0.3, 4.0), Split(PREDICTION, -2.0, 0.5)))
-    noise, gauges = replace(noise, ceiling=1.5), np.zeros(1, GAUGES)
+    noise, gauges = (
+        replace(noise, ceiling=1.5, rest=Rest((2,), np.zeros(1), Noise(0.1))),
+        np.zeros(1, GAUGES),
+    )
     gauges["scale"] = noise.scale
     shapes = [shape_of(packed(noise), A, i, predicted[i], gauges[0]) for i in range(50)]
     np.testing.assert_allclose(2.0 * np.array(shapes), noise.levels(predicted, A))
