@@ -9,10 +9,10 @@ import numpy as np
 from streamsolve._block import Array
 from streamsolve._state import Tree, from_tree, to_tree
 from streamsolve.steppers.base import Problem
-from streamsolve.steppers.online import fitting, hearing, levels, reporting
+from streamsolve.steppers.online import fitting, levels, leverage_points, reporting
 from streamsolve.steppers.online.base import NORMAL_REACH, Diagnosis, Forecast, waiting
 from streamsolve.steppers.online.factor import residuals
-from streamsolve.steppers.online.review import Verdict, fits_as_well, review
+from streamsolve.steppers.online.review import Action, fits_as_well, review
 from streamsolve.steppers.online.state import GAUGES, AutoState, Fit
 from streamsolve.steppers.online.sweep import BATCH_ROWS, sweep
 from streamsolve.steppers.robust.loss import BISQUARE_C, Bisquare
@@ -80,7 +80,7 @@ class AutoTracker:
             g = self._g
             with np.errstate(all="ignore"):
                 if g["doubtful"] >= g["hearing_at"]:
-                    self._hear_doubtful()
+                    self._retry_doubtful()
                 if g["seen"] >= g["review_at"]:
                     self._look()
                 if g["seen"] >= g["refit_at"] or g["near_misses"] >= g["near_miss_limit"]:
@@ -182,21 +182,21 @@ class AutoTracker:
         rows = self._latest(min(held_for or self._span, self._span))
         with self._steady_blas():
             held_after = int(self._g["seen"]) - held_for - state.settled_at
-            ruling = review(
+            decision = review(
                 rows, current, levels.news(self._g), held_for, held_after, self._problem.seed
             )
-        state.rival = ruling.rival
-        if ruling.verdict is Verdict.STAY:
+        state.rival = decision.rival
+        if decision.action is Action.STAY:
             return
-        if ruling.verdict is Verdict.MOVE:
-            fresh, unchecked = fitting.polish(rows, ruling.x, self._half_life)
+        if decision.action is Action.MOVE:
+            fresh, unchecked = fitting.polish(rows, decision.x, self._half_life)
             earlier, state.earlier = state.earlier, current
             self._adopt(
                 earlier if earlier and fits_as_well(rows, earlier, fresh) else fresh, unchecked
             )
             self._note_change()
             state.settled_at = int(self._g["seen"]) - len(rows)
-        elif ruling.verdict is Verdict.MORE_NOISE:
+        elif decision.action is Action.MORE_NOISE:
             # The rows so far were better than those to come, and keep that much more weight.
             scale = fitting.noise_of(rows, current.x)
             boost = min(scale / current.scale, 100)
@@ -205,23 +205,25 @@ class AutoTracker:
             state.settled_at = int(self._g["seen"]) - len(rows)
         self._accept_as_usual(rows[-len(rows) // 3 :])
 
-    def _hear_doubtful(self) -> None:
+    def _retry_doubtful(self) -> None:
         state, g = self._state, self._g
         rows, fit = state.doubtful[: int(g["doubtful"])].copy(), self._fit()
-        rejected, heard = state.dissent > 0.75, None
+        rejected, trial = state.dissent > 0.75, None
         # A column that is in every row cannot be blamed for them: that is a matter for a review.
         rejected &= not rejected.all() and state.dissent.min() < 0.5
-        if rejected.any() and (heard := hearing.overrule(rows, fit, np.flatnonzero(rejected))):
+        if rejected.any() and (
+            trial := leverage_points.overrule(rows, fit, np.flatnonzero(rejected))
+        ):
             state.dissent[rejected] = 0
             self._note_change()
-        heard = heard or hearing.admit(rows, fit)
+        trial = trial or leverage_points.admit(rows, fit)
         unsettled = np.flatnonzero((rejected | ~state.R.any(axis=0)) & rows[:, :-1].any(axis=0))
-        if heard.admitted.mean() < 0.25 and (loud := hearing.louder(rows, fit, unsettled)):
-            heard, noise = loud
+        if trial.admitted.mean() < 0.25 and (loud := leverage_points.louder(rows, fit, unsettled)):
+            trial, noise = loud
             self._set_noise(replace(noise, floor=float(g["floor"])))
-            state.dissent[unsettled], g["scale_rows"] = 0, heard.admitted.sum() / 2
-        state.R[:], state.x[:] = heard.R, heard.x
-        self._keep_doubtful(rows[~heard.admitted])
+            state.dissent[unsettled], g["scale_rows"] = 0, trial.admitted.sum() / 2
+        state.R[:], state.x[:] = trial.R, trial.x
+        self._keep_doubtful(rows[~trial.admitted])
 
     def _keep_doubtful(self, rows: Array) -> None:
         room = len(self._state.doubtful)

@@ -8,9 +8,10 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve.steppers.jit import kernel
+from streamsolve.steppers.robust.rounding import DOUBLE
 from streamsolve.steppers.rows import abs2
 
-ROUNDING = 8 * float(np.finfo(float).eps)
+ROUNDING = 8 * DOUBLE
 
 _DEPENDENT = 1e-24
 """A column with less than this share of its squared norm to itself depends on the others."""

@@ -79,8 +79,13 @@ def weighted_scale(sizes: Array, noise: Noise, dtype: np.dtype[Any]) -> float:
     """The scale that the kernel would settle on. Under heavy tails it is above the core's."""
     scale = max(noise.scale, noise.floor)
     weights = Bisquare(BISQUARE_C * noise.cut / CUT * scale).weight(sizes)
-    variance = np.sum(weights * np.minimum(sizes / scale, noise.cut) ** 2) / max(weights.sum(), 1)
-    return scale * float(np.sqrt(variance / WEIGHTED_VARIANCE[dtype.kind == "c"]))
+    return scale * _weighted_rms(np.minimum(sizes / scale, noise.cut), weights, dtype)
+
+
+def _weighted_rms(z: Array, weights: Array, dtype: np.dtype[Any]) -> float:
+    """1 for unit Gaussian noise under the bisquare's weights."""
+    variance = np.sum(weights * z**2) / max(weights.sum(), 1e-300)
+    return float(np.sqrt(variance / WEIGHTED_VARIANCE[dtype.kind == "c"]))
 
 
 def signal_of(rows: Array, x: Array, scale: float) -> float:
@@ -133,10 +138,8 @@ def polish(rows: Array, x: Array, half_life: float) -> tuple[Fit, Array]:
         spread = np.sqrt(np.maximum(1 + leverage - 2 * own, 1e-6))
         sizes = np.abs(residuals(rows, x)) / spread
         weights = Bisquare(BISQUARE_C * scale).weight(sizes)
-        if counted := np.sum(weights, where=telling & (own < 0.99)):
-            squares = weights * np.minimum(sizes / scale, BISQUARE_C) ** 2
-            variance = np.sum(squares, where=telling & (own < 0.99)) / counted
-            scale *= float(np.sqrt(variance / WEIGHTED_VARIANCE[rows.dtype.kind == "c"]))
+        if (counted := weights * (telling & (own < 0.99))).any():
+            scale *= _weighted_rms(np.minimum(sizes / scale, BISQUARE_C), counted, rows.dtype)
         scale = max(scale, floor, rounding_floor(rows, x))
     limit = np.clip(3 * len(x) / max(np.sum(weights * ages), 1), 0.6, 0.95)
     unchecked = (leverage > limit) & (weights > 0) & ((own > limit) | (leverage > 10))

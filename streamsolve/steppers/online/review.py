@@ -32,7 +32,7 @@ _PATIENCE = 10_000
 """Rows for which a much noisier stream is taken for a fault."""
 
 
-class Verdict(Enum):
+class Action(Enum):
     STAY = auto()
     MORE_OUTLIERS = auto()
     MORE_NOISE = auto()
@@ -40,8 +40,8 @@ class Verdict(Enum):
 
 
 @dataclass(frozen=True)
-class Ruling:
-    verdict: Verdict
+class Decision:
+    action: Action
     x: Array
     """The challenger's."""
     rival: bool = False
@@ -49,7 +49,7 @@ class Ruling:
 
 def review(
     rows: Array, current: Fit, news: float, held_for: int, held_after: int, seed: int
-) -> Ruling:
+) -> Decision:
     """`held_for` rows have disagreed with `current`, after `held_after` that it fitted.
 
     `held_for` is 0 if it is merely suspected. `news` is the share of its scale that was new at
@@ -57,10 +57,10 @@ def review(
     """
     older, newer = np.split(rows, [2 * len(rows) // 3])
     if held_for and _still_fits(newer, current):
-        return Ruling(Verdict.MORE_OUTLIERS, current.x)
+        return Decision(Action.MORE_OUTLIERS, current.x)
     informative = current.signal > WEAK_SIGNAL
     if informative and (newer[:, -1] == newer[0, -1]).all():
-        return Ruling(Verdict.STAY, current.x)
+        return Decision(Action.STAY, current.x)
     x, rival = search(older, seed)
     x = polish(older, x, np.inf)[0].x
     scale, luck = noise_of(newer, x), 1 / np.sqrt(len(newer))
@@ -79,15 +79,15 @@ def review(
     )
     if is_burst and 0 < held_for < min(2 * held_after, _PATIENCE * min(louder / 3, 1) ** 2):
         is_noise = gain <= 1.3 and signal > _CLEAR_SIGNAL
-        return Ruling(Verdict.MORE_NOISE if is_noise else Verdict.STAY, x)
+        return Decision(Action.MORE_NOISE if is_noise else Action.STAY, x)
     if gain > 1.3 and _misfit(newer[-_LATEST:], current.x) < _misfit(newer[-_LATEST:], x):
-        return Ruling(Verdict.STAY, x, rival and credible)
+        return Decision(Action.STAY, x, rival and credible)
     if credible and gain > 1.3 + 8 * luck:
-        return Ruling(Verdict.MOVE, x, rival)
+        return Decision(Action.MOVE, x, rival)
     outlasted = not patient or held_for > 2 * held_after
     if held_for and (credible or (outlasted and signal > 0 and not informative)):
-        return Ruling(Verdict.MOVE if gain > 1.3 else Verdict.MORE_NOISE, x, rival)
-    return Ruling(Verdict.STAY, x, rival and credible)
+        return Decision(Action.MOVE if gain > 1.3 else Action.MORE_NOISE, x, rival)
+    return Decision(Action.STAY, x, rival and credible)
 
 
 def fits_as_well(rows: Array, earlier: Fit, fresh: Fit) -> bool:

@@ -34,8 +34,8 @@ GAUGES = np.dtype(
             "held_since",  # the `seen` at which rows began to disagree, or 0
             "outlier_fraction",
             "zeros",  # how many entries of A were zero
-            "doubtful",  # how many rows wait for a hearing
-            "hearing_at",  # the `doubtful` at which to stop for one
+            "doubtful",  # how many rows wait to be judged again
+            "hearing_at",  # the `doubtful` at which to stop for that
             # The noise: see levels.py.
             "scale",  # NaN until there is a fit
             "floor",
@@ -92,7 +92,7 @@ class AutoState:
     recent: Array
     """A ring of the latest usable rows."""
     doubtful: Array
-    """Rows that wait for a hearing."""
+    """Rows that wait to be judged again."""
     dissent: Array
     """For each column, the share of its latest rows that were rejected."""
     x_at_look: Array

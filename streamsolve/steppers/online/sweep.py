@@ -1,7 +1,8 @@
 """The online `auto`'s work on every row: judge it, weigh it, and keep watch.
 
-It is recursive least squares with bisquare weights. Whatever needs more thought than that is left
-to Python, for which the kernel stops.
+It is recursive least squares: x minimises Σ λᵗ⁻ⁱ wᵢ (rᵢ / sᵢ)², where λ sets the half-life, s is
+the noise model's level, and w is the bisquare's weight of a row as it came. Whatever needs more
+thought than that is left to Python, for which the kernel stops.
 """
 
 from typing import Any
@@ -35,7 +36,7 @@ from streamsolve.steppers.rows import abs2
 
 BATCH_ROWS = 128
 DISSENT = 0.5
-"""Rows with a column whose rows are rejected more often than this get a second hearing."""
+"""Rows with a column whose rows are rejected more often than this are judged again."""
 
 _ROWS_PER_STALE_ROW = 8
 """The x that judges rows is brought up to date before it lacks one row in this many.

@@ -1,4 +1,8 @@
-"""Fitting the noise model to residuals, of which up to half may be corrupt."""
+"""Fitting the noise model to residuals, of which up to half may be corrupt.
+
+A pattern in the level is kept if it lowers Σ min(z, 3)² / 2 + log s, for z = |r| / s, by more than
+chance would: a Gaussian likelihood ratio, clipped so that corrupt rows have no say.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,7 @@
-"""Putting right the parts of x that few rows decide, which a score over all rows cannot see."""
+"""Putting right the parts of x that few rows decide, which a score over all rows cannot see.
+
+Each move proposes an x, which is polished and kept if it lowers Σ ρ at the present widths.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,14 +13,17 @@ from scipy.special import fdtri
 from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
 from streamsolve.steppers.linear.gram import solve_gram, weighted_gram
-from streamsolve.steppers.robust.loss import Bisquare
+from streamsolve.steppers.robust.loss import Bisquare, Huber
 
 _LONE = 0.98
 """A row with this leverage settles one direction of x by itself."""
 _ROUNDS = 6
 _MOST_VOTERS = 200
+"""For one lone row's direction. Each is tried against all the others."""
 _HUBER_STEPS = 18
+"""At 0.65 a step, they narrow k over 2,000 times."""
 _RESISTED_BY_CHANCE = 0.01
+"""The level of the F-test by which the rows that stay may refuse a move."""
 _ROW_WORTH = 2.6
 """In squared scales spread over the other rows: what one more row is worth to an S-estimator."""
 
@@ -114,21 +120,21 @@ def _anneal(sample: Sample, candidate: Candidate, readmitted: Array, weights: Ar
     """
     weights = weights * (candidate.inside | readmitted)
     x, residual = candidate.x, candidate.residual
-    corner = float(np.median(np.abs(residual[readmitted])))
+    k = float(np.median(np.abs(residual[readmitted])))
     for _ in range(_HUBER_STEPS):
-        x = sample.step(x, residual, weights * corner / np.maximum(np.abs(residual), corner))
+        x = sample.step(x, residual, weights * Huber(k).weight(np.abs(residual)))
         residual = sample.residual(x)
-        if corner <= 0.5 * candidate.scale:
+        if k <= 0.5 * candidate.scale:
             break
-        corner *= 0.65
-    width = 20 * corner
+        k *= 0.65
+    width = 20 * k
     for _ in range(_HUBER_STEPS):
         if width <= candidate.width:
             break
         x = sample.step(
             x, residual, weights * Bisquare(width + candidate.widths).weight(np.abs(residual))
         )
-        residual, width = sample.residual(x), width / (3 if width > corner else 30)
+        residual, width = sample.residual(x), width / (3 if width > k else 30)
     return x
 
 

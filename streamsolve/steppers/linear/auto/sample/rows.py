@@ -16,14 +16,20 @@ from streamsolve.steppers.robust.scale import clean_scale, m_scale, spread, thin
 from streamsolve.steppers.rows import row_norms
 
 _POLISH_STEPS = 40
+_POLISHED = 0.02
+"""In scales: the largest move of a prediction at which polishing stops."""
 _FEW_SPARE_ROWS = 30
+"""Up to so many, the S-estimate's scale rules alone."""
 _MOST_LUCK = 3
 """A core that is tighter still, against the S-estimate's scale, is not tight by chance."""
 _COMPLEX_M_SCALE = 0.82
 """Turns the M-scale of complex Gaussian moduli into their root mean square."""
 _LITTLE_LEVERAGE = 0.05
+"""Where no row has more, each direction has twenty rows or more to outvote a corrupt one."""
 _HEAP_LENGTH = 1e4
+"""In far lengths: the least that a row of a heap is given, so that its Mallows weight is 1e-8."""
 _MOST_LENGTH = 1e6
+"""In far lengths. A longer row would cost the normal equations more than half their digits."""
 
 
 @dataclass(frozen=True)
@@ -222,7 +228,7 @@ class Sample:
                 self.step(before.x, before.residual, weights * self.mallows, self.gram(before)),
             )
             moved = np.abs(candidate.residual - before.residual)[weights > 0]
-            if not len(moved) or moved.max() <= 0.02 * candidate.scale + candidate.floor:
+            if not len(moved) or moved.max() <= _POLISHED * candidate.scale + candidate.floor:
                 break
         return candidate
 

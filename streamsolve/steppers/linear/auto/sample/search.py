@@ -1,4 +1,9 @@
-"""Finding the x that the most rows of a sample agree on, and any second one that rivals it."""
+"""Finding the x that the most rows of a sample agree on, and any second one that rivals it.
+
+From each start, reweighted steps lower the root mean square of the smallest residuals, as in
+Rousseeuw and Van Driessen, "Computing LTS regression for large data sets", but with the bisquare's
+weights. The rows that the winner rejects are then searched in the same way.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -12,17 +17,19 @@ from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
 from streamsolve.steppers.linear.auto.sample.starts import central_start, starts
 from streamsolve.steppers.robust.loss import S_BISQUARE_C, Bisquare
 from streamsolve.steppers.robust.scale import MEDIAN_SIZE, clean_scale, has_gap, spread
+from streamsolve.steppers.robust.verdict import CLEAR_MAJORITY
 
 UNRIVALLED = 0.72
+"""Of the rows. The rest are too few for a rival that is worth a search, or a warning."""
 TIGHT = 0.03
 """Of b's spread. A fit with more noise than this may be hiding a tighter one."""
 MEDIAN_WIDTH = S_BISQUARE_C / MEDIAN_SIZE[False]
 """The S-estimator's width, in median residuals."""
 _TRIAL_STEPS = 12
 _SHARES = (0.35, 0.25, 0.17, 0.12, 0.08, 0.04)
-_PAST_HALF = 0.6
+"""Of the rows, that a minority is sought among. The last finds 5% of clean ones."""
 _GARBAGE = 0.5
-"""Of b's spread."""
+"""Of b's spread. Rows that x misses by less may be ordinary ones with more noise."""
 _WEAK = 0.1
 """Of the variation in b. Rows of which an x explains less do not vote for it."""
 
@@ -57,7 +64,7 @@ def minority(
     """
     # A scale that barely holds half the rows may have been stretched to hold them.
     is_tight = best.scale <= 0.2 * _GARBAGE * sample.signal(best)
-    if (is_tight and best.inside.mean() > _PAST_HALF) or sample.is_exact(best):
+    if (is_tight and best.inside.mean() > CLEAR_MAJORITY) or sample.is_exact(best):
         return None
     some = _at_most(sample, pilot_rows(sample.rank), rng)
     for x, share in _narrowing(some, found):
@@ -72,7 +79,7 @@ def minority(
         core = some.polish(some.assess(x, scale), _TRIAL_STEPS)
         spare = some.sizes(core.residual)
         # The median row, or one a little past a core that is nearly half.
-        place = np.clip(np.mean(spare <= core.width) + 0.1, 0.5, _PAST_HALF)
+        place = np.clip(np.mean(spare <= core.width) + 0.1, 0.5, CLEAR_MAJORITY)
         others = float(np.quantile(spare, place)) / MEDIAN_SIZE[False]
         if (
             others > max(10 * core.scale, _GARBAGE * max(some.signal(core), sample.signal(best)))

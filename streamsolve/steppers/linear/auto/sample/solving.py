@@ -14,6 +14,8 @@ from streamsolve.steppers.robust.estimation import estimate_noise
 from streamsolve.steppers.robust.model import Noise
 
 _NOISE_ROUNDS = 3
+_SAME_GAINS = 0.03
+"""The mean change of the levels' logarithms at which x is not fitted again."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,7 @@ def with_noise(sample: Sample, best: Candidate, known: Array) -> Solution:
             noise = replace(noise, scale=max(sample.steadied(noise.scale), noise.floor))
         levels = np.maximum(noise.levels(predicted, sample.A, known**2), best.floor + 1e-300)
         gains = np.maximum(max(noise.scale, best.floor) / levels, 1e-100)
-        if np.mean(np.abs(np.log(gains / sample.gains))) < 0.03:
+        if np.mean(np.abs(np.log(gains / sample.gains))) < _SAME_GAINS:
             break
         sample = replace(sample.with_gains(gains), least_scale=noise.scale if noise.rest else 0.0)
         best = sample.polish(sample.moved(best, best.x))

@@ -1,4 +1,9 @@
-"""First guesses at x. No one of them finds every system's answer."""
+"""First guesses at x. No one of them finds every system's answer.
+
+They minimise Huber's loss or Σ |r|, which are convex; take the steps of Haddock, Needell, Rebrova
+and Swartworth, "Quantile-based iterative methods for corrupted systems of linear equations"; or fit
+random sets of n rows exactly.
+"""
 
 from collections.abc import Iterator
 
@@ -8,34 +13,41 @@ from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.sample.rows import Sample
 from streamsolve.steppers.linear.gram import gram, inverse_root
 from streamsolve.steppers.linear.quantile_rk import quantile_rk
+from streamsolve.steppers.robust.loss import Huber
 from streamsolve.steppers.robust.scale import thinned
 from streamsolve.steppers.robust.verdict import MOST_SUBSET_RANK
 from streamsolve.steppers.rows import row_norms
 from streamsolve.steppers.window import Window, rank_of
 
 _QUANTILES = (0.7, 0.5, 0.25)
+"""QuantileRK needs one below the clean share, and is fastest just below it."""
 _STEPS_PER_UNKNOWN = 150
+"""Over the quantile, since only that share of the steps is taken."""
 _WINDOW = 400
-_MEDIAN_STEPS = 30
+_MOST_STEPS = 30
 _SUBSETS = 500
+"""See `MOST_SUBSET_RANK`."""
 _JUDGES = 500
-"""Rows enough for a median."""
+"""Rows enough for a median to within 5%."""
+_QUICK_K = 1.5
+"""In median residuals: Huber's k at one noise level, past which lie a third of clean rows."""
+_QUICK_STEP = 1.4
+"""Those have no ψ′, so Newton's step is about 1 / 0.69 times that with the whole Gram matrix."""
 
 
 def quick_starts(sample: Sample, B: Array) -> Array:
     """Huber's estimate for each column of B, all by one factor and one product a step."""
     Z, B = sample.Z, B * sample.gains[:, None]
     root = inverse_root(gram(Z) if sample.whole_gram is None else sample.whole_gram)
-    Y, corners = np.zeros((sample.rank, B.shape[1]), np.result_type(Z, B)), np.inf
-    for _ in range(_MEDIAN_STEPS):
+    Y, k = np.zeros((sample.rank, B.shape[1]), np.result_type(Z, B)), np.inf
+    for _ in range(_MOST_STEPS):
         R = np.nan_to_num(B - Z @ Y, copy=False, posinf=0, neginf=0)
         sizes = np.abs(R)
-        before, corners = corners, 1.5 * np.median(thinned(sizes, 2 * _JUDGES), axis=0) + 1e-300
-        if not (corners < 0.95 * before).any():
+        before, k = k, _QUICK_K * np.median(thinned(sizes, 2 * _JUDGES), axis=0) + 1e-300
+        if not (k < 0.95 * before).any():
             break
-        R *= np.divide(corners, np.maximum(sizes, corners, out=sizes), out=sizes)
-        # A third of the rows are clipped and give no curvature, so the step may be longer.
-        Y += 1.4 * root @ (root.conj().T @ (R.conj().T @ Z).conj().T)
+        R *= np.divide(k, np.maximum(sizes, k, out=sizes), out=sizes)
+        Y += _QUICK_STEP * root @ (root.conj().T @ (R.conj().T @ Z).conj().T)
     return np.asarray(sample.whitening.forward @ Y)
 
 
@@ -63,16 +75,16 @@ def quantile_start(sample: Sample, quantile: float, rng: np.random.Generator) ->
 def least_deviations(sample: Sample, votes: Array) -> Array:
     """Least absolute deviations on rows of unit length. It is convex, so it has no false minima."""
     x, level, voters = sample.zero(), np.inf, votes > 0
-    beyond_corner = max(1, 3 * (int(voters.sum()) - sample.rank) // 4)
-    for _ in range(_MEDIAN_STEPS):
+    beyond_k = max(1, 3 * (int(voters.sum()) - sample.rank) // 4)
+    for _ in range(_MOST_STEPS):
         residual = sample.residual(x)
         distances = np.abs(residual) * np.sqrt(votes)
-        # Huber's loss, with a corner that shrinks as the fit tightens.
-        corner = np.partition(distances[voters], -beyond_corner)[-beyond_corner]
-        if not 0 < corner < 0.98 * level:
+        # Huber's loss, with a k that shrinks as the fit tightens.
+        k = np.partition(distances[voters], -beyond_k)[-beyond_k]
+        if not 0 < k < 0.98 * level:
             break
-        level = corner
-        x = sample.step(x, residual, votes * corner / np.maximum(distances, corner))
+        level = k
+        x = sample.step(x, residual, votes * Huber(k).weight(distances))
     return x
 
 

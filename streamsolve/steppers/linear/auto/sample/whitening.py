@@ -1,4 +1,7 @@
-"""Coordinates in which a sample's rows look alike in every direction, whatever their units."""
+"""Coordinates in which a sample's rows look alike in every direction, whatever their units.
+
+See Tyler, "A distribution-free M-estimator of multivariate scatter".
+"""
 
 from dataclasses import dataclass
 
@@ -14,10 +17,12 @@ from streamsolve.steppers.rows import row_norms
 _SCALE_ROWS = 1000
 _ROUNDS = 6
 _LEAST_HEAP = 0.03
+"""Of the rows. A smaller heap stands out in the whitening anyway."""
 _HEAP_DISTANCE = 12
 """In median deviations: eight standard ones."""
 _LEAST_WEIGHT = 0.01
 _MOST_GAIN = 10
+"""Tyler's weights stay between these multiples of the first ones."""
 _WELL_CONDITIONED = 1e-6
 """A Gram matrix whose eigenvalues lie within this ratio gives the directions, and sooner."""
 

@@ -1,4 +1,4 @@
-"""A second hearing for rows that x could not judge, or may have judged wrongly.
+"""Leverage points: rows that x could not judge, or may have judged wrongly.
 
 A row that reaches where no row has been, such as the first of a new category, would settle part
 of x alone. It is learned from only once others agree with it. In the same way, the rejected rows
@@ -27,7 +27,7 @@ _LEAST_SIGNAL = 2.0
 
 
 @dataclass(frozen=True)
-class Hearing:
+class Admission:
     R: Array
     x: Array
     admitted: Array
@@ -50,7 +50,7 @@ def _least_deviations(rows: Array, fit: Fit) -> Array:
     return x
 
 
-def admit(rows: Array, fit: Fit) -> Hearing:
+def admit(rows: Array, fit: Fit) -> Admission:
     """Extend the fit by the rows that agree with it and with each other."""
     sizes = np.abs(residuals(rows, _least_deviations(rows, fit)))
     weights = Bisquare(BISQUARE_C * fit.scale).weight(sizes)
@@ -58,26 +58,26 @@ def admit(rows: Array, fit: Fit) -> Hearing:
         R, x = extended(fit.R, fit.x, rows, weights)
         alone = (weights > 0) & ~(leverages(R, rows) < _CHECKED)
         if not alone.any():
-            return Hearing(R, x, weights > 0)
+            return Admission(R, x, weights > 0)
         weights[alone] = 0
-    return Hearing(fit.R, fit.x, weights > 0)
+    return Admission(fit.R, fit.x, weights > 0)
 
 
-def overrule(rows: Array, fit: Fit, columns: Array) -> Hearing | None:
+def overrule(rows: Array, fit: Fit, columns: Array) -> Admission | None:
     """Let the rows of these columns set their entries of x anew, if most of the rows agree."""
     voters = np.count_nonzero(rows[:, columns], axis=1) > 0
     if voters.sum() < _LEAST_VOTES * len(columns):
         return None
     freed = replace(fit, R=without_columns(fit.R, columns))
-    hearing = admit(rows[voters], freed)
-    ayes = rows[voters][hearing.admitted]
+    trial = admit(rows[voters], freed)
+    ayes = rows[voters][trial.admitted]
     enough = (np.count_nonzero(ayes[:, columns], axis=0) >= _LEAST_VOTES).all()
-    if not enough or len(ayes) < voters.sum() / 2 or not signal_of(ayes, hearing.x, fit.scale):
+    if not enough or len(ayes) < voters.sum() / 2 or not signal_of(ayes, trial.x, fit.scale):
         return None
-    return Hearing(hearing.R, hearing.x, voters)
+    return Admission(trial.R, trial.x, voters)
 
 
-def louder(rows: Array, fit: Fit, columns: Array) -> tuple[Hearing, Noise] | None:
+def louder(rows: Array, fit: Fit, columns: Array) -> tuple[Admission, Noise] | None:
     """Let these columns' rows in at a level of their own, if they are noisy rather than garbage.
 
     The rows so far, in which the columns were zero, were then at rest, and keep their own level.
@@ -91,6 +91,6 @@ def louder(rows: Array, fit: Fit, columns: Array) -> tuple[Hearing, Noise] | Non
     if scale < LOUDEST * fit.scale or signal_of(rows, x, scale) < _LEAST_SIGNAL:
         return None
     level = max(fit.scale, QUIETEST_AT_REST * scale)
-    heard = admit(rows, replace(fit, x=x, R=R * (QUIETEST_AT_REST * scale / level), scale=scale))
+    trial = admit(rows, replace(fit, x=x, R=R * (QUIETEST_AT_REST * scale / level), scale=scale))
     rest = Rest(tuple(columns.tolist()), np.zeros(len(columns)), Noise(level))
-    return Hearing(heard.R, heard.x, voters), Noise(scale, rest=rest)
+    return Admission(trial.R, trial.x, voters), Noise(scale, rest=rest)
