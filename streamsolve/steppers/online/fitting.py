@@ -13,14 +13,18 @@ from streamsolve.steppers.robust.loss import BISQUARE_C, Bisquare
 from streamsolve.steppers.robust.model import CUT, Noise
 from streamsolve.steppers.robust.rounding import DOUBLE
 from streamsolve.steppers.robust.scale import clean_scale, core_scale, has_gap
-from streamsolve.steppers.robust.ties import ROUNDED_LEVEL, is_blurred, repeated_value, resolution
+from streamsolve.steppers.robust.ties import (
+    HIT,
+    ROUNDED_LEVEL,
+    is_blurred,
+    repeated_value,
+    resolution,
+)
 
 WEIGHTED_VARIANCE = {False: 0.828, True: 0.909}
 """Of unit Gaussian noise, real and complex, under bisquare weights."""
 STRONG_SIGNAL = 5.0
 
-_HIT = 0.02
-"""In steps of b. Rounding leaves so small a residual in one row of 25."""
 _AT_REST = 0.8
 """The share of some rows that must have one b for the others to be glitches."""
 _POLISHES = 4
@@ -42,8 +46,10 @@ def floor_of(rows: Array, x: Array) -> float:
     if not (step := resolution(b)) or np.sum(np.unique(b, return_counts=True)[1] > 1) < 2:
         return exact
     misses = residuals(rows, x)
-    hits = np.abs(misses) <= _HIT * step
-    are_states = hits.mean() > 0.4 and len(np.unique(b[hits])) > 1 and not is_blurred(misses, step)
+    hits = np.abs(misses) <= HIT * step
+    are_states = (
+        hits.mean() > 0.4 and len(np.unique(b[hits])) > 1 and not is_blurred(b, misses, step)
+    )
     return exact if are_states else max(exact, ROUNDED_LEVEL * step)
 
 

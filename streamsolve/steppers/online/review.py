@@ -59,8 +59,6 @@ def review(
     if held_for and _still_fits(newer, current):
         return Decision(Action.MORE_OUTLIERS, current.x)
     informative = current.signal > WEAK_SIGNAL
-    if informative and (newer[:, -1] == newer[0, -1]).all():
-        return Decision(Action.STAY, current.x)
     x, rival = search(older, seed)
     x = polish(older, x, np.inf)[0].x
     scale, luck = noise_of(newer, x), 1 / np.sqrt(len(newer))

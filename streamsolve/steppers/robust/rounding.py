@@ -56,16 +56,22 @@ def rounding_errors(
         influence: (rows, n): tᵢ, the change of x for a unit change of a row's b.
         share: Of the rows that x will rest on, those that are given.
     """
-    # Sheppard's correction.
-    sigma = np.sqrt(max(np.mean((residual / step) ** 2) - 1 / 12, 1e-6))
+    # Readings on the grid with this mean vary by f (1 − f) at least, however small σ is.
+    f = residual / step % 1
+    sigma = max(float(np.mean((residual / step) ** 2 - f * (1 - f))), 1e-6) ** 0.5
     amplitudes = np.abs(np.fft.rfft(_bias(sigma, width / step))[1 : _HARMONICS + 1]) / _PHASES
     harmonics = np.flatnonzero(amplitudes > _NEGLIGIBLE)
     angles = 2 * np.pi * np.outer(harmonics + 1, predicted / step)
     shared = (np.cos(angles) @ influence) ** 2 + (np.sin(angles) @ influence) ** 2
+    # A fit to a few values of u is drawn towards the grid, so their true phases are not known.
+    order = np.argsort(predicted)
+    firsts = np.flatnonzero(np.diff(predicted[order], prepend=-np.inf) > 1e-9 * step)
+    apart = np.sum(np.add.reduceat(influence[order], firsts) ** 2, axis=0)
     # By chance, `shared` is `own` times an exponential variable. So what passes this bound adds
     # the same small part to the variance, on average, however many rows x rests on.
     own = np.sum(influence**2, axis=0) * (1 - np.log(share))
-    excess = 2 * amplitudes[harmonics] ** 2 @ (shared - own)
+    powers = 2 * amplitudes[harmonics] ** 2
+    excess = np.maximum(powers @ (shared - own), powers.sum() * (apart - own))
     return np.asarray(step * np.sqrt(np.maximum(excess, 0)))
 
 

@@ -6,6 +6,8 @@ from streamsolve._block import Array
 
 ROUNDED_LEVEL = 1.3 / np.sqrt(12)
 """In steps of b. It is the least level at which a row two steps off is not called corrupt."""
+HIT = 0.02
+"""In steps of b. Rounding leaves so small a residual in one row of 25."""
 _REPEATED_SHARE = 0.05
 _LEAST_REPEATS = 10
 _MOST_STEPS_APART = 12
@@ -53,16 +55,26 @@ def common_step(b: Array) -> float:
     return 0.0
 
 
-def is_blurred(residual: Array, step: float) -> bool:
+def is_blurred(b: Array, residual: Array, step: float) -> bool:
     """Whether an x that fits many rows exactly does so only because b is rounded to `step`.
 
-    Then many others are one step off, on either side or on both, and far fewer are further off.
+    Then many others are on the grid and within a step, on either side or on both, and far fewer
+    are further off.
     """
     with np.errstate(all="ignore"):
-        steps = np.abs(residual.real) / step
-    hits, under, one, over, _, far = np.histogram(steps, [0, 0.02, 0.8, 1.2, 1.5, 2.5, 6.5])[0]
-    # A quarter of `far` is the count for each step there. Errors off the grid are not rounding's.
-    return bool(one >= 4 * (under + over) + 3 and (one > hits / 4 or one >= far / 2 + 3))
+        steps, grid = (
+            np.abs(residual.real) / step,
+            np.unique(b.real[np.abs(residual) <= HIT * step]),
+        )
+        hits, near, _, far = np.histogram(steps, [0, HIT, 1.2, 2.5, 6.5])[0]
+    if not hits or near < 3:
+        return False
+    # From the nearest value that fits, since a step that was converted from other units is uneven.
+    values = b.real[(steps > HIT) & (steps < 1.2)]
+    multiples = (values - grid[np.searchsorted(grid, values).clip(max=len(grid) - 1)]) / step
+    on_grid = np.mean(np.abs(multiples - np.round(multiples)) < 0.21) > 0.8
+    # A quarter of `far` is the count for each step there.
+    return bool(on_grid and (near > hits / 4 or near >= far / 2 + 3))
 
 
 def repeated_value(b: Array) -> Array | None:

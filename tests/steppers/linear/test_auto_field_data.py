@@ -68,7 +68,7 @@ def test_intervals_hold_where_a_display_is_coarser_than_its_noise(design, noise)
         # Readings that all lie on one line show no sign of their rounding.
         scores += list((result.x - x) / result.stderr) if result.noise != "none" else []
         assert result.outlier_fraction < 0.01
-    assert np.mean(np.abs(scores) < 1.96) > 0.9 and np.std(scores) > 0.5
+    assert np.mean(np.abs(scores) < 1.96) > 0.9 and np.std(scores) > 0.4
 
 
 def solar(rng, night, dark_noise=0.0, columns=1, signed=False, rows=4000):

@@ -95,19 +95,12 @@ def _one_pass(
         s.state, s.draw = s.state.plus(batch, problem.memory), s.draw.joined(batch.draw)
         s.done += run.rows_read - before
         if s.done < rows:
-            s.state = _stop_early(replace(start, state=s.state.each(moved)), s.draw)
+            answer = replace(start, state=s.state.each(moved))
+            pinned = filter(answer.is_pinned_down, answer.state.open)
+            s.state = answer.state.with_iterates(
+                concluded(problem, it, _SOLVED_EARLY) for it in pinned
+            )
     return s.state, s.draw
-
-
-def _stop_early(answer: Answer, draw: Draw) -> State:
-    """Where x is pinned down, and the pass has met no row unlike those that the fit knows."""
-    state = answer.state
-    return state.with_iterates(
-        concluded(answer.problem, it, _SOLVED_EARLY)
-        for it in state.open
-        if answer.is_pinned_down(it)
-        and not any((state.lengths(part.as_block()) > it.reach).any() for part in draw.far.parts)
-    )
 
 
 def is_serial_noise_unsummed(problem: Problem, state: State, it: Iterate) -> bool:

@@ -72,8 +72,10 @@ def _solve_rounded(
     solution = with_resting_rows(solution, sample.gains, rng) or solution
     if is_exact or not step:
         return solution
-    grid = common_step(sample.b[sample.counted & solution.best.inside])
-    matters = grid > 0.5 * solution.noise.scale
+    best = solution.best
+    grid = common_step(sample.b[sample.counted & best.inside])
+    # The floor may be far above the noise, if the values that occur lie several steps apart.
+    matters = grid > 0.5 * min(solution.noise.scale, spread(best.residual[best.inside]))
     return replace(solution, noise=replace(solution.noise, step=grid if matters else 0.0))
 
 
@@ -84,9 +86,9 @@ def _is_truly_exact(solution: Solution, step: float) -> bool:
         return sample.is_exact(best)
     b, residual = sample.b[sample.counted], best.residual / sample.gains
     counts, finer = np.unique(sample.b[best.inside], return_counts=True)[1], common_step(b)
-    if 0 < finer < step and is_blurred(residual, finer):
+    if 0 < finer < step and is_blurred(sample.b, residual, finer):
         return False
     if len(counts) > 2 * sample.rank:
-        return not is_blurred(residual, step)
+        return not is_blurred(sample.b, residual, step)
     # Any x gives `rank` values exactly. Only categories, or a level, have no more to give.
     return not is_on_grid(b, step) and (counts > 1).sum() >= sample.rank
