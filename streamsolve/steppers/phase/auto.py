@@ -13,7 +13,7 @@ from streamsolve.steppers.base import Needs, Problem, Report, Stepper
 from streamsolve.steppers.phase.attempt import Attempt
 from streamsolve.steppers.phase.audit.verdict import audit
 from streamsolve.steppers.phase.calibration import calibrate, can_whiten, whiten
-from streamsolve.steppers.phase.iterate import Doubt, Iterate, fit_floor
+from streamsolve.steppers.phase.iterate import Doubt, Iterate, background_of
 from streamsolve.steppers.phase.method import (
     GUESS,
     PhaseMethod,
@@ -98,9 +98,7 @@ def _rows_per_unknown(shape: Shape) -> float:
 
 class _WithBackground(Shown):
     def report(self) -> Report:
-        units, floor = self.it.units, fit_floor(self.problem, self.it.target)
-        is_rounding = abs(units.background) < floor * units.size**2
-        return replace(super().report(), background=[0.0 if is_rounding else units.background])
+        return replace(super().report(), background=[background_of(self.problem, self.it)])
 
 
 class Phase(PhaseMethod):

@@ -105,3 +105,9 @@ class Iterate:
     @property
     def is_solved(self) -> bool:
         return self.finding is not None and self.finding.solved
+
+
+def background_of(problem: Problem, it: Iterate) -> float:
+    """In the user's units; 0 if it is only rounding."""
+    is_rounding = abs(it.units.background) < fit_floor(problem, it.target) * it.units.size**2
+    return 0.0 if is_rounding else it.units.background

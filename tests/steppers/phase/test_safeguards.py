@@ -86,6 +86,11 @@ def test_a_background_that_is_only_hinted_at_gets_a_trial():
     assert max(errors) < 0.04
 
 
+def test_the_error_allows_for_a_background_that_x_could_mimic():
+    result, error = solve(pixel("signs", 3000, 6, 2, photons=50, background=20, bad=0.05))
+    assert result.status == "unreliable" or error < 0.1
+
+
 def test_the_step_of_a_weak_imaginary_part_is_lengthened():
     problem = pixel("signs", 600, 12)
     problem.x = problem.x.real + 0.15j * problem.x.imag

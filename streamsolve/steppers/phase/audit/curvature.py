@@ -16,11 +16,18 @@ from streamsolve.steppers.rows import kernel_rows
 
 _GRAM_COPIES = 6
 _MAX_GRAM_SIDE = 3000
+"""Past it, the Gram matrix costs more than the solve."""
 _MAX_INFLATION = 1e11
+"""Of the inverse's trace. Past it, the matrix is singular but for rounding."""
 _LINKED_WITNESSES = 48
 _ALONE = 1 - 1e-6
+"""A row of leverage 1 determines some direction by itself."""
+_DARK = 0.03
+"""A modulus. The noise of a darker row is far above the others', so it must not count for more."""
 _PROBE_GONE = 1e-3
+"""Of the share that a free direction would hold of a random probe, were it typical."""
 _PROBE_ROWS_PER_UNKNOWN = 2000
+"""On independent columns the probe is gone after about 20."""
 
 
 @dataclass(frozen=True)
@@ -44,14 +51,19 @@ class Curvature:
     rows: int = 0
     first_explained: float | None = None
     """Of the probe's first round, in which no row counts twice."""
+    background: Array | None = None
+    """The Gram matrix's row for a fitted background, which is one more unknown."""
 
     @classmethod
-    def empty(cls, problem: Problem, columns: Array, probe: Array) -> "Curvature":
+    def empty(
+        cls, problem: Problem, columns: Array, probe: Array, has_background: bool
+    ) -> "Curvature":
         side = len(columns) * (2 if probe.dtype.kind == "c" else 1)
         fits = _GRAM_COPIES * 8 * side**2 <= problem.memory and side <= _MAX_GRAM_SIDE
         gram = np.zeros((side, side)) if fits else None
         witnesses = max(_LINKED_WITNESSES, min(problem.memory // 12, 1_000_000) // (8 * side + 8))
-        return cls(np.zeros_like(probe), gram, None if fits else probe, witnesses)
+        row = np.zeros(side + 1) if has_background else None
+        return cls(np.zeros_like(probe), gram, None if fits else probe, witnesses, background=row)
 
     def add(self, units: Units, block: Block, rows: Array, seen: Measured, columns: Array) -> None:
         weight, phases = np.sqrt(seen.weight), phase_of(seen.u)
@@ -71,6 +83,11 @@ class Curvature:
         if room := self.most_witnesses - sum(map(len, self.witnesses)):
             self.witnesses.append(jacobian[:room].copy())
         self.gram += jacobian.T @ jacobian
+        if self.background is not None:
+            # A constant in the intensity moves the modulus in proportion to 1 / |u|.
+            own = gain * seen.gain / np.maximum(np.abs(seen.u), _DARK)
+            own = own if phases.dtype.kind == "c" else own * phases
+            self.background += np.append(own @ jacobian, own @ own)
 
     def may_yet_settle(self) -> bool:
         if self.probe is None:
@@ -104,8 +121,16 @@ class Curvature:
         if _leaves_a_sign_free(self.witnesses[0], root, even):
             return None
         white = root @ used / even
+        trace = np.vdot(root.T, root.T)
+        if self.background is not None:
+            # By Schur's complement, z varies also in the direction that mimics a background.
+            shared = root @ self.background[:-1] / even
+            mimic, rest = shared @ root, self.background[-1] / even - shared @ shared
+            if not mimic @ mimic < _MAX_INFLATION * rest:
+                return None
+            trace += mimic @ mimic / rest
         # A sample's inverse is larger than the whole source's, which the audit allows for itself.
-        inflation = np.vdot(root.T, root.T) / len(root) * max(1 - len(root) / self.rows, 0.1)
+        inflation = trace / len(root) * max(1 - len(root) / self.rows, 0.1)
         explained = white @ white * even / energy + max(missed, 0)
         return Refit(
             float(np.linalg.norm(white @ root)), float(explained), float(inflation * parts)

@@ -19,7 +19,14 @@ from streamsolve.steppers.phase.audit.fit import NO_FIT, Drawn, Fit, is_exact, w
 from streamsolve.steppers.phase.audit.leftover import Leftover
 from streamsolve.steppers.phase.audit.structure import Structure
 from streamsolve.steppers.phase.camera import LOOSE_ERROR, MAX_ERROR
-from streamsolve.steppers.phase.iterate import Doubt, Finding, Iterate, fit_floor, target_of
+from streamsolve.steppers.phase.iterate import (
+    Doubt,
+    Finding,
+    Iterate,
+    background_of,
+    fit_floor,
+    target_of,
+)
 from streamsolve.steppers.replay.run import Steps
 from streamsolve.steppers.robust.model import CUT
 from streamsolve.steppers.robust.verdict import RIVAL_RATIO
@@ -49,6 +56,7 @@ _CONJUGATE = "The rows are real and x is complex, so it is known only up to conj
 _MAY_BE_COMPLEX = (
     "A real x fits. Through real rows, a weak imaginary part would pass for so much noise."
 )
+_UNTOUCHED = "Undetermined columns: {}. No row touches them, so x is 0 there."
 _DARK = "Every reading is 0, as it would also be from a dead detector."
 
 
@@ -165,9 +173,10 @@ class _Case:
                 dense = it.units.dense(block, picked, kept.gain * kept.weight, self.columns)
                 sums.leftover.add(dense, ratios[fitting])
 
+        probe = attempt.random_direction(it, 2)
         sums = earlier or _Examined(
             Structure.empty(len(it.z), problem.shape.a_dtype),
-            Curvature.empty(problem, self.columns, attempt.random_direction(it, 2)),
+            Curvature.empty(problem, self.columns, probe, bool(background_of(problem, it))),
             None if exact or self.penalised else Leftover.empty(problem, len(self.columns)),
         )
         at_once, fault = attempt.dense_rows(it.unknowns), None
@@ -204,10 +213,8 @@ class _Case:
         # Rows that z was not fitted to explain some of their own noise.
         by_chance = self.free * max(0, 1 / min(seen.fitting, behind) - 1 / behind)
         hinted, stands_out = seen.leftover.signs() if seen.leftover else (False, False)
-        uncertain, photon = (
-            f"The noise leaves x uncertain by about {error:.0%}.",
-            noise.camera.photon,
-        )
+        uncertain = f"The noise leaves x uncertain by about {error:.0%}."
+        photon = noise.camera.photon
         refusals = {
             _STOPPED_SHORT: not is_held and refit.explained - by_chance > _MAX_EXPLAINED,
             _SECOND_SIGNAL: stands_out,
@@ -218,15 +225,12 @@ class _Case:
             raise Refused(it, refusal)
 
         is_complex = self._is_widened or (it.is_complex and self._is_plainly_complex(seen))
-        names = problem.name_columns(seen.unmet)
         notes = {
             _CONJUGATE: is_complex and not seen.has_complex_rows,
             _MAY_BE_COMPLEX: error > LOOSE_ERROR and not it.is_complex,
             uncertain: error > LOOSE_ERROR,
             _DARK: not it.z.any(),
-            f"Undetermined columns: {names}. No row touches them, so x is 0 there.": len(
-                seen.unmet
-            ),
+            _UNTOUCHED.format(problem.name_columns(seen.unmet)): len(seen.unmet),
         }
         up_to = "phase" if it.is_complex else "sign"
         message = f"Solved up to a global {up_to}, with a relative error of about {error:.0e}."
