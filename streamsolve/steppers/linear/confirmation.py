@@ -28,6 +28,7 @@ _MIN_ROWS = 2000
 """They give the corrupt share to within 0.01."""
 _MOST_STREAM_ROWS = 1_000_000
 _ROWS_AT_ONCE = 8192
+"""The probe is looked at after each such piece."""
 _GRAM_COPIES = 10
 """Two sums, two inverse roots, and the room that `eigh` works in."""
 _PROBE_GONE = 1e-5

@@ -35,7 +35,9 @@ from streamsolve.steppers.phase.steps.sweep import SweepRule, sweep
 from streamsolve.steppers.replay.run import Steps
 
 _FEW_ROWS_PER_UNKNOWN = 3.5
+"""With fewer, message passing and the tanh paper's annealed flow come before any sweep."""
 _FEWEST_ROWS_PER_UNKNOWN = 2.3
+"""With fewer, about half the rows can be fitted exactly by any choice of signs."""
 _SMALL_SYSTEM_ENTRIES = 100_000
 
 

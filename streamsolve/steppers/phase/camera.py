@@ -23,9 +23,12 @@ BACKGROUND_GAIN = 9.0
 LOOSE_ERROR = 0.1
 """An answer whose relative error is larger gets a warning."""
 MAX_ERROR = 0.3
+"""One whose relative error is larger is refused."""
 
 _LEAST_ROWS = 50
+"""They give the bright rows' noise to about a sixth."""
 _UNSEEN = 4.0
+"""A row that is predicted so many times brighter than it reads is taken for garbled."""
 _LARGEST_OFFSET = 1e3
 """Times a bright reading. Past it, the transform is as good as linear."""
 

@@ -13,7 +13,7 @@ from streamsolve.steppers.replay.log import Log
 from streamsolve.steppers.replay.run import OutOfRows, Run, Steps
 
 _ROWS_PER_COLUMN, _LEAST_ROWS_PER_COLUMN = 16, 8
-"""The median paper's methods need 8 with a fifth of the rows corrupt."""
+"""The median paper's methods succeed on 8 with a fifth of the rows corrupt."""
 _LEAST_ROWS = 400
 
 

@@ -9,6 +9,7 @@ from streamsolve._block import Array, Block
 from streamsolve.steppers.phase.units import Units
 
 _GOLDEN = (5**0.5 - 1) / 2
+"""Its multiples spread most evenly, so a sample misses no stretch and no period of the rows."""
 
 
 def median(values: Array) -> float:

@@ -51,6 +51,7 @@ class Plan:
 @dataclass(frozen=True)
 class Strategy:
     plans: Callable[[Problem], list[Plan]]
+    """They are made when needed, since each of thousands of pixels would hold its own."""
     shown: type[Shown]
     advice: str
     """What to try if all plans fail."""
@@ -95,22 +96,19 @@ def _recover_each(run: Run, problem: Problem, strategy: Strategy) -> Steps[Claim
 def recover(
     run: Run, problem: Problem, strategy: Strategy, begun: Progress | None = None
 ) -> Steps[Claim | None]:
-    plans, units = (
-        strategy.plans(problem),
-        Units(np.ones(problem.shape.columns), 1.0, strategy.squared),
-    )
+    units = Units(np.ones(problem.shape.columns), squared=strategy.squared)
     begun = begun or Progress(Iterate(problem.first_x()[:, 0], units, target_of(problem)))
     if begun.claim:
         run.best = strategy.shown(problem, begun.it)
         return begun.claim
 
     for s in run.loop(number=begun.number, it=begun.it, best=begun.best):
-        attempt, index = Attempt(run, problem, strategy.shown, s.number, s.best), s.number
-        while index >= len(plans):  # With tol = 0 there is no last attempt.
-            index //= 2
+        attempt = Attempt(run, problem, strategy.shown, s.number, s.best)
         progress = begun if s.number == begun.number else Progress(s.it)
         try:
-            it = yield from _attempt(attempt, plans[index], progress)
+            it = yield from _attempt(
+                attempt, _plan_for(strategy.plans(problem), s.number), progress
+            )
         except OutOfRows as end:
             return _make_do(attempt, strategy, end)
         attempt.show(it)
@@ -120,7 +118,7 @@ def recover(
             return Claim(Outcome.UNRELIABLE, STUCK)
         if problem.tol != 0 and _beats(problem, it, s.best):
             s.best = it.having(cholesky=None)
-        s.number = _next_number(plans, s.number, s.best)
+        s.number = _next_number(strategy.plans(problem), s.number, s.best)
         if s.number is None:
             break
         s.it = Iterate(it.z, it.units, it.target, it.residual, it.noise, it.recent)
@@ -181,6 +179,13 @@ def _beats(problem: Problem, it: Iterate, best: Iterate | None) -> bool:
         return float(np.fmin(of.residual * of.units.size, np.inf)) * (3 if widened else 1)
 
     return distance(it) < distance(best)
+
+
+def _plan_for(plans: list[Plan], number: int) -> Plan:
+    """With `tol = 0` there is no last attempt: the method goes round its list."""
+    while number >= len(plans):
+        number //= 2
+    return plans[number]
 
 
 def _next_number(plans: list[Plan], number: int, best: Iterate | None) -> int | None:

@@ -15,11 +15,13 @@ from streamsolve.steppers.phase.units import Measured, Units, phase_of
 from streamsolve.steppers.rows import kernel_rows
 
 _GRAM_COPIES = 6
+"""The sum, its factor, and room for the witnesses and a piece of rows."""
 _MAX_GRAM_SIDE = 3000
 """Past it, the Gram matrix costs more than the solve."""
 _MAX_INFLATION = 1e11
 """Of the inverse's trace. Past it, the matrix is singular but for rounding."""
 _LINKED_WITNESSES = 48
+"""A group that holds a tenth of the rows is missing from so many in one case of 150."""
 _ALONE = 1 - 1e-6
 """A row of leverage 1 determines some direction by itself."""
 _DARK = 0.03

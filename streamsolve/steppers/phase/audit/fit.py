@@ -12,14 +12,19 @@ from streamsolve.steppers.phase.iterate import Iterate
 from streamsolve.steppers.replay.run import Steps
 
 _LOG_CHANCE = -12.0
+"""Readings that have nothing to do with A fit so well in one case of 160,000."""
 _QUIET = 0.3
 """Of the amplitudes. Louder residuals are what a wrong z leaves, so they need more proof."""
 _MANY_ROWS = {True: 5, False: 10}
 """For each unknown, with noise that is known to be photons' and without."""
 _LEAST_AGREEMENT = 0.35
+"""Of the ranks' variance, which a fit must explain if its loud noise is not that of photons."""
 _MAX_TREND = 0.04
+"""Of the signal's amplitude. Amplitudes taken for intensities, or the reverse, leave more."""
 _SMALL_BACKGROUND = 0.03
+"""Of the median prediction. Less shifts x by about a percent, and passes."""
 _SKETCHED_ROWS, _SKETCH_SIZE = 400, 12
+"""So many rows have enough close pairs to count up to 26,000 clusters."""
 
 NO_FIT = "No x was found that fits: the residuals are nearly as large as the signal."
 STUCK = "Every reading is the same, as from a dead or stuck pixel, so b says nothing about x."

@@ -13,9 +13,12 @@ from streamsolve._block import Array
 from streamsolve.steppers.base import Problem
 
 _COPIES = 16
+"""Three sums, and the room that a generalised `eigh` works in."""
 _MOST_COLUMNS = 1000
 _CLIP = 2.5
+"""In noise levels. It leaves 99% of Gaussian noise as it is, and bounds an outlier."""
 _BEYOND_CHANCE = 1.4
+"""Times the edge of the spectrum, which holds for Gaussian rows and only roughly for others."""
 
 
 @dataclass

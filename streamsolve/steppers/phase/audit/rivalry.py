@@ -14,6 +14,7 @@ _DARKEST = 0.05
 _FLOOR = 0.12
 """Of the mean prediction. The darkest twentieth of a speckle's readings lie under 0.05 of it."""
 _WORST_COST = 16.0
+"""In χ². A row past four noise levels is an outlier, and must not decide."""
 
 
 def lacks_dark_rows(predicted: Array) -> bool:

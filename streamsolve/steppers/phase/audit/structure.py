@@ -11,7 +11,9 @@ from streamsolve.steppers.phase.camera import SIGNIFICANT
 
 _CORNER_COLUMNS = 10
 _CORNER_ROWS = 48
+"""Plain Fourier rows of k columns span 2k − 1 dimensions of the k² in `x xᴴ`. These show more."""
 _CLUSTERED = 1.5
+"""Times the rejections that a column should have. Among many rows, less is also significant."""
 
 
 @dataclass

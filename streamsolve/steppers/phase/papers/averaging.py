@@ -87,10 +87,8 @@ def average(attempt: Attempt, it: Iterate, rule: AveragingRule, batch: int) -> S
             # Meeting the same rows again takes nothing off their noise.
             error = np.sqrt(max(s.variance, s.energy / (total or np.inf)))
             z, s.sums = rule.threshold(it, s.average, ceiling * error), _Batch(np.zeros_like(z))
-        residual, recent = (
-            median if rows else it.residual,
-            s.window.values if s.window.full else it.recent,
-        )
+        residual = median if rows else it.residual
+        recent = s.window.values if s.window.full else it.recent
         s.it = it = it.having(z=z, residual=residual, recent=recent, rows_averaged=s.rows)
         if not (z.any() and np.isfinite(z).all()):
             raise Refused(it.having(z=np.zeros_like(z)), NOTHING_STANDS_OUT)

@@ -127,10 +127,8 @@ def _flow(attempt: Attempt, it: Iterate, constants: Constants, most: int | None)
     The start is cut to its `most` largest entries.
     """
     extent, units, curvature = attempt.extent(), it.units, _CURVATURE[it.is_complex]
-    ceiling, weights = (
-        averaging.noise_ceiling(len(it.z), it.is_complex),
-        partial(constants.weights_in, units),
-    )
+    ceiling = averaging.noise_ceiling(len(it.z), it.is_complex)
+    weights = partial(constants.weights_in, units)
     if most and most < len(it.z):
         it = it.having(z=np.where(np.abs(it.z) >= np.sort(np.abs(it.z))[-most], it.z, 0))
     for s in attempt.run.loop(it=it, alpha=1.0, tau=0.25, anchor=None, steps=1, plateau=Plateau()):
@@ -150,20 +148,16 @@ def _flow(attempt: Attempt, it: Iterate, constants: Constants, most: int | None)
             sizes, amplitudes, _ = sums.sample.T
             typical = median(np.abs(sizes**2 - amplitudes**2))
             s.alpha = constants.alpha_in(units, _ALPHA_PER_MEDIAN * typical)
-            residual, variance = (
-                median(np.abs(sizes - amplitudes)),
-                (error / curvature) ** 2,
-            )
+            residual = median(np.abs(sizes - amplitudes))
+            variance = (error / curvature) ** 2
             it = it.having(residual=residual, recent=sums.sample, variance=variance)
 
         s.plateau = s.plateau.after(it.residual, 0.1)
         patience = max(_PATIENCE, (s.steps - s.plateau.idle) // 2)
         done = it.on_target or (it.target and (s.plateau.idle > patience or s.steps >= _MAX_STEPS))
         stepped, mu = anchor.z - 2 * s.tau * anchor.gradient, 2 * s.tau * weights(anchor.weight)
-        s.it, s.steps = (
-            it.having(z=anchor.z if done else half_threshold(stepped, mu)),
-            s.steps + 1,
-        )
+        s.it = it.having(z=anchor.z if done else half_threshold(stepped, mu))
+        s.steps = s.steps + 1
         if not s.it.z.any():
             raise Refused(s.it, averaging.NOTHING_STANDS_OUT)
         if done:

@@ -32,6 +32,7 @@ _HINT = 0.3
 _STREAM_ROWS_PER_UNKNOWN = 2000
 """They leave an error of 2% of one row's noise."""
 _STREAM_BATCH_PER_UNKNOWN = 20
+"""A batch's curvature is then within a half of the mean, which a step of 0.7 allows for."""
 
 
 @dataclass(frozen=True)
