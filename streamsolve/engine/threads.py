@@ -26,6 +26,7 @@ from streamsolve.steppers.base import Stepper, Survey
 
 _PIECE_BYTES = 6_000_000
 _SHARES = 4
+_REUSED_BYTES = 16_000_000
 
 
 class ThreadFeed:
@@ -45,6 +46,8 @@ class ThreadFeed:
             # An operator is applied whole whatever is asked of it, and may keep scratch space.
             self._piece_rows, threads = plan.block_rows, 1
         self._pool = ThreadPoolExecutor(threads, "streamsolve-pass") if threads > 1 else None
+        if shape.sparse:
+            _keep_freed_memory(min(_REUSED_BYTES, plan.buffer_bytes // 2))
         self._ahead, self._buffers = threads // _SHARES + 1, threading.local()
         self._is_single = (
             isinstance(source.A, Sliceable) and source.A.dtype == np.float32 and not shape.sparse
@@ -123,6 +126,14 @@ class ThreadFeed:
         self._stop_reading_blocks()
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
+
+
+def _keep_freed_memory(size: int) -> None:
+    """Sparse pieces come in new arrays, and faulting their pages in costs as much as reading them.
+
+    glibc stops handing back blocks as large as one that was freed, as mallopt(3) describes.
+    """
+    np.empty(size, np.uint8)
 
 
 def _summed(rows: int, tallies: list[Callable[[], Any]]) -> Summed:

@@ -8,7 +8,8 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve._state import Tree
-from streamsolve.saving.replayed import record, unstarted
+from streamsolve.saving import quantile_states
+from streamsolve.saving.replayed import each_rhs, record, unstarted
 
 _DENSE = "linear.auto.dense."
 
@@ -60,23 +61,44 @@ def _stream_state(sides: list[Tree]) -> Tree:
     return {"draw": {"uniform": uniform, "far": far}, "rows": longest["sampled_rows"]}
 
 
-def dense_from_version_2(tree: Tree) -> Tree:
-    saved, start = tree["stepper"]["state"], tree["stepper"]["x0"]
-    if sides := saved.get("sides"):
-        x = np.column_stack([side["x"] for side in sides])
-        start = x if np.isfinite(x).all() else start
+def from_version_2(tree: Tree) -> Tree:
+    if (saved := tree["stepper"]) is None:
+        return tree
     if tree["shape"]["rows"] is not None:
-        return tree | {"start": start, "stepper": None}
+        return tree | {"start": _stored_start(saved, tree["x0"]), "stepper": None}
+    if saved["path"] == "sgd":
+        stepper = quantile_states.from_version_2(saved["state"], saved["x0"])
+    else:
+        stepper = _stream(saved["state"], saved["x0"], tree["shape"]["precision"])
+    return tree | {"stepper": stepper | {"kept": stepper["kept"] | {"path": saved["path"]}}}
+
+
+def _stored_start(saved: Tree, x0: Array | None) -> Array | None:
+    """A penalised x is no start: version 2 chose a ridge for many a system that needs none."""
+    if saved["path"] in ("sampled", "broad"):
+        return _x_of(saved["state"].get("sides"), saved["x0"])
+    states = each_rhs(saved["state"])
+    if saved["path"] == "ridge" or any(state["path"] == "ridge" for state in states):
+        return x0
+    return _x_of([state["state"]["rule"] for state in states], saved["x0"])
+
+
+def _x_of(sides: list[Tree] | None, otherwise: Array | None) -> Array | None:
+    x = np.column_stack([side["x"] for side in sides]) if sides else None
+    return x if x is not None and np.isfinite(x).all() else otherwise
+
+
+def _stream(saved: Tree, start: Array | None, precision: float) -> Tree:
+    sides = saved.get("sides")
     summary = record(
         _DENSE + "state:Summary",
         rows=saved["rows"],
         sample=_draw(saved["draw"]),
-        state=_state(saved, tree["shape"]["precision"]) if sides else None,
+        state=_state(saved, precision) if sides else None,
         batch=_batch(saved["leg"]) if saved.get("leg") else None,
         batch_rows=saved.get("leg_rows", 0),
     )
-    state = unstarted(start, {"summary": summary})
-    return tree | {"stepper": {"path": "stream", "x0": start, "state": state}}
+    return unstarted(_x_of(sides, start), {"summary": summary})
 
 
 def _draw(draw: Tree) -> Tree:

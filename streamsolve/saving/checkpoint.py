@@ -37,11 +37,7 @@ def _from_version_2(tree: Tree) -> Tree:
         saved = phase_states.from_version_2(tree["stepper"], tree["start"], method)
         return tree | {"stepper": saved}
     if method == "auto":
-        if (saved := tree["stepper"]) and saved["path"] == "sgd":
-            saved["state"] = quantile_states.from_version_2(saved["state"], saved["x0"])
-        if saved and saved["path"] in ("sampled", "broad", "stream"):
-            return auto_states.dense_from_version_2(tree)
-        return tree
+        return auto_states.from_version_2(tree)
     is_stream = tree["shape"]["rows"] is None
     saved = quantile_states.from_version_2(tree["stepper"], tree["start"], is_stream)
     return tree | {"stepper": saved}

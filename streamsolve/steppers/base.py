@@ -35,6 +35,8 @@ class Problem:
     """Does some work on each item, on several cores. No two items may write to the same place."""
     has_labels: bool = False
     """Some unknowns are a category's levels or a network's nodes, so none is ever penalised."""
+    rhs_sharing: int = 1
+    """How many right-hand sides each have this much memory."""
 
     def first_x(self) -> Array:
         shape = self.shape

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import streamsolve as ss
-from streamsolve.steppers.linear import auto
+from streamsolve.steppers.linear.auto import choice
 from tests.helpers import in_blocks
 
 pytestmark = pytest.mark.slow
@@ -53,7 +53,7 @@ class Run:
 
     def call(self, function, *first, **options):
         weights = 1.0 + np.arange(3000) % 3 if self.weighted else None
-        with patch.object(auto, "_BROAD_COLUMNS", 2 if self.broad else auto._BROAD_COLUMNS):
+        with patch.object(choice, "_GRAM_COLUMNS", 2 if self.broad else choice._GRAM_COLUMNS):
             return function(*first, *self.system()[0], weights=weights, **options)
 
     def solve(self, **options):

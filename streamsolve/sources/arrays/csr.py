@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from streamsolve._block import Matrix, working_dtype
+from streamsolve._block import Array, Matrix, working_dtype
 from streamsolve._errors import StreamsolveError, explained
 from streamsolve.sources.arrays.contract import Span, Stored
+from streamsolve.sources.arrays.sliceable import Sliceable
 
 _SCAN_ROWS = 1 << 18
 _DENSITY_WINDOW = 1024
@@ -75,31 +76,50 @@ class CsrRows(Stored):
         from scipy.sparse import csr_array
 
         pointers = [self._pointers(*span) for span in spans]
-        indptr = np.cumsum(np.concatenate([[0], *map(np.diff, pointers)]))
-        if indptr[-1] > np.iinfo(np.int32).max:
+        if (entries := sum(int(own[-1] - own[0]) for own in pointers)) > np.iinfo(np.int32).max:
             raise StreamsolveError(f"A block of {self.label} has over 2^31 entries. Lower memory.")
-        data = np.empty(indptr[-1], working_dtype(self.is_complex))
-        indices, at = np.empty(indptr[-1], np.int32), 0
+        data, indices = (
+            np.empty(entries, working_dtype(self.is_complex)),
+            np.empty(entries, np.int32),
+        )
+        indptr, row, at = np.zeros(1 + sum(len(own) - 1 for own in pointers), np.int32), 0, 0
         for own in pointers:
             first, last = int(own[0]), int(own[-1])
-            found = np.asarray(self.indices[first:last])
+            found = _entries(self.indices, first, last)
             if len(found) and not 0 <= found.min() <= found.max() < self.columns:
                 raise self._damaged(f"a column index lies outside 0 to {self.columns - 1}")
             indices[at : at + len(found)] = found
-            data[at : at + len(found)] = self.data[first:last]
-            at += len(found)
-        parts = data, indices, indptr.astype(np.int32)
+            _entries(self.data, first, last, data[at : at + len(found)])
+            np.add(own, at - first, out=indptr[row : row + len(own)], casting="unsafe")
+            row, at = row + len(own) - 1, at + len(found)
+        parts = data, indices, indptr
         rows = csr_array(parts, shape=(len(indptr) - 1, self.columns))
         rows.sum_duplicates()
         return rows
 
     def _pointers(self, start: int, stop: int) -> Any:
-        pointers = np.asarray(self.indptr[start : stop + 1]).astype(np.int64)
+        pointers = _entries(self.indptr, start, stop + 1).astype(np.int64, copy=False)
         if start == 0 and pointers[0]:
             raise self._damaged("indptr does not start at 0")
-        if pointers[0] < 0 or pointers[-1] > self.data.shape[0] or (np.diff(pointers) < 0).any():
+        if (
+            pointers[0] < 0
+            or pointers[-1] > self.data.shape[0]
+            or (pointers[1:] < pointers[:-1]).any()
+        ):
             raise self._damaged("indptr does not rise within its data; it may have overflowed")
         return pointers
 
     def _damaged(self, fault: str) -> StreamsolveError:
         return StreamsolveError(f"The sparse matrix {self.label} is damaged: {fault}.")
+
+
+def _entries(vector: Any, start: int, stop: int, out: Array | None = None) -> Array:
+    """A stored vector is read in place, which spares a call into its library and a copy."""
+    if isinstance(vector, Sliceable) and vector.chunk_rows == 1 and vector.dtype.isnative:
+        out = np.empty(stop - start, vector.dtype) if out is None else out
+        vector.read_into([(start, stop)], out[:, None])
+    elif out is None:
+        return np.asarray(vector[start:stop])
+    else:
+        out[:] = vector[start:stop]
+    return out

@@ -17,7 +17,7 @@ def each_rhs(run: Run, problem: Problem, algorithms: Sequence[Algorithm]) -> Ste
     if len(algorithms) == 1:
         return (yield from algorithms[0](run, problem))
     single = replace(problem, shape=replace(problem.shape, rhs_count=1))
-    single = replace(single, memory=problem.memory // len(algorithms))
+    single = replace(single, memory=problem.memory // len(algorithms), rhs_sharing=len(algorithms))
     runs, shared = run.branches(len(algorithms))
     running = [
         Coroutine(algorithm(own, replace(single, x0=_column(problem.x0, k))))

@@ -17,8 +17,9 @@ from streamsolve._block import Array
 from streamsolve.steppers.jit import OPTIONS
 
 HUBER_K = 1.345
+CAUCHY_C = 2.385
 BISQUARE_C = 4.685
-"""With either, the fit has 95% of least squares' efficiency on Gaussian noise."""
+"""With each, the fit has 95% of least squares' efficiency on Gaussian noise."""
 S_BISQUARE_C = 1.547
 """The mean of ρ on Gaussian noise is then half its bound, so an S-estimate withstands half the
 rows being corrupt."""
@@ -90,5 +91,39 @@ class Bisquare:
             return np.asarray(bisquare_weight(z, self.c))
 
 
-Loss: TypeAlias = Huber | Bisquare
+@dataclass(frozen=True)
+class Cauchy:
+    """Its weights fall as 1 / z² and never reach 0, so it singles out the worst of a few rows in
+    a few steps, where Huber's takes dozens, and yet no row is ever lost for good.
+    """
+
+    c: float = CAUCHY_C
+
+    def rho(self, z: Array) -> Array:
+        return np.asarray(self.c**2 / 2 * np.log1p((z / self.c) ** 2))
+
+    def psi(self, z: Array) -> Array:
+        return np.asarray(z * self.weight(z))
+
+    def psi_prime(self, z: Array) -> Array:
+        return np.asarray(self.weight(z) * (2 * self.weight(z) - 1))
+
+    def weight(self, z: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.asarray(self.c**2 / (self.c**2 + z * z))
+
+
+@dataclass(frozen=True)
+class Hampel:
+    """Least squares up to a and Huber's up to b, from where ψ falls straight to 0 at c."""
+
+    a: float
+    b: float
+    c: float
+
+    def weight(self, z: Array) -> Array:
+        return np.asarray(Huber(self.a).weight(z) * np.clip((self.c - z) / (self.c - self.b), 0, 1))
+
+
+Loss: TypeAlias = Huber | Bisquare | Cauchy | Hampel
 LEAST_SQUARES = Huber(np.inf)

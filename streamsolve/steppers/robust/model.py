@@ -11,7 +11,6 @@ from streamsolve._block import Array, Matrix
 from streamsolve.steppers.jit import OPTIONS
 from streamsolve.steppers.robust.loss import BISQUARE_C, Bisquare
 
-WIDTH = BISQUARE_C
 CUT = 5.612
 """In levels. Gaussian noise passes it in one row of 50 million."""
 PREDICTION = -1

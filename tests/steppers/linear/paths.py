@@ -5,14 +5,14 @@ from unittest.mock import patch
 import numpy as np
 
 import streamsolve as ss
-from streamsolve.steppers.linear import auto
+from streamsolve.steppers.linear.auto import choice
 from tests.helpers import in_blocks
 
 PATHS = ["held", "stored", "broad", "stream"]
 
 
 def taking(path):
-    return patch.object(auto, "_BROAD_COLUMNS", 1 if path == "broad" else auto._BROAD_COLUMNS)
+    return patch.object(choice, "_GRAM_COLUMNS", 1 if path == "broad" else choice._GRAM_COLUMNS)
 
 
 def solve_by(path, A, b, **options):

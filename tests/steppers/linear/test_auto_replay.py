@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 import streamsolve as ss
-from streamsolve.steppers.linear import auto
+from streamsolve.steppers.linear.auto import choice
 from streamsolve.steppers.linear.auto.dense import iterate
 from streamsolve.steppers.numerics.anderson import Anderson
 from streamsolve.steppers.replay import run
@@ -33,7 +33,7 @@ def system(case):
 def solve(path, case, resume=None, **options):
     A, B = system(case)
     rows = [in_blocks(A, B)] if path == "stream" else [A, B]
-    with patch.object(auto, "_BROAD_COLUMNS", 2 if path == "broad" else auto._BROAD_COLUMNS):
+    with patch.object(choice, "_GRAM_COLUMNS", 2 if path == "broad" else choice._GRAM_COLUMNS):
         if resume:
             return ss.resume(resume, *rows, **options)
         return ss.solve(*rows, memory="64MB" if path == "held" else "200kB", **options)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 
 import streamsolve as ss
 from tests.helpers import planted
@@ -54,3 +55,38 @@ def test_a_well_posed_system_gets_none():
     system = planted(1000, 70, noise=0.3, size=30)
     result = ss.solve(system.A, system.b)
     assert (result.status, result.ridge, result.stderr.shape) == ("converged", 0, (70,))
+
+
+def test_a_blurs_tiny_tails_change_nothing():
+    system, places = blurred(0.01), np.arange(120)
+    whole = np.exp(-(((np.linspace(0, 119, 1200)[:, None] - places) / 4) ** 2))
+    cut, uncut = (ss.solve(A, system.b) for A in (system.A, whole))
+    assert uncut.ridge == pytest.approx(cut.ridge, rel=0.01)
+    assert system.error(uncut.x) < 1.5 * best_penalised_error(system)
+
+
+def test_each_right_hand_side_has_its_own_penalty():
+    quiet, loud = blurred(0.003), blurred(0.03)
+    together = ss.solve(quiet.A, np.c_[quiet.b, 0 * quiet.b, loud.b])
+    alone = [ss.solve(quiet.A, b).ridge for b in (quiet.b, loud.b)]
+    np.testing.assert_allclose(together.ridge, [alone[0], 0, alone[1]], rtol=0.01)
+
+
+@pytest.mark.parametrize("layout", [np.array, aslinearoperator])
+@pytest.mark.parametrize("tol", [1e-3, 1e-10])
+def test_a_given_penalty_obeys_tol(tol, layout):
+    system = blurred(0.0)
+    A, b = system.A, system.A @ system.x + np.random.default_rng(0).uniform(-0.1, 0.1, 1200)
+    result = ss.solve(layout(A), b, method=ss.Auto(ridge=0.05), tol=tol)
+    exact = np.linalg.solve(A.T @ A + 0.05 * np.eye(120), A.T @ b)
+    assert result.status == "converged"
+    assert np.linalg.norm(result.x - exact) < 3 * tol * np.linalg.norm(exact)
+
+
+def test_bright_spots_on_a_dark_ground_are_not_called_corrupt():
+    A, rng = blurred(0.0, rows=1500, columns=600).A, np.random.default_rng(0)
+    x = 30.0 * (np.arange(600) % 200 == 100)
+    result = ss.solve(A, A @ x + 0.01 * rng.standard_normal(1500))
+    assert (result.status, result.ridge > 0) == ("converged", True)
+    assert np.std(A @ (result.x - x)) < 0.02
+    assert result.outlier_fraction < 0.005

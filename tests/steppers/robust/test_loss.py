@@ -7,7 +7,7 @@ from scipy.stats import norm
 from streamsolve.steppers.online.base import NORMAL_REACH
 from streamsolve.steppers.online.fitting import WEIGHTED_VARIANCE
 from streamsolve.steppers.robust import scale
-from streamsolve.steppers.robust.loss import S_BISQUARE_C, Bisquare, Huber
+from streamsolve.steppers.robust.loss import S_BISQUARE_C, Bisquare, Cauchy, Huber
 
 Z, STEP = np.linspace(0, 9, 90_001, retstep=True)
 
@@ -16,14 +16,14 @@ def gaussian_mean(values):
     return np.trapezoid(2 * norm.pdf(Z) * values, Z)
 
 
-@pytest.mark.parametrize("loss", [Huber(), Bisquare()])
+@pytest.mark.parametrize("loss", [Huber(), Bisquare(), Cauchy()])
 def test_each_function_is_the_derivative_of_the_last(loss):
     np.testing.assert_allclose(np.gradient(loss.rho(Z), STEP), loss.psi(Z), atol=1e-4)
     np.testing.assert_allclose(np.cumsum(loss.psi_prime(Z)) * STEP, loss.psi(Z), atol=1e-3)
     np.testing.assert_allclose(loss.weight(Z) * Z, loss.psi(Z))
 
 
-@pytest.mark.parametrize("loss", [Huber(), Bisquare()])
+@pytest.mark.parametrize("loss", [Huber(), Bisquare(), Cauchy()])
 def test_the_default_constants_give_95_percent_efficiency(loss):
     efficiency = gaussian_mean(loss.psi_prime(Z)) ** 2 / gaussian_mean(loss.psi(Z) ** 2)
     assert efficiency == pytest.approx(0.95, abs=1e-3)

@@ -1,0 +1,178 @@
+"""The pass that forms the weighted normal equations, with the probes' right-hand sides."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from streamsolve._block import Array, Block
+from streamsolve.steppers.jit import kernel
+from streamsolve.steppers.linear.auto.sparse.residuals import (
+    LEAST_REDUNDANCY,
+    TRACE,
+    Fit,
+    Weighing,
+    mean_squares,
+    signs_of,
+)
+from streamsolve.steppers.linear.auto.sparse.votes import Votes
+from streamsolve.steppers.linear.gram import gram
+from streamsolve.steppers.numerics.lookahead import look_ahead
+from streamsolve.steppers.robust.leverage import FAR, mallows_weight
+from streamsolve.steppers.rows import Rows, entry, entry_range, kernel_rows
+
+PROBES = 16
+"""They give ρ to a third, and a standard error to a sixth."""
+RIVAL_PROBES = 4
+"""Their noise is in the rejected rows alone, as if those were let back in."""
+GRADIENT, NOISE, RIVALS = np.s_[:, :1], np.s_[:, 1 : 1 + PROBES], np.s_[:, 1 + PROBES :]
+"""The columns of the right-hand side."""
+
+_REJECTED = 0.01
+"""A row with less weight, which is past 4.45 levels, has no say."""
+_INSEPARABLE = 0.02
+"""An accepted row is as suspect as the rejected ones if the rest check it so much less than they
+do. Blaming it in their place would then leave a residual of a seventh of theirs."""
+_DENSE = 0.1
+"""From this share of nonzero entries, BLAS forms the matrix sooner."""
+_DENSE_ENTRIES_AT_ONCE = 250_000
+
+
+@dataclass
+class WeightedRows:
+    """√W A in CSR form, and what each row adds to the right-hand sides."""
+
+    data: Array
+    indices: Array
+    indptr: Array
+    residual: Array
+    amplitudes: Array
+    """(rows, 2): of its noise in the probes, and in the rival probes."""
+    signs: Array
+
+    @property
+    def nbytes(self) -> int:
+        return sum(values.nbytes for values in vars(self).values())
+
+
+@dataclass
+class Equations:
+    """N = Aᴴ W A and its right-hand sides.
+
+    A few rows' sums would be far larger than the rows, so rows wait until there are enough of them.
+    """
+
+    columns: int
+    counted: int
+    corrupt: int
+    waiting: list[WeightedRows] = field(default_factory=list)
+    matrix: tuple[Array, Array, Array] | None = None
+    """In CSR form."""
+    right: Array | None = None
+    votes: Votes | None = None
+
+    def merge(self, other: "Equations") -> None:
+        self.counted, self.corrupt = self.counted + other.counted, self.corrupt + other.corrupt
+        self.waiting += other.waiting
+        if self.votes and other.votes:
+            self.votes.merge(other.votes)
+        if other.right is not None:
+            self._add(other.N)
+            self.right = other.right if self.right is None else self.right + other.right
+        self.sum_if_smaller()
+
+    def sum_if_smaller(self) -> None:
+        sums = sum(part.nbytes for part in self.matrix or ()) + 8 * PROBES * self.columns
+        if sum(rows.nbytes for rows in self.waiting) > sums / 2:
+            self.sum()
+
+    def sum(self) -> None:
+        waiting, self.waiting = self.waiting, []
+        if not waiting:
+            return
+        parts = [_csr(it.data, it.indices, it.indptr, self.columns) for it in waiting]
+        if self.right is None:
+            self.right = np.zeros(
+                (self.columns, 1 + PROBES + RIVAL_PROBES), waiting[0].residual.dtype
+            )
+        for A, rows in zip(parts, waiting, strict=True):
+            add_right_sides(kernel_rows(A), rows.residual, rows.amplitudes, rows.signs, self.right)
+        self._add(_gram(parts[0] if len(parts) == 1 else sparse.vstack(parts, "csr")))
+
+    @property
+    def N(self) -> Any:
+        assert self.matrix is not None
+        return _csr(*self.matrix, self.columns)
+
+    def _add(self, N: Any) -> None:
+        N = N if self.matrix is None else self.N + N
+        self.matrix = N.data, N.indices, N.indptr
+
+
+@dataclass(frozen=True)
+class FormEquations:
+    fit: Fit
+    weighing: Weighing
+    rivals: Array | None = None
+    """The solved rival probes, for the last pass. It counts votes, and its probes' covariance is
+    N⁻¹ itself."""
+
+    def tally(self, block: Block) -> Equations:
+        signs, votes = signs_of(block.index, self.fit.seed), None
+        with np.errstate(all="ignore"):
+            weighed = self.weighing(self.fit, block)
+            rows, weights = weighed.rows, weighed.weights
+            full = (self.fit.noise.scale / weighed.levels) ** 2
+            is_rejected = weights < _REJECTED * full * mallows_weight(
+                rows.length, self.weighing.reach
+            )
+            noise = np.sqrt(weights / rows.known)
+            if self.rivals is not None:
+                votes, noise = Votes.of(block, weighed), np.ones(len(block))
+                coupling = mean_squares(kernel_rows(block.A), rows.known, self.rivals, signs, 0.0)
+                is_suspect = rows.variance < _INSEPARABLE * coupling * (coupling > LEAST_REDUNDANCY)
+                weights[is_suspect & ~is_rejected] *= TRACE
+                is_rejected |= is_suspect
+            rival = full * mallows_weight(rows.length, FAR) / np.maximum(rows.variance, 1)
+            amplitudes = np.c_[noise, is_rejected * np.sqrt(rival / weights)]
+        A, used = sparse.csr_array(block.A), weights > 1e-300
+        A, kept = (A, slice(None)) if used.all() else (A[used], used)
+        root = np.sqrt(weights[kept])
+        matrix = A.data * np.repeat(root, np.diff(A.indptr)), A.indices.copy(), A.indptr.copy()
+        weighted = WeightedRows(*matrix, root * rows.r[kept], amplitudes[kept], signs[kept])
+        counts = weighed.counted, int(np.count_nonzero(weighed.corrupt))
+        equations = Equations(A.shape[1], *counts, [weighted], votes=votes)
+        equations.sum_if_smaller()
+        return equations
+
+
+def _csr(data: Array, indices: Array, indptr: Array, columns: int) -> Any:
+    return sparse.csr_array((data, indices, indptr), (len(indptr) - 1, columns))
+
+
+def _gram(A: Any) -> Any:
+    m, n = A.shape
+    if A.nnz <= _DENSE * m * n:
+        N = sparse.csr_array((A.conj() if A.dtype.kind == "c" else A).T) @ A
+        N.sort_indices()
+        return N
+    rows = max(_DENSE_ENTRIES_AT_ONCE // n, n // 4)
+    return sparse.csr_array(sum(gram(A[at : at + rows].toarray()) for at in range(0, m, rows)))
+
+
+@kernel
+def add_right_sides(A: Rows, residual: Array, amplitudes: Array, signs: Array, out: Array) -> None:
+    values = np.empty(out.shape[1], out.dtype)
+    for i in range(len(residual)):
+        values[0] = residual[i]
+        for k in range(PROBES):
+            values[1 + k] = amplitudes[i, 0] * (2 * (signs[i] >> k & 1) - 1)
+        for k in range(PROBES, PROBES + RIVAL_PROBES):
+            values[1 + k] = amplitudes[i, 1] * (2 * (signs[i] >> k & 1) - 1)
+        start, stop = entry_range(A, i)
+        for at in range(start, stop):
+            look_ahead(A, at, out)
+            j, value = entry(A, i, at)
+            for k in range(len(values)):
+                out[j, k] += value.conjugate() * values[k]

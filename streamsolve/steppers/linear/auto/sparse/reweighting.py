@@ -1,0 +1,135 @@
+"""The robust fit where the normal matrix fits in memory: one pass, and one solve, an iteration.
+
+It minimises Σ ρ(z) over the studentised residuals z of `residuals`, by iteratively reweighted least
+squares. See Holland and Welsch, "Robust regression using iteratively reweighted least-squares".
+Each step is solved in full, because a cut that closes while a slow direction is still moving
+rejects the few rows that pin it, such as a datum's.
+"""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from streamsolve.steppers.base import Problem
+from streamsolve.steppers.linear.auto.sparse.answer import Answer, Solution
+from streamsolve.steppers.linear.auto.sparse.conclusion import Iterate, conclude, variances_of
+from streamsolve.steppers.linear.auto.sparse.equations import (
+    GRADIENT,
+    NOISE,
+    RIVALS,
+    Equations,
+    FormEquations,
+)
+from streamsolve.steppers.linear.auto.sparse.noise import find_noise
+from streamsolve.steppers.linear.auto.sparse.opening import START, Opening
+from streamsolve.steppers.linear.auto.sparse.residuals import Fit, Weighing
+from streamsolve.steppers.numerics.normal import Accuracy, Normal, choose_solver
+from streamsolve.steppers.numerics.plateau import Plateau
+from streamsolve.steppers.replay.run import Run, Steps
+from streamsolve.steppers.robust.loss import Cauchy
+
+_log = logging.getLogger("streamsolve")
+
+_VECTORS = 100
+"""Of the length of x. The right-hand sides and the probes are 21 each, old and new."""
+_ENTRY_BYTES = 40
+"""For each entry of N: 12 in the sum, as many while a part is added, and a solver's own copy."""
+_CONDITIONED_REACH = 1e8
+"""Once x is near, garbage in A shows in its residual. Only a row so long that it would drown the
+others in rounding errors is still held back."""
+_NEARING = Weighing(Cauchy())
+_SETTLING = Weighing(Cauchy(), _CONDITIONED_REACH, rejects=True)
+_STAGES = {START: "starting", _NEARING: "nearing", _SETTLING: "settling"}
+_NEAR, _SETTLED = 0.3, 0.05
+"""In standard errors, a typical unknown's step: under the first, corrupt rows are rejected, and
+under the second the fit is done."""
+_LOCAL = 3
+"""Where the whole step is so much larger than a typical unknown's, a few are still on their way."""
+_GAIN, _IDLE_STEPS = 0.15, 3
+"""A few rows may go in and out for ever. A stage also ends once so many steps in a row were no
+shorter, by this share, than one before, nor the scale smaller by a third of it."""
+_PATTERN_STEPS = 3
+"""The first that reject rows. After each, the noise's pattern is fitted."""
+_FINEST = 1e-6
+"""Of the largest step, the least scale. Weights then differ by 1e12 at most among moving rows."""
+
+
+def memory_needed(problem: Problem, opening: Opening) -> float:
+    """With nothing yet for a factor."""
+    if opening.census is None:
+        return np.inf
+    shape, entries = problem.shape, opening.census.normal_entries
+    vectors = _VECTORS * shape.columns * shape.x_dtype.itemsize
+    return vectors + _ENTRY_BYTES * entries * (4 if shape.complex_a else 1)
+
+
+def reweigh(run: Run, problem: Problem, opening: Opening, start: Fit) -> Steps[Solution]:
+    """From least squares, or else from a `start` that has its own noise."""
+    last = yield from run.call(_converge(run, problem, opening, start))
+    run.best = Answer(last.fit, last.outlier_fraction)
+    return (yield from conclude(run, problem, opening, last, _SETTLING))
+
+
+def _converge(run: Run, problem: Problem, opening: Opening, start: Fit) -> Steps[Iterate]:
+    first = START if start is opening.fit else _NEARING
+    for s in run.loop(
+        it=Iterate(start), weighing=first, plateau=Plateau(), scales=Plateau(), steps=0
+    ):
+        run.best, rejects = Answer(s.it.fit, s.it.outlier_fraction), s.weighing.rejects
+        equations = yield from run.ask(_STAGES[s.weighing], FormEquations(s.it.fit, s.weighing))
+        fits_pattern = rejects and s.steps < _PATTERN_STEPS
+        s.it, normal = _iterate(problem, opening, s.it, equations, fits_pattern)
+        s.plateau, s.steps = s.plateau.after(s.it.whole_step, _GAIN), s.steps + 1
+        s.scales = s.scales.after(s.it.fit.noise.scale, _GAIN / 3)
+        _log.debug(
+            "%s: scale %.3g, a step of %.2g standard errors.",
+            _STAGES[s.weighing],
+            s.it.fit.noise.scale,
+            s.it.step,
+        )
+        goal = _SETTLED if rejects else _NEAR
+        is_local_move = s.it.whole_step > _LOCAL * goal * s.it.fit.noise.scale * np.sqrt(
+            len(start.x)
+        )
+        is_idle = min(s.plateau.idle, s.scales.idle) >= _IDLE_STEPS
+        is_done = (s.it.step < goal and not is_local_move) or is_idle
+        if rejects and is_done and problem.tol != 0:
+            return replace(s.it, rivals=normal.solve(equations.right[RIVALS], None, Accuracy.FINE))
+        if s.weighing == START or (is_done and not rejects):
+            s.weighing = _NEARING if s.weighing == START else _SETTLING
+            s.plateau, s.steps = Plateau(), 0
+        del equations, normal
+    raise AssertionError
+
+
+def _iterate(
+    problem: Problem, opening: Opening, it: Iterate, equations: Equations, fits_pattern: bool
+) -> tuple[Iterate, Normal]:
+    equations.sum()
+    N, right, solver, sample = equations.N, equations.right, it.solver, opening.sample
+    assert right is not None and sample is not None and opening.census is not None
+    if solver is None:
+        solver = choose_solver(N, problem.memory - memory_needed(problem, opening))
+        _log.debug("The normal matrix has %d entries, and is solved by %s.", N.nnz, solver)
+    normal = Normal(N, solver)
+    move = normal.solve(right[GRADIENT], None, Accuracy.FINE)[:, 0]
+    probes = normal.solve(right[NOISE], it.fit.probes, Accuracy.ROUGH)
+    fit = replace(it.fit.moved(move), probes=probes)
+    with np.errstate(all="ignore"):
+        rows = fit.measure(sample)
+        findings = find_noise(problem, rows, like=None if fits_pattern else fit.noise, block=sample)
+        fit = findings.applied_to(fit, _FINEST * np.max(np.abs(move) * np.sqrt(N.diagonal().real)))
+        move, scale = move / fit.noise.scale, fit.noise.scale
+        # A smooth change shows in the unknowns, and a rough one in the rows.
+        by_unknown = np.nan_to_num(np.abs(move) ** 2 / variances_of(probes))
+        by_row = np.abs(sample.A @ move) ** 2 * rows.known / np.maximum(rows.variance, 1)
+        squares = (
+            np.fmin(by_unknown, 1).mean(),
+            np.fmin(by_row, 1).mean() * opening.census.rows / len(move),
+        )
+    step = max(np.sqrt(max(squares)), abs(np.log(scale / it.fit.noise.scale)))
+    whole = scale * np.sqrt(abs(np.vdot(move, right[:, 0] / scale)))
+    return Iterate(
+        fit, solver, equations.corrupt / equations.counted, findings, step, whole
+    ), normal

@@ -1,1 +1,0 @@
-"""`auto` with no n x n matrix: rounds of reweighting, each solved by conjugate gradients."""
