@@ -56,7 +56,7 @@ class Outcome(StrEnum):
     STALLED = "stalled"
     UNRELIABLE = "unreliable"
     GAVE_WAY = "gave way"
-    """To the next stepper of a relay. The loop never sees it."""
+    """To another way of solving. It never becomes a status."""
 
 
 @dataclass(frozen=True)

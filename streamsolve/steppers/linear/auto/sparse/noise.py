@@ -66,7 +66,8 @@ def find_noise(
         return Findings(Noise(least), 0.0, 1.0, True, False)
 
     some, A = rows.take(telling), None if block is None else block.A[np.flatnonzero(telling)]
-    step, r = _rounding_step(some), some.r / np.sqrt(some.variance)
+    r = some.r / np.sqrt(some.variance)
+    step = _rounding_step(some.b, r)
     options: dict[str, Any] = {
         "fitted": int(min(fitted_share, 0.99) * len(r)),
         "floor": ROUNDED_LEVEL * step,
@@ -103,10 +104,16 @@ def _with_pattern(r: Array, rows: Residuals, A: Matrix, options: dict[str, Any])
     return estimate_noise(r, rows.predicted, table, rows.known, **options).for_columns(columns)
 
 
-def _rounding_step(rows: Residuals) -> float:
-    """What b is rounded to, or 0. Values off the grid that x nearly fits show that it is not."""
-    if not (step := resolution(rows.b)):
+def _rounding_step(b: Array, r: Array) -> float:
+    """What b is rounded to; 0 unless that shows in the residuals, as it does not in whole numbers
+    that fit exactly.
+    """
+    if not (step := resolution(b)):
         return 0.0
-    multiples = rows.b.real[np.abs(rows.r) <= CUT * ROUNDED_LEVEL * step] / step
-    on_grid = np.abs(multiples - np.round(multiples)) < 1e-3
-    return step if len(on_grid) and on_grid.mean() > 0.99 else 0.0
+    steps = np.abs(r) / step
+    multiples = b.real[steps <= CUT * ROUNDED_LEVEL] / step
+    if not len(multiples) or np.mean(np.abs(multiples - np.round(multiples)) < 1e-3) < 0.99:
+        return 0.0
+    # Gross errors are as often two steps off as one, and rounding errors are not.
+    hits, one, two = np.histogram(steps, [0, 0.25, 1.5, 2.75])[0]
+    return step if one > min(hits, 2 * two + 3) else 0.0
