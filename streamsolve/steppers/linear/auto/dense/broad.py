@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from streamsolve._block import Block
+from streamsolve._block import Array, Block
 from streamsolve.steppers.base import GIVE_WAY, Claim, Problem
 from streamsolve.steppers.linear.auto.dense.answer import Answer, Unfitted
 from streamsolve.steppers.linear.auto.dense.factor import Factor
@@ -115,11 +115,14 @@ def _held(summary: Summary) -> Block:
     return summary.sample.uniform.parts[0].as_block()
 
 
-def _usable(block: Block, column: int) -> Block:
-    usable = is_usable(row_norms(block.A) ** 2, block.b[:, column], weights_of(block))
-    return (
-        block.column(column) if usable.all() else block.column(column).take(np.flatnonzero(usable))
-    )
+def _usable(block: Block, x: Array) -> tuple[Block, Array]:
+    """The usable rows, and their predictions."""
+    with np.errstate(all="ignore"):
+        predicted = block.A @ x
+        # A prediction that is not zero shows, at no cost, that its row is not empty.
+        lengths = np.abs(predicted) ** 2 if predicted.all() else row_norms(block.A) ** 2
+    usable = is_usable(lengths, block.b[:, 0], weights_of(block))
+    return block if usable.all() else block.take(np.flatnonzero(usable)), predicted[usable]
 
 
 def _first_state(problem: Problem, summary: Summary) -> State | None:
@@ -186,16 +189,16 @@ def _refitted(
 def fit_at(problem: Problem, summary: Summary, it: Iterate, width: float | None = None) -> Fit:
     """With the noise that the held rows show at the present x. A start has a `width` of its own."""
     assert summary.factor is not None and problem.shape.rows is not None
-    block, n, all_rows = _usable(_held(summary), it.column), len(it.x), problem.shape.rows
+    n, all_rows = len(it.x), problem.shape.rows
+    block, predicted = _usable(_held(summary).column(it.column), it.x)
     if not len(block):
         return replace(it.fit, evidence=Evidence(0.0, searched=False))
     b, known = block.b[:, 0], weights_of(block)
-    precision = column_precisions(block.A, b, problem.shape.precision)
-    residual, roundings = residuals(block.A, b, it.x, precision)
-    predicted, fitted = b - residual, 0 if width else n * len(b) // all_rows
+    residual, fitted = b - predicted, 0 if width else n * len(b) // all_rows
     noise = estimate_noise(residual, predicted, weights=known, fitted=fitted, even=bool(width))
-    rounding = float(np.median(roundings))
-    magnitude = float(np.median(residuals(thinned(block.A, 100), thinned(b, 100), it.x)[1]))
+    precision = column_precisions(block.A, b, problem.shape.precision)
+    some = thinned(block.A, 100), thinned(b, 100), it.x
+    magnitude, rounding = (float(np.median(residuals(*some, unit)[1])) for unit in (1.0, precision))
     if exact := is_rounding(noise.level, magnitude, rounding, predicted):
         least = rounding_noise(max(noise.level, SCALE_FLOOR * magnitude))
         noise = least.for_weights_times(weight_unit(known))
@@ -243,6 +246,6 @@ def is_in_doubt(
     if it.fit.is_exact or not state.has_zeros:
         return False
     # The factor weighs all rows alike, which is far from right if some are all but exact.
-    block = _usable(_held(summary), it.column)
-    sizes = np.abs(judge.measure(block)[0]) * np.sqrt(weights_of(block))
+    block, predicted = _usable(_held(summary).column(it.column), it.x)
+    sizes = np.abs(block.b[:, 0] - predicted) * np.sqrt(weights_of(block))
     return len(resting_columns(block.A, sizes <= np.quantile(sizes, 0.2))[0]) > 0
