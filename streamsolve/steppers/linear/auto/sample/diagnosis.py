@@ -19,9 +19,6 @@ _TOUCHING = 0.3
 """Of the largest effect of a move of x. A lone row's move leaves other accepted rows under 0.15."""
 
 
-Diagnosis = Evidence
-
-
 def undetermined_columns(sample: Sample, references: References | None) -> Array:
     if references is None:
         return sample.whitening.undetermined

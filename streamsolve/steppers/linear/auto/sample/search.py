@@ -23,7 +23,7 @@ UNRIVALLED = 0.72
 """Of the rows. The rest are too few for a rival that is worth a search, or a warning."""
 TIGHT = 0.03
 """Of b's spread. A fit with more noise than this may be hiding a tighter one."""
-MEDIAN_WIDTH = S_BISQUARE_C / MEDIAN_SIZE[False]
+_MEDIAN_WIDTH = S_BISQUARE_C / MEDIAN_SIZE[False]
 """The S-estimator's width, in median residuals."""
 _TRIAL_STEPS = 12
 _SHARES = (0.35, 0.25, 0.17, 0.12, 0.08, 0.04)
@@ -172,6 +172,6 @@ def _concentrate(sample: Sample, x: Array, share: float) -> tuple[float, Array]:
         before, best = best[0], (size, x) if size < best[0] else best
         if not 0 < size < 0.995 * before:
             break
-        width = sizes[-1] * (MEDIAN_WIDTH if share == 0.5 else 1.5)
+        width = sizes[-1] * (_MEDIAN_WIDTH if share == 0.5 else 1.5)
         x = sample.step(x, residual, Bisquare(width).weight(np.abs(residual)) * sample.mallows)
     return best
