@@ -4,6 +4,7 @@ python -m benchmarks.pictures [coded scan photographs memory]
 """
 
 import json
+import os
 import sys
 import tempfile
 import time
@@ -160,6 +161,7 @@ def memory() -> None:
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (coded, scan, photographs, memory)}
+    os.environ["OMP_NUM_THREADS"] = "1"
     with threadpool_limits(1):
         for name in sys.argv[1:] or parts:
             parts[name]()

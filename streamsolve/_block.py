@@ -29,6 +29,8 @@ class Shape:
     """The rows are never written out: a block's `A` applies them, as a SciPy operator does."""
     picture: tuple[int, ...] | None = None
     """The shape of x, where its entries are the pixels of a picture."""
+    refined: bool = False
+    """The picture's probe and positions are to be found with it."""
 
     @property
     def a_dtype(self) -> np.dtype[Any]:

@@ -34,6 +34,7 @@ def inspect(
     sheet: options.Sheet = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
+    focus: options.Focus = None,
     memory: options.Memory = "256MB",
 ) -> None:
     """Show what a file or a checkpoint holds, and the memory that a run would use."""
@@ -57,6 +58,7 @@ def inspect(
         sheet=sheet,
         decimal=decimal,
         encoding=encoding,
+        focus=focus,
         memory=budget,
         progress=True,
     ) as rows:
@@ -72,8 +74,10 @@ def _source_facts(source: "Source", memory: int) -> Facts:
     shape = replace(source.shape, columns=unknowns.count)
     facts: Facts = [("source", provenance.label), ("system", _describe_shape(shape))]
     if isinstance(source, StoredSource):
-        facts += [("A", _describe_array(source.A)), ("b", _describe_array(source.b))]
+        facts += [] if source.shape.refined else [("A", _describe_array(source.A))]
+        facts += [("b", _describe_array(source.b))]
         facts += [("weights", _describe_array(source.weights))] if source.weights else []
+    facts += source._facts()
     if unknowns.names:
         facts.append(("columns", listing(unknowns.names, 50)))
     if unknowns.datum:

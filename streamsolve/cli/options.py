@@ -53,6 +53,12 @@ Decimal = Annotated[
 Encoding = Annotated[
     str | None, Option(metavar="NAME", help="A text table's code page, such as cp1251.")
 ]
+Focus = Annotated[
+    float | None,
+    Option(
+        metavar="METRES", help="For a CXI file in the near field: from the focus to the sample."
+    ),
+]
 Memory = Annotated[str, Option(metavar="SIZE", help="The budget for rows and the method's state.")]
 Seed = Annotated[int, Option(metavar="N", help="Fixes everything that is random.")]
 MaxRows = Annotated[
@@ -62,7 +68,7 @@ MaxTime = Annotated[str | None, Option(metavar="TIME", help="Stop after this lon
 CheckpointEvery = Annotated[
     str | None, Option(metavar="TIME", help="The time between checkpoints; 30s at first.")
 ]
-Out = Annotated[Path | None, Option(metavar="FILE", help="Write x here, as .npy, .csv or .json.")]
+Out = Annotated[Path | None, Option(metavar="FILE", help="Write x here: .npy, .csv, .json, .h5.")]
 Outliers = Annotated[
     Path | None, Option(metavar="FILE", help="Write the corrupt rows, as .csv, .npy or .json.")
 ]

@@ -32,7 +32,7 @@ class Outputs:
         if len({path.resolve() for path in paths}) < len(paths):
             raise StreamsolveError("Two outputs name the same file. Give each its own.")
         if self.out is not None:
-            export.check_solution_path(self.out)
+            export.check_solution_path(self.out, whole_result=True)
         if self.plot is not None:
             plotting.check_path(self.plot)
 

@@ -28,6 +28,7 @@ def solve(
     sheet: options.Sheet = None,
     decimal: options.Decimal = None,
     encoding: options.Encoding = None,
+    focus: options.Focus = None,
     intercept: Annotated[bool, Option("--intercept", help="Add a first column of ones.")] = False,
     method: Annotated[str | None, Option(metavar="NAME", help=_METHOD_HELP)] = None,
     settings: Annotated[
@@ -61,7 +62,7 @@ def solve(
     picks: dict[str, Any] = {"matrix": matrix, "rhs": rhs, "columns": columns}
     picks |= {"decimal": decimal, "encoding": encoding, "sheet": sheet, "weights": weights}
     picks |= {"missing": options.joined(missing), "categories": options.joined(categories)}
-    picks |= {"differences": differences, "fixed": options.fixed(fix)}
+    picks |= {"differences": differences, "fixed": options.fixed(fix), "focus": focus}
     run: dict[str, Any] = {"memory": memory, "seed": seed, "intercept": intercept}
     run |= {"checkpoint": checkpoint, **_limits(max_rows, max_time, checkpoint_every)}
     run["tol"] = _parse_number(chosen.pop("tol", None), "tol")

@@ -281,6 +281,7 @@ def _run(
         ridge=squeezed(np.array(report.ridge or [0.0] * x.shape[1])),
         background=None if report.background is None else squeezed(np.array(report.background)),
         _shape=replace(state.shape, columns=unknowns.count),
+        _refinement=report.refinement,
         _predictor=Predictor.of(source, state, x),
         _judged=JudgingPass(
             source, report.judge, state.plan, settings.intercept, state.rows_read, cluster

@@ -18,6 +18,7 @@ from streamsolve.results.findings import Findings
 from streamsolve.results.summary import column_names
 
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
+_HDF5 = (".h5", ".hdf5")
 NPY_HEADER_BYTES = 128
 FIT_VERSION = 2
 """Of a result's JSON. Version 1 has no `version`, and no `network` in its `model`."""
@@ -26,6 +27,8 @@ FIT_VERSION = 2
 def as_json(result: Findings) -> dict[str, Any]:
     names = (field.name for field in fields(result) if not field.name.startswith("_"))
     facts = {"version": FIT_VERSION} | {name: jsonable(getattr(result, name)) for name in names}
+    if (found := result._refinement) is not None:
+        facts |= {"probe": jsonable(found.probe), "positions": jsonable(found.positions)}
     predictor = getattr(result, "_predictor", None)
     return facts if predictor is None else facts | {"model": predictor.described()}
 
@@ -40,18 +43,21 @@ def jsonable(value: Any) -> Any:
     return np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
 
 
-def check_solution_path(path: Path) -> None:
-    if path.suffix.lower() not in (".npy", ".csv", ".json"):
-        raise StreamsolveError(
-            f"Cannot tell how to write {path}. End its name in .npy, .csv or .json."
-        )
+def check_solution_path(path: Path, whole_result: bool = False) -> None:
+    if path.suffix.lower() not in (".npy", ".csv", ".json", *_HDF5 * whole_result):
+        suffixes = f"{'.h5, ' * whole_result}.npy, .csv or .json"
+        raise StreamsolveError(f"Cannot tell how to write {path}. End its name in {suffixes}.")
 
 
 def write_solution(result: Findings, path: Path) -> None:
-    check_solution_path(path)
+    check_solution_path(path, whole_result=True)
     with atomic_write(path) as file:
         if path.suffix.lower() == ".npy":
             np.save(file, result.x)
+        elif path.suffix.lower() in _HDF5:
+            from streamsolve.results.hdf5 import write_hdf5
+
+            write_hdf5(result, file)
         elif path.suffix.lower() == ".json":
             file.write(f"{json.dumps(as_json(result))}\n".encode())
         else:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamsolve._block import Array, Shape
+from streamsolve._frames import Refinement
 
 
 class Status(StrEnum):
@@ -54,6 +55,7 @@ class Findings:
     background: Any = None
     """For phase retrieval: the constant that was found in every intensity."""
     _shape: Shape
+    _refinement: Refinement | None = None
     _judged: Callable[[], Iterator[Judged]]
 
 

@@ -9,16 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from streamsolve._block import Array
 from streamsolve._errors import StreamsolveError, require
 from streamsolve._files import atomic_write, check_writable
 from streamsolve._text import printable
+from streamsolve.results import pictures
 from streamsolve.results.census import Census
 from streamsolve.results.findings import Findings
 
 _FORMATS = (".png", ".svg", ".pdf")
 _CLEAN, _CORRUPT, _INK = "#2a6f97", "#d1600f", "#333333"
-_UNLIT = "#d8ecd0"
 _FEWEST_ROWS_IN_A_BAR = 20
 
 
@@ -35,12 +34,11 @@ def plot(result: Findings, path: str | os.PathLike[str] | None) -> Any:
     if target is not None:
         check_path(target)
         check_writable(target, [])
-    is_picture = result._shape.picture is not None
-    figure = _new_figure(shown=target is None, height=8.6 if is_picture else 3.8)
-    panels = figure
-    if is_picture:
-        above, panels = figure.subfigures(2, 1, height_ratios=(4, 3))
-        _draw_picture(above, result.x)
+    above = pictures.rows_of_panels(result)
+    figure = panels = _new_figure(shown=target is None, height=sum(above) + 3.8)
+    if above:
+        *rows, panels = figure.subfigures(len(above) + 1, 1, height_ratios=(*above, 3.6))
+        pictures.draw(rows, result)
     left, middle, right = panels.subplots(1, 3)
     title = textwrap.shorten(
         printable(f"{result.status}: {result.message}"), 140, placeholder=" ..."
@@ -81,27 +79,6 @@ def _new_figure(shown: bool, height: float) -> Any:
     # A notebook knows how to show a figure only once pyplot has been used.
     figure._repr_png_ = as_png
     return figure
-
-
-def _draw_picture(figure: Any, x: Array) -> None:
-    """The global phase is unknown, so it is chosen to make the mean real."""
-    lit = np.isfinite(x)
-    x = x * np.exp(-1j * np.angle(x[lit].sum()))
-    # A scan's dim rim may hold wild values, which must not set the colours.
-    brightest, widest = (
-        np.quantile(np.abs(part), 0.995) if lit.any() else 1 for part in (x[lit], np.angle(x[lit]))
-    )
-    parts = (
-        ("Amplitude", np.abs(x), "gray", (0, brightest)),
-        ("Phase, in radians", np.angle(x), "twilight_shifted", (-widest, widest)),
-    )
-    for axes, (title, values, colours, limits) in zip(figure.subplots(1, 2), parts, strict=True):
-        axes.set_title(title)
-        if x.ndim == 1:
-            axes.plot(values, color=_CLEAN, linewidth=1)
-            continue
-        axes.set_facecolor(_UNLIT)
-        figure.colorbar(axes.imshow(values, colours, clim=limits), ax=axes)
 
 
 def _draw_convergence(axes: Any, result: Findings) -> None:

@@ -29,6 +29,16 @@ class Result(Findings):
 
     _predictor: Predicts | None = None
 
+    @property
+    def probe(self) -> Array | None:
+        """Of a refined scan: (modes, h, w), the strongest mode first."""
+        return None if self._refinement is None else self._refinement.probe
+
+    @property
+    def positions(self) -> Array | None:
+        """Of a refined scan: (frames, 2), each window's corner in the pixels of x."""
+        return None if self._refinement is None else self._refinement.positions
+
     def predict(self, rows: Any, **options: Any) -> Array:
         """b for each of the rows: (m,), or (m, k) for k right-hand sides.
 

@@ -48,6 +48,7 @@ def open(
     sheet: str | int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    focus: float | None = None,
     memory: str | int | None = None,
     progress: bool | Report = False,
     _known: Records | None = None,
@@ -67,6 +68,7 @@ def open(
         sheet: A workbook's sheet, by name or by number from 0; or a frame's key in a pandas store.
         decimal: A text table's decimal mark, `"."` or `","`, where its numbers leave that open.
         encoding: A text table's encoding, if it is not Unicode or Windows-1252.
+        focus: For a CXI file in the near field: the metres from the beam's focus to the sample.
         memory: A workbook may unpack to half of this. By default, 256MB.
         progress: Show on standard error how far a large table has been parsed.
     """
@@ -79,7 +81,7 @@ def open(
     choice = Choice(matrix, side, columns, weights, categories, differences)  # type: ignore[arg-type]
     _check_differences(choice, bool(known))
     with new_reading(choice, missing, sheet, decimal, encoding, memory, progress) as reading:
-        reading.fixed = known
+        reading.fixed, reading.focus = known, focus
         if _known and _known.columns and options_of(choice, reading) in _known.columns.asked:
             reading.known = _known
         if (catalog := frames.catalog_of(source)) is not None:

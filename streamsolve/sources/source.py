@@ -63,6 +63,10 @@ class Source(ABC):  # noqa: B024  (its two kinds are read in different ways)
         self.names = names
         self.provenance = provenance
 
+    def _facts(self) -> list[tuple[str, object]]:
+        """What `inspect` shows of this kind of source alone."""
+        return []
+
     def close(self) -> None:
         if not self.provenance.closed:
             self.provenance.closed = True

@@ -11,6 +11,7 @@ import pydantic
 
 from streamsolve._block import Array, Block, Shape
 from streamsolve._errors import StreamsolveError, listing
+from streamsolve._frames import Refinement
 from streamsolve._state import Tree, from_tree, to_tree
 
 
@@ -95,6 +96,7 @@ class Report:
     background: list[float] | None = None
     unknown: Array | None = None
     """A mask, shaped like x, of the entries that no row touches. The result has NaN there."""
+    refinement: Refinement | None = None
 
 
 class Tally(Protocol):

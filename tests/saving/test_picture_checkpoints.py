@@ -10,11 +10,13 @@ from pathlib import Path
 import pytest
 
 import streamsolve as ss
+from tests.steppers.phase.beamlines import beamline
 from tests.steppers.phase.scenes import beam, coded, scan
 
 STORED = Path(__file__).parent / "stored" / "pictures"
 CODED = coded((8, 8), bad=0.05)
 SCAN = scan(side=16, width=8, step=2, probe=beam(8, 3), photons=1e4, bad=0.01)
+REFINED = beamline((16, 16), steps=6, step=2, photons=3000)
 
 # The frames, after how many passes the run stops, and the error that it reaches.
 RUNS = {
@@ -23,6 +25,7 @@ RUNS = {
     "descent": (SCAN, 10, 0.01),
     "rival": (SCAN, 110, 0.01),
     "finished": (SCAN, None, 0.01),
+    "refined": (REFINED, 40, 0.15),
 }
 
 
@@ -42,5 +45,5 @@ if __name__ == "__main__":
     for name, (frames, passes, _) in RUNS.items():
         checkpoint = STORED / f"{name}-v{sys.argv[1]}.checkpoint"
         if not checkpoint.exists():
-            stop = passes and int(passes * frames.bad.size)
+            stop = passes and int(passes * frames.source().rows)
             ss.solve(frames.source(), max_rows=stop, checkpoint=checkpoint)

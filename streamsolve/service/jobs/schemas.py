@@ -28,6 +28,7 @@ class Selection(BaseModel):
     sheet: _Name | int | None = None
     decimal: str | None = None
     encoding: str | None = None
+    focus: FiniteFloat | None = None
 
 
 class JobRequest(MethodRequest, Selection):

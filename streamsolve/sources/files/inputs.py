@@ -35,6 +35,7 @@ class Reading:
     """Every column of labels, so also those of `differences`."""
     fixed: dict[str, list[float]] = field(default_factory=dict)
     sheet: str | None = None
+    focus: float | None = None
     memory: int = 256_000_000
     report: Report = lambda label, share: None
     resources: ExitStack = field(default_factory=ExitStack)

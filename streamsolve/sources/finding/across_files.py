@@ -25,7 +25,7 @@ from streamsolve.sources.finding.partitions import with_partitions
 from streamsolve.sources.finding.parts import LateColumns, Part, Parts, stack
 from streamsolve.sources.finding.recall import Recalled
 from streamsolve.sources.formats.table import FORMATS, open_catalog, parts_of
-from streamsolve.sources.optics.files import holds_frames, open_frames
+from streamsolve.sources.optics.files import holds_frames, open_frames, refuse_focus
 from streamsolve.sources.source import Source, StoredSource
 
 _FILE_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", *(s for found in FORMATS for s in found.suffixes))
@@ -70,7 +70,8 @@ def system_in(
             raise StreamsolveError("--missing (missing= in Python) is for tables, not for frames.")
         found.recipe = recipe if reading.repeatable else None
         losses.limit_to_share_of(0)
-        return open_frames(first, found)
+        return open_frames(first, found, reading.focus)
+    refuse_focus(reading.focus, label)
     named = {"rhs": choice.rhs, "weights": choice.weights}
     elsewhere = {
         role: place

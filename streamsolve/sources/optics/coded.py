@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsolve._block import Array
+from streamsolve._block import Array, Matrix
 from streamsolve._errors import StreamsolveError
 from streamsolve.sources.arrays.contract import Span
 from streamsolve.sources.optics.frames import FrameSource, as_stack
@@ -43,11 +43,12 @@ class CodedDiffraction(FrameSource):
         provenance.warnings += checked(self._masks, provenance.label)
         super().__init__(frames, self._masks, shape[1:], centered, provenance)
 
-    def _lighting(self, spans: list[Span], numbers: Array) -> tuple[Array, Array]:
+    def _rows_of(self, spans: list[Span], numbers: Array, whole: bool) -> Matrix:
         masks = np.empty((len(numbers), self._masks.columns), complex)
         self._masks.read_into(spans, masks)
         if not (finite := np.isfinite(masks).all(axis=1)).all():
             raise StreamsolveError(
                 f"Mask {numbers[~finite][0]} holds NaN or infinity. Use 0 where no light passes."
             )
-        return masks.reshape(-1, *self._frame), np.zeros((len(numbers), 2), np.int64)
+        corners = np.zeros((len(numbers), 2), np.int64)
+        return self._lit_by(masks.reshape(-1, *self._frame), corners, numbers, whole)

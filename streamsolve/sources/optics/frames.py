@@ -117,17 +117,20 @@ class FrameSource(StoredSource):
         self.check()
 
     @abstractmethod
-    def _lighting(self, spans: list[Span], numbers: Array) -> tuple[Array, Array]:
-        """The lights and the corners of some frames. The lights may be overwritten."""
+    def _rows_of(self, spans: list[Span], numbers: Array, whole: bool) -> Matrix:
+        """What stands for the rows of some frames."""
 
     def _read_rows(self, spans: Sequence[Span], count: int, buffer: Array | None) -> Matrix:
         pixels = math.prod(self._frame)
         frames = frame_spans(spans, pixels)
         numbers = np.concatenate([np.arange(*span) for span in frames])
-        lights, corners = self._lighting(frames, numbers)
+        return self._rows_of(frames, numbers, len(numbers) * pixels == count)
+
+    def _lit_by(self, lights: Array, corners: Array, numbers: Array, whole: bool) -> FrameRows:
+        """The lights may be overwritten."""
         if self._centered:
             lights *= reduce(np.multiply.outer, map(_half_turns, self._frame))
-        return FrameRows(lights, corners, numbers, self._centered, len(numbers) * pixels == count)
+        return FrameRows(lights, corners, numbers, self._centered, whole)
 
 
 def frame_spans(spans: Sequence[Span], pixels: int) -> list[Span]:

@@ -76,7 +76,6 @@ def test_a_file_says_that_its_frames_are_centred(tmp_path):
     ("names", "words"),
     [
         (["probe"], "no positions"),
-        (["positions"], "no probe"),
         (["probe", "positions", "masks"], "both masks and a probe"),
     ],
 )

@@ -144,6 +144,10 @@ def test_positions_that_are_not_row_and_column():
     refused(frames.source(positions=frames.arrays["positions"][:, ::-1]), "(row, column)")
 
 
+def test_a_probe_that_fits_badly_gets_the_advice_to_refine():
+    refused(scan(side=28, photons=1e4).source(probe=beam(16, 5)), "Set refine=True")
+
+
 def test_a_guess_sets_the_global_phase():
     frames = coded()
     result = ss.solve(frames.source(), x0=1j * frames.x + 0.05)

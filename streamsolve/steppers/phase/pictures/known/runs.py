@@ -35,7 +35,7 @@ _TACTICS = (
 )
 _AGREED = 1e-3
 _NO_BACKGROUND = 1e-8
-_BETTER = 0.1
+_ALIKE, _BETTER = 0.02, 0.1
 """In the logarithm of the residual. Reweighting the rows changes it by less."""
 
 
@@ -93,6 +93,7 @@ def _runs(run: Run, problem: Problem, pictures: _Pictures) -> Steps[Claim]:
             return _accept(problem, pictures, error)
         new = yield from _reviewed(run, problem, pictures)
         best, was_from_best, s.from_best, doubt = pictures.best, s.from_best, False, None
+        is_stuck = best is not None and _fail_alike(best, new)
         if best is None or (best.fault and (not new.fault or new.misfit < best.misfit)):
             pictures.best = best = new
         elif not best.fault:
@@ -107,17 +108,23 @@ def _runs(run: Run, problem: Problem, pictures: _Pictures) -> Steps[Claim]:
             elif not was_from_best and (new.fault or new.misfit > best.misfit + _BETTER):
                 s.from_best = True
             else:
-                doubt = verdict.disagreement(best.scene)
+                doubt = verdict.disagreement(best)
         # More runs can find a better fit, but cannot undo two good ones.
-        hopeless = doubt and best.scene.is_fine and new.scene.is_fine
+        hopeless = is_stuck or (doubt and best.scene.is_fine and new.scene.is_fine)
         doubt, s.number, pictures.scene = best.fault or doubt, s.number + 1, None
         if not best.fault and verdict.alternates(best.scene):
             return Claim(Outcome.UNRELIABLE, shifted_message(best.scene.is_centered))
         if hopeless or s.number >= len(_TACTICS) + 2 * (not doubt):
-            return Claim(Outcome.UNRELIABLE, doubt or verdict.disagreement(best.scene))
+            return Claim(Outcome.UNRELIABLE, doubt or verdict.disagreement(best))
         del new
         pictures.scene = _disturbed(best.scene, [problem.seed, 202, s.number], s.from_best)
     raise AssertionError
+
+
+def _fail_alike(one: Candidate, other: Candidate) -> bool:
+    """Two false minima of a scan would hardly fit equally badly. A wrong probe makes them do so."""
+    both = all(each.fault and each.is_patterned and each.scene.is_scan for each in (one, other))
+    return both and abs(one.misfit - other.misfit) < _ALIKE
 
 
 def _fit(run: Run, problem: Problem, pictures: _Pictures, tactic: Tactic) -> Steps[float | None]:
@@ -237,4 +244,6 @@ class _Shown:
         if best is not None:
             report.outlier_fraction = [best.outlier_fraction]
             unlit = unlit if best.fault else best.unlit
+            if best.fault and self.pictures.scene is not None:
+                report.warnings.append(f"So far: {best.fault}")
         return with_unlit(report, unlit)

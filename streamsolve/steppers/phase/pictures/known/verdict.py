@@ -18,7 +18,7 @@ from streamsolve.steppers.phase.pictures.known.scene import Scene
 from streamsolve.steppers.robust.scale import MEDIAN_SIZE
 
 _WELL_LIT = 0.25
-_PATTERNED = 0.25
+_PATTERNED, _FAINT_PATTERN = 0.25, 0.05
 _SMALL_MISFIT = 0.02
 _CLOSE_ENOUGH = 0.01
 _MOST_AMPLIFIED = 6.0
@@ -33,12 +33,15 @@ class Candidate:
     misfit_frames: Array
     unlit: Array
     """Pixels that no frame that fits throws light on."""
+    is_patterned: bool
+    """Its residuals are not noise alone, though that may be too faint for a fault."""
 
     @classmethod
     def reviewed(cls, scene: Scene, review: Review, rows: int) -> "Candidate":
         misfits = np.flatnonzero(~(review.sizes <= review.misfit_from))
         unlit = review.fitting_light == 0
-        return cls(scene, _fault(scene, review), review.corrupt / rows, misfits, unlit)
+        fault, is_patterned = _fault(scene, review), _is_patterned(scene, review, _FAINT_PATTERN)
+        return cls(scene, fault, review.corrupt / rows, misfits, unlit, is_patterned)
 
     @property
     def misfit(self) -> float:
@@ -47,20 +50,25 @@ class Candidate:
 
 
 def _fault(scene: Scene, review: Review) -> str | None:
-    assert scene.camera is not None
     # One spoilt frame is no cluster, though at a scan's edge it may give most of the light.
     enough = np.maximum(review.fitting_light, 1.01 * review.peak_light * scene.is_scan)
     if (outvoted := (review.misfit_light > enough) & inside(scene.light)).any():
         down, across = (int(np.median(at)) for at in np.nonzero(outvoted))
         return (
             f"The frames that do not fit cluster around pixel ({down}, {across}), so the picture "
-            f"is wrong there. {advice(scene)}"
+            f"is wrong there. {advice(scene, _is_patterned(scene, review, _FAINT_PATTERN))}"
         )
+    if _is_patterned(scene, review, _PATTERNED):
+        found = "No picture was found that fits: the residuals form patterns."
+        return f"{found} {advice(scene, fits_badly=True)}"
+    return None
+
+
+def _is_patterned(scene: Scene, review: Review, correlation: float) -> bool:
+    assert scene.camera is not None
     product, square = review.neighbours
     loud = scene.camera.noise.scale > _SMALL_MISFIT * scene.brightness
-    if loud and product > _PATTERNED * square + SIGNIFICANT * np.sqrt(square):
-        return f"No picture was found that fits: the residuals form patterns. {advice(scene)}"
-    return None
+    return bool(loud and product > correlation * square + SIGNIFICANT * np.sqrt(square))
 
 
 def error_of(scene: Scene, rival: Array, where: Array) -> float:
@@ -77,14 +85,20 @@ def _ideal_error(scene: Scene) -> float:
     return float(scene.level / MEDIAN_SIZE[False] / scene.brightness * np.sqrt(2 * scene.fitted))
 
 
-def disagreement(scene: Scene) -> str:
-    found = "Different pictures fit the frames about equally well."
-    if scene.camera and scene.camera.photon and _ideal_error(scene) > LOOSE_ERROR:
+def disagreement(best: Candidate) -> str:
+    found, scene = "Different pictures fit the frames about equally well.", best.scene
+    is_dim = scene.camera and scene.camera.photon and _ideal_error(scene) > LOOSE_ERROR
+    if is_dim and not (best.is_patterned and scene.is_scan):
         return f"{found} The likely cause is too little light. Expose longer, or add frames."
-    return f"{found} {advice(scene)}"
+    return f"{found} {advice(scene, best.is_patterned)}"
 
 
-def advice(scene: Scene) -> str:
+def advice(scene: Scene, fits_badly: bool = False) -> str:
+    if scene.is_scan and fits_badly:
+        return (
+            "The likely cause is a probe or positions that are not exact. Set refine=True, or in a "
+            "file the attribute refine. Otherwise check that positions are (row, column)."
+        )
     if scene.is_scan:
         return (
             "The likely cause is too little overlap between the frames. Otherwise check the "

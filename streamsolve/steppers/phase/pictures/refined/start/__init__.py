@@ -1,0 +1,1 @@
+"""What comes before the fit: the detector, a first probe, and a check of the axes."""
