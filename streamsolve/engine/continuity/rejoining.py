@@ -69,7 +69,7 @@ def _rejoin_stored(state: RunState, source: StoredSource, path: Path) -> None:
         why = "older rows may have changed too"
     elif then.names != source.names:
         why = "the added rows have new levels or labels"
-    elif not (state.finished or state.added):
+    elif not (state.finished or state.added) or state.stepper is None:
         why = "the earlier run had not finished"
     else:
         why = "" if _take_in(state, growth) else _NO_UPDATE

@@ -99,6 +99,11 @@ class Driver(Stepper):
         log = to_plain(self._log.entries)
         return {"x": self.x, "start": self.problem.x0, "kept": kept, "log": log}
 
+    @staticmethod
+    def without_log(tree: Tree) -> Tree:
+        """For another algorithm, which starts from this one's `x` and what it kept."""
+        return tree | {"log": None}
+
     def load(self, tree: Tree) -> None:
         """With no log, the algorithm begins again from `x`."""
         kept = {name: from_plain(value) for name, value in tree["kept"].items()}

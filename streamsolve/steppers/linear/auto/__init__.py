@@ -10,8 +10,10 @@ from typing import ClassVar
 from pydantic import Field
 
 from streamsolve._block import Shape
+from streamsolve._state import Tree
 from streamsolve.steppers.base import Method, Needs, Problem, Stepper
 from streamsolve.steppers.linear.auto.choice import solve
+from streamsolve.steppers.linear.auto.update import solve_update
 from streamsolve.steppers.replay.driver import Driver
 
 
@@ -31,6 +33,12 @@ class Auto(Method):
 
     def _reads_in_pieces(self) -> bool:
         return True
+
+    def _before_update(self, state: Tree) -> Tree:
+        return Driver.without_log(state)
+
+    def _update(self, problem: Problem, added: int) -> Stepper:
+        return Driver(problem, partial(solve_update, added=added))
 
     def _build(self, problem: Problem) -> Stepper:
         return Driver(problem, partial(solve, ridge=self.ridge))
