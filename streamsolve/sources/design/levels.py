@@ -22,6 +22,7 @@ Cells: TypeAlias = tuple[Sequence[Any], Array]
 
 _NOTHING = {"", "nan", "nat", "null", "<na>", "n/a", "#n/a", "\\n"}
 _WHOLE = re.compile(r"(-?[0-9]+)\.0+")
+_PLAIN = re.compile(r"[A-Za-z0-9_:/#-]+")
 _TRUTHS = {"true": 1.0, "false": 0.0}
 
 
@@ -44,7 +45,7 @@ class Levels:
             known = map(self._codes.get, texts, itertools.repeat(-1))
             codes = np.fromiter(itertools.chain(known, [math.nan]), float, len(texts) + 1)
             new = np.flatnonzero(codes < 0)
-            codes[new] = [self._code(texts[at]) for at in new.tolist()]
+            codes[new] = self._new_codes([texts[at] for at in new.tolist()])
             codes = codes[places]
             self._has_gaps |= bool(np.isnan(codes).any())
         return codes
@@ -76,7 +77,8 @@ class Levels:
                 "--missing (missing= in Python)."
             )
         # By their hashes first, since millions of labels would be held twice.
-        hashes = np.fromiter((hash(_gist(label)) for label in self.labels), np.int64)
+        gists = map(str.lower if _are_plain(self.labels) else _gist, self.labels)
+        hashes = np.fromiter(map(hash, gists), np.int64)
         ordered = np.sort(hashes)
         shared = np.flatnonzero(np.isin(hashes, ordered[1:][ordered[1:] == ordered[:-1]]))
         for label in sorted(self.labels[at] for at in shared.tolist()):
@@ -84,6 +86,16 @@ class Levels:
                 alike = f"{twin!r} and {label!r} in {self._column} were taken as different levels."
                 return [*doubts, f"{alike} If they are one, spell them alike."]
         return doubts
+
+    def _new_codes(self, texts: list[str]) -> Sequence[float]:
+        """Plain ones are their own labels, and are taken in at once."""
+        first = len(self.labels)
+        is_plain = not self._missing and _are_plain(texts) and len(set(texts)) == len(texts)
+        if not is_plain or first + len(texts) > MAX_LEVELS:
+            return list(map(self._code, texts))
+        self._codes.update(zip(texts, codes := range(first, first + len(texts)), strict=True))
+        self.labels += texts
+        return codes
 
     def _code(self, text: str) -> float:
         label = label_of(text)
@@ -140,9 +152,9 @@ def cells_of_array(values: Array) -> Cells:
 
 def _as_texts(values: Sequence[Any]) -> Sequence[str]:
     """The usual kinds come out as their labels, so that a known one needs only a look-up."""
-    if set(map(type, values)) <= {str}:
+    if (kinds := set(map(type, values))) <= {str}:
         return values
-    return list(map(_text, values))
+    return list(map(str if kinds <= {int, np.int64} else _text, values))
 
 
 def _text(value: Any) -> str:
@@ -151,6 +163,12 @@ def _text(value: Any) -> str:
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
     return "" if value is None else str(value)
+
+
+def _are_plain(texts: list[str]) -> bool:
+    if not _PLAIN.fullmatch("".join(texts)) or max(map(len, texts)) > MAX_LEVEL_LENGTH:
+        return False
+    return _NOTHING.isdisjoint(map(str.lower, texts))
 
 
 def _gist(label: str) -> str:

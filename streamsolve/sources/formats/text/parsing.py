@@ -113,7 +113,8 @@ class Parser:
         for at, levels in self._coded.items():
             labels, places = arrow_columns.cells_of(table[str(at)])
             # pyarrow takes quotes that follow a space for text.
-            codes.append(levels.encode(([_unquoted(label) for label in labels], places)))
+            bare = map(_unquoted if '"' in "".join(labels) else str.strip, labels)
+            codes.append(levels.encode((list(bare), places)))
         return np.column_stack([rows, *codes]) if codes else rows
 
     def _repeats_header(self, chunk: bytes) -> bool:
