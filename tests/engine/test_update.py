@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -237,6 +238,17 @@ def test_a_finished_checkpoint_of_version_2_takes_added_rows(tmp_path):
         result = ss.resume(saved, *(np.concatenate([v, v])[:rows_in_all] for v in (A, b)))
         assert result.status == "converged" and np.allclose(result.x, x, rtol=1e-3)
     assert result.message == "Updated with the 100 added rows."
+
+
+def test_a_stored_update_goes_on(tmp_path):
+    """It was stopped in its second update, from 3,300 rows to 4,500."""
+    (A, b), x = RUNS["auto-finished"].system()
+    saved = shutil.copy(STORED.with_name("updates") / "auto-updating-v3.checkpoint", tmp_path)
+    result = ss.resume(saved, *(np.concatenate([v, v])[:4500] for v in (A, b)), max_rows=None)
+    assert (
+        result.message == "Updated with the 1,200 added rows." and counted(Path(saved))[0] == 4500
+    )
+    assert result.status == "converged" and np.allclose(result.x, x, rtol=1e-3)
 
 
 def test_the_daily_recipe(tmp_path, monkeypatch, opened):  # noqa: F811
