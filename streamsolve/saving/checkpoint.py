@@ -9,11 +9,10 @@ fingerprint  probes (start, stop, checksum), modified, stream_checksum
 x0, start    the caller's guess, and what the stepper was built with
 position     the next block's number
 rows_read, seconds, history (points, stride, offered), notes, finished
-stepper      the method's state; where it solves each right-hand side apart, a list of them.
-             For `auto`: path (the name of the stepper at work), x0, state
+stepper      x (the best so far), start, kept (by name) and log, as `steppers.replay` saves them
 has_labels, losses, added (spans, plan), reason
 
-Version 3 has the last line's fields, and in `fingerprint` the records of the files.
+Version 3 has the last line's fields, this `stepper`, and in `fingerprint` the records of the files.
 Version 2 has weighted, implicit and picture in `shape`, and new states for `auto` and `phase`.
 """
 

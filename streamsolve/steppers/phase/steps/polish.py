@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamsolve._block import Array, Block
+from streamsolve.steppers.numerics.lbfgs import LBFGS
 from streamsolve.steppers.numerics.plateau import Plateau
 from streamsolve.steppers.phase.attempt import SAMPLE_ROWS, Attempt, stage
 from streamsolve.steppers.phase.audit.evidence import camera_of
@@ -16,7 +17,6 @@ from streamsolve.steppers.phase.calibration import unwhitened, whitened_gradient
 from streamsolve.steppers.phase.camera import BACKGROUND_GAIN, Camera
 from streamsolve.steppers.phase.iterate import HOPELESS, Iterate
 from streamsolve.steppers.phase.questions import Question, Sums, median
-from streamsolve.steppers.phase.steps.quasi_newton import QuasiNewton
 from streamsolve.steppers.replay.run import Steps
 
 _PAIRS = 6
@@ -134,10 +134,7 @@ def _descend(
         step = _newton_step(attempt, it, vector[:-1].view(dtype), float(curvature))
         return np.append(step.view(float), 4 * vector[-1] / moments[0, 0])
 
-    def shortened(step: Array) -> Array:
-        return np.asarray(step * _shortening(it, step[:-1]))
-
-    for s in attempt.run.loop(it=it, method=QuasiNewton(_PAIRS), steps=1, last=None, gain=0.0):
+    for s in attempt.run.loop(it=it, lbfgs=LBFGS(_PAIRS), steps=1, last=None, gain=0.0):
         sums = yield from attempt.ask("solving", s.it, _Score(extent, s.it.units, s.it.z, camera))
         it, (gradient, curvature, moments) = _with_residual(s.it, sums.sample), sums.totals
         if it.on_target or it.residual < 0.03 * baseline:
@@ -146,13 +143,16 @@ def _descend(
             break
         # A background is one more unknown, with half the sum of the rows' terms as its gradient.
         whole = np.append(gradient.view(float), -moments[0, 2] / 4 * has_background)
-        if not np.isfinite(move := s.method.move(whole, precondition, shortened)).all():
+        s.lbfgs, move = s.lbfgs.after(whole, precondition)
+        if not np.isfinite(move).all():
             break
+        if not s.lbfgs.retreats:
+            s.lbfgs = replace(s.lbfgs, trial=(move := move * _shortening(it, move[:-1])))
         if s.last:
             s.gain -= float((s.last[0] + whole) @ s.last[1]) / 2
         s.it = it = _shifted(it.having(z=it.z + move[:-1].view(dtype)), float(move[-1]))
         noise = camera.noise.scale * min(1, it.residual / baseline)
-        is_slight = s.method.promise() < _SLACK * it.unknowns * noise**2 / 2
+        is_slight = s.lbfgs.promise < _SLACK * it.unknowns * noise**2 / 2
         if (is_slight and s.steps > 1) or s.steps >= _MOST_STEPS:
             break
         s.last, s.steps = (whole, move), s.steps + 1
