@@ -82,8 +82,9 @@ def _progress(state: Tree, method: str) -> Tree:
     if "average" in leg:
         it["variance"] = leg["variance"]
     if (window := leg.get("window")) and window["seen"] >= len(window["values"]):
+        oldest_first = np.roll(window["values"], -window["seen"])
         # This method's window holds the intensities' residuals.
-        it["recent"] = window["values"] / (1.3 if method == "median-twf" else 1)
+        it["recent"] = oldest_first / (1.3 if method == "median-twf" else 1)
     return {
         "it": it,
         "number": state["work"]["attempt"],

@@ -73,14 +73,20 @@ def test_a_stored_run_goes_on_to_the_answer(path, tmp_path):
         assert result.rows_read <= ss.solve(*rows(), method=method).rows_read
 
 
+def fed(method, times):
+    online = ss.Online(len(X), method)
+    online.update(np.tile(A, (times, 1)), np.tile(NOISY, times))
+    return online
+
+
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.online")), ids=lambda path: path.stem)
 def test_a_saved_solver_goes_on(path):
-    online, times = ss.Online.load(path), SOLVERS[path.stem.rpartition("-")[0]][1]
-    assert online.status == ("waiting" if times == 1 else "tracking")
+    method, times = SOLVERS[path.stem.rpartition("-")[0]]
+    online, unbroken = ss.Online.load(path), fed(method, times)
+    assert online.status == unbroken.status == ("waiting" if times == 1 else "tracking")
     for _ in range(2):
-        flags = online.update(A, NOISY)
+        assert np.mean(online.update(A, NOISY) == unbroken.update(A, NOISY)) > 0.95
     assert distance(online.x, X) < (0.05 if times == 1 else 0.005)
-    assert times == 1 or flags.mean() < 0.15
 
 
 if __name__ == "__main__":
@@ -89,6 +95,4 @@ if __name__ == "__main__":
             ss.solve(*rows(), method=method, max_rows=stop, checkpoint=path)
     for name, (method, times) in SOLVERS.items():
         if not (path := STORED / f"{name}-v{sys.argv[1]}.online").exists():
-            online = ss.Online(len(X), method)
-            online.update(np.tile(A, (times, 1)), np.tile(NOISY, times))
-            online.save(path)
+            fed(method, times).save(path)

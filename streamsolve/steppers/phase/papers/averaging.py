@@ -13,7 +13,7 @@ import numpy as np
 from streamsolve._block import Array
 from streamsolve.steppers.phase.attempt import NO_USABLE_ROWS, Attempt, Refused, stage
 from streamsolve.steppers.phase.iterate import Iterate
-from streamsolve.steppers.phase.steps.sweep import WINDOW
+from streamsolve.steppers.phase.steps.sweep import WINDOW, first_window
 from streamsolve.steppers.phase.units import Measured
 from streamsolve.steppers.replay.run import Steps
 from streamsolve.steppers.window import Window
@@ -54,7 +54,7 @@ def average(attempt: Attempt, it: Iterate, rule: AveragingRule, batch: int) -> S
         average=it.z,
         variance=min(it.variance, 1e-3 * float(np.vdot(it.z, it.z).real)),  # Of one entry.
         energy=None,  # The recent mean of a row's squared step.
-        window=Window.empty(WINDOW),
+        window=first_window(it),
         sums=_Batch(np.zeros_like(it.z)),
         rows=it.rows_averaged,
         lost_rows=0,

@@ -62,7 +62,7 @@ def sweep(
         it=it,
         x=x,
         pending=np.zeros_like(x),  # The steps of a batch that is not yet full.
-        window=Window.empty(WINDOW),
+        window=first_window(it, to_amplitudes),
         length=float(np.linalg.norm(it.z)),
         rows=0,
         plateau=Plateau(it.residual) if it.rows_averaged else Plateau(),
@@ -131,6 +131,13 @@ def sweep(
             # That was no noise floor, or the signal has changed.
             s.averaged, s.plateau = None, Plateau(residual)
     return s.it
+
+
+def first_window(it: Iterate, factor: float = 1.0) -> Window:
+    """An average that is under way, as in an earlier release's checkpoint, keeps its residuals."""
+    if it.rows_averaged and it.recent is not None:
+        return Window(it.recent * factor, WINDOW)
+    return Window.empty(WINDOW)
 
 
 def _rows_of(it: Iterate, block: Block, rows: Array) -> tuple[Rows, Array, Array]:
