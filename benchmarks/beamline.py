@@ -121,7 +121,7 @@ def epie(scan: Scan) -> Predictor:
 
 
 def with_cdtools(scan: Scan) -> Predictor:
-    """Three modes, with its refinement of positions, gains and a background, by Adam."""
+    """It refines positions, gains and a background. Its near-field example has one mode."""
     import cdtools
     import torch
 
@@ -142,12 +142,13 @@ def with_cdtools(scan: Scan) -> Predictor:
         mask=centred(np.isfinite(scan.frames).all(axis=0)),
     )
     near = {"near_field": True, "propagation_distance": FOCUS} if is_near else {}
-    model = cdtools.models.FancyPtycho.from_dataset(frames, n_modes=3, obj_padding=40, **near)
+    modes = 1 if is_near else 3
+    model = cdtools.models.FancyPtycho.from_dataset(frames, n_modes=modes, obj_padding=40, **near)
     if not is_near:
         guess = torch.tensor(scan.probe, dtype=torch.complex64)
         model.probe.data[0] = guess * (model.probe.data[0].norm() / guess.norm())
     adam = cdtools.reconstructors.AdamReconstructor(model, frames)
-    for passes, rate in ((2 * PASSES // 3, 0.04 if is_near else 0.02), (PASSES // 3, 0.005)):
+    for passes, rate in ((40, 0.04), (20, 0.005)) if is_near else ((20, 0.02), (10, 0.005)):
         list(adam.optimize(passes, lr=rate, batch_size=10))
     model.translation_offsets.data[0], model.weights.data[0] = 0, 1
 
