@@ -13,8 +13,11 @@ def spoilt(rng, b, size, share=0.1):
     return b + bad * size * rng.integers(1, 6, len(b)) * rng.choice([-1, 1], len(b)), bad
 
 
-@pytest.mark.parametrize("path", PATHS)
-@pytest.mark.parametrize("single", ["b", "temperature"])
+@pytest.mark.parametrize(
+    ("single", "path"),
+    [("b", "stream")]
+    + [(it, path) for it in ("b", "temperature") for path in ("held", "stored", "broad")],
+)
 def test_a_single_precision_column_does_not_blur_the_others(single, path):
     rng, rows = np.random.default_rng(0), 3000
     seconds, temperature = 1.7e9 + np.arange(rows) / 4, rng.normal(20, 5, rows)
@@ -22,15 +25,13 @@ def test_a_single_precision_column_does_not_blur_the_others(single, path):
     b, bad = spoilt(rng, truth + rng.normal(0, 0.01, rows), 0.2)
     table = pd.DataFrame({"seconds": seconds, "temperature": temperature, "b": b})
     table = table.astype({single: "f4"})
-    if path == "stream" and single == "temperature":
-        pytest.skip("a block of a stream has one type")
     result = solve_by(path, table.iloc[:, :2], table["b"].to_numpy(), intercept=True)
     assert (result.status, result.scale) == ("converged", pytest.approx(0.01, rel=0.15))
     assert np.array_equal(result.outliers(), np.flatnonzero(bad))
     assert np.isfinite(result.stderr).all()
 
 
-@pytest.mark.parametrize("path", ["held", "stored", "stream"])
+@pytest.mark.parametrize("path", ["held", "stored", "stream", "sparse"])
 @pytest.mark.parametrize(
     ("noise", "step", "zero"), [(0.4, 1, 0), (0.1, 0.1, 0), (0.2, 5 / 9, -160 / 9)]
 )

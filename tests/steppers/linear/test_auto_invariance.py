@@ -1,4 +1,4 @@
-"""Changes that leave a problem the same leave its answer the same, on every dense path."""
+"""Changes that leave a problem the same leave its answer the same, on every path."""
 
 from functools import cache
 
