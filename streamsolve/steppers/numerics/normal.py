@@ -51,7 +51,8 @@ class Accuracy(Enum):
     """
 
     ROUGH = 2e-2, 1e-3
-    FINE = 1e-4, 1e-8
+    STEP = 1e-2, 1e-8
+    FINE = 1e-3, 1e-8
     FULL = 1e-9, 1e-9
 
 
@@ -133,8 +134,9 @@ class Normal:
         goal = accuracy.value[not isinstance(self._M, Multigrid)] ** 2 * np.maximum(
             cg.gamma, dots(start, B)
         )
-        while (cg.gamma > goal).any() and cg.steps < most_steps:
-            cg = cg.without(cg.gamma <= goal)
+        # One step at the least, since a change to a few unknowns' rows hardly shows in the norm.
+        while not cg.steps or ((cg.gamma > goal).any() and cg.steps < most_steps):
+            cg = cg.without(cg.gamma <= (goal if cg.steps else 0))
             cg = cg.after(self._N @ cg.P, self._M)
         return cg
 
@@ -157,7 +159,7 @@ class Normal:
         x, norms, free = self._random_x(), np.sqrt(self._diagonal), self._diagonal <= 1e-300
         for _ in range(3):
             x -= self._solve(self._N @ x, None, Accuracy.FULL)
-            if (size := np.linalg.norm(norms * x[:, 0])) < 1e-6:
+            if (size := np.linalg.norm(norms * x[:, 0])) < 1e-4:
                 break
             x /= size
         else:

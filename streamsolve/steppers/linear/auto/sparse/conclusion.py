@@ -91,7 +91,7 @@ def _solved(equations: Equations, census: Census, last: Iterate, pinned: Array) 
     if len(pinned):
         N = N + sparse.csr_array((_PINNED * N.diagonal()[pinned], (pinned, pinned)), N.shape)
     normal = Normal(N, last.solver)
-    move = normal.solve(right[GRADIENT])[:, 0]
+    move = normal.solve(right[GRADIENT], None, Accuracy.FINE)[:, 0]
     sampled = variances_of(normal.solve(right[NOISE], fit.probes, Accuracy.FINE))
     rivals = variances_of(normal.solve(right[RIVALS], last.rivals, Accuracy.FINE))
     if (variances := normal.inverse_diagonal()) is None:

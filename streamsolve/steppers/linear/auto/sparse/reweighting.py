@@ -113,7 +113,7 @@ def _iterate(
         solver = choose_solver(N, problem.memory - memory_needed(problem, opening))
         _log.debug("The normal matrix has %d entries, and is solved by %s.", N.nnz, solver)
     normal = Normal(N, solver)
-    move = normal.solve(right[GRADIENT], None, Accuracy.FINE)[:, 0]
+    move = normal.solve(right[GRADIENT], None, Accuracy.STEP)[:, 0]
     probes = normal.solve(right[NOISE], it.fit.probes, Accuracy.ROUGH)
     fit = replace(it.fit.moved(move), probes=probes)
     with np.errstate(all="ignore"):
