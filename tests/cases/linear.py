@@ -2,6 +2,7 @@ import numpy as np
 
 from tests.cases.case import Case
 from tests.helpers import planted
+from tests.steppers.linear.networks import mosaic, with_blunders
 from tests.steppers.linear.systems import blurred
 
 
@@ -15,6 +16,11 @@ def rare_column():
 def wide():
     system = planted(800, 80)
     return system.A, system.b
+
+
+def network():
+    system = with_blunders(mosaic(14))
+    return system.A.toarray(), system.b
 
 
 def broad():
@@ -32,6 +38,9 @@ CASES = {
     "auto-broad": Case("auto", system=broad, memory="8MB", max_rows=80_000, sources=DENSE),
     "auto-ridge": Case(
         "auto", system=ill_posed, memory="600kB", max_rows=200_000, sources=("sparse", "memmap")
+    ),
+    "auto-network": Case(
+        "auto", system=network, memory="1MB", max_rows=9000, sources=("sparse", "hdf5-csr")
     ),
     "auto-rare-column": Case("auto", system=rare_column, max_rows=40_000, sources=BOTH),
     "auto-wide": Case("auto", system=wide, memory="600kB", max_rows=12_000, sources=BOTH),

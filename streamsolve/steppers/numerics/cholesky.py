@@ -38,7 +38,7 @@ class SparseFactor:
         self._L = L.data, L.indices.view(np.uint32), L.indptr
 
     def solve(self, B: Array) -> Array:
-        X, ordered = np.empty_like(B), B[self._order]
+        X, ordered = np.empty(B.shape), np.ascontiguousarray(B[self._order])
         _substitute(*self._L, self._D, ordered)
         X[self._order] = ordered
         return X

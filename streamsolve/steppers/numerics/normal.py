@@ -116,7 +116,7 @@ class Normal:
     def _to_real(self, B: Array) -> Array:
         if self._is_complex:
             return np.vstack([B.real, B.imag])
-        return np.ascontiguousarray(B).view(float)
+        return np.ascontiguousarray(B).view(float) if B.dtype.kind == "c" else B
 
     def _solve(self, B: Array, start: Array | None, accuracy: Accuracy) -> Array:
         if self._factor is not None:

@@ -29,8 +29,9 @@ RIVAL_PROBES = 4
 GRADIENT, NOISE, RIVALS = np.s_[:, :1], np.s_[:, 1 : 1 + PROBES], np.s_[:, 1 + PROBES :]
 """The columns of the right-hand side."""
 
+_WIDTH = 1 + PROBES + RIVAL_PROBES
 _REJECTED = 0.01
-"""A row with less weight, which is past 4.45 levels, has no say."""
+"""A row with less weight, which is past the cut or shares a z of 24, has no say."""
 _INSEPARABLE = 0.02
 """An accepted row is as suspect as the rejected ones if the rest check it so much less than they
 do. Blaming it in their place would then leave a residual of a seventh of theirs."""
@@ -79,12 +80,16 @@ class Equations:
             self.votes.merge(other.votes)
         if other.right is not None:
             self._add(other.N)
-            self.right = other.right if self.right is None else self.right + other.right
+            self.right = (
+                other.right
+                if self.right is None
+                else np.add(self.right, other.right, out=self.right)
+            )
         self.sum_if_smaller()
 
     def sum_if_smaller(self) -> None:
-        sums = sum(part.nbytes for part in self.matrix or ()) + 8 * PROBES * self.columns
-        if sum(rows.nbytes for rows in self.waiting) > sums / 2:
+        sums = sum(part.nbytes for part in self.matrix or ()) + 8 * _WIDTH * self.columns
+        if sum(rows.nbytes for rows in self.waiting) > sums:
             self.sum()
 
     def sum(self) -> None:
@@ -93,9 +98,7 @@ class Equations:
             return
         parts = [_csr(it.data, it.indices, it.indptr, self.columns) for it in waiting]
         if self.right is None:
-            self.right = np.zeros(
-                (self.columns, 1 + PROBES + RIVAL_PROBES), waiting[0].residual.dtype
-            )
+            self.right = np.zeros((self.columns, _WIDTH), waiting[0].residual.dtype)
         for A, rows in zip(parts, waiting, strict=True):
             add_right_sides(kernel_rows(A), rows.residual, rows.amplitudes, rows.signs, self.right)
         self._add(_gram(parts[0] if len(parts) == 1 else sparse.vstack(parts, "csr")))

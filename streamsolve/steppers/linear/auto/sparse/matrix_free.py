@@ -54,7 +54,7 @@ _PATIENCE = 10
 _NEARING, _SETTLING = Weighing(Cauchy()), Weighing(Cauchy(), rejects=True)
 _QUICK_STEPS = 20
 """Where least squares took no more, no direction is slow, and none can have been cut off."""
-_NARROW_STEPS, _NARROW_GAIN = 12, 0.02
+_NARROW_STEPS, _NARROW_GAIN = 10, 0.07
 """An S-estimator is given up after so many steps that lowered its scale by less."""
 
 

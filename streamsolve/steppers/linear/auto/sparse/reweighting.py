@@ -7,7 +7,7 @@ rejects the few rows that pin it, such as a datum's.
 """
 
 import logging
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -31,25 +31,28 @@ from streamsolve.steppers.robust.loss import Cauchy
 
 _log = logging.getLogger("streamsolve")
 
-_VECTORS = 100
-"""Of the length of x. The right-hand sides and the probes are 21 each, old and new."""
-_ENTRY_BYTES = 40
-"""For each entry of N: 12 in the sum, as many while a part is added, and a solver's own copy."""
+_VECTORS = 150
+"""Of the length of x, as measured: the right-hand sides and the probes are 21 each, in the sum, in
+the threads' parts of it, and old and new in the solver."""
+_ENTRY_BYTES = 50
+"""For each entry of N: 12 in the sum, as many while a part is added, and the solver's copies."""
 _CONDITIONED_REACH = 1e8
 """Once x is near, garbage in A shows in its residual. Only a row so long that it would drown the
 others in rounding errors is still held back."""
 _NEARING = Weighing(Cauchy())
 _SETTLING = Weighing(Cauchy(), _CONDITIONED_REACH, rejects=True)
-_STAGES = {START: "starting", _NEARING: "nearing", _SETTLING: "settling"}
+_NAMES = {START: "starting", _NEARING: "nearing", _SETTLING: "settling"}
 _NEAR, _SETTLED = 0.3, 0.05
 """In standard errors, a typical unknown's step: under the first, corrupt rows are rejected, and
 under the second the fit is done."""
 _LOCAL = 3
 """Where the whole step is so much larger than a typical unknown's, a few are still on their way."""
-_GAIN, _IDLE_STEPS = 0.15, 3
-"""A few rows may go in and out for ever. A stage also ends once so many steps in a row were no
-shorter, by this share, than one before, nor the scale smaller by a third of it."""
-_PATTERN_STEPS = 3
+_STEP_GAIN, _SCALE_GAIN, _IDLE_STEPS = 0.15, 0.05, 3
+"""A few rows may go in and out for ever. A stage also ends once so many steps in a row have
+shortened neither the whole step nor the scale by these shares."""
+_MOST_IDLE_STEPS = 10
+"""The same, for a fit in which the typical unknown still moves."""
+_PATTERN_STEPS = 2
 """The first that reject rows. After each, the noise's pattern is fitted."""
 _FINEST = 1e-6
 """Of the largest step, the least scale. Weights then differ by 1e12 at most among moving rows."""
@@ -71,34 +74,42 @@ def reweigh(run: Run, problem: Problem, opening: Opening, start: Fit) -> Steps[S
     return (yield from conclude(run, problem, opening, last, _SETTLING))
 
 
+@dataclass(frozen=True)
+class _Stage:
+    weighing: Weighing
+    steps: int = 0
+    whole_steps: Plateau = Plateau()  # noqa: RUF009  (frozen)
+    scales: Plateau = Plateau()  # noqa: RUF009
+
+    def after(self, it: Iterate) -> "_Stage":
+        whole_steps = self.whole_steps.after(it.whole_step, _STEP_GAIN)
+        scales = self.scales.after(it.fit.noise.scale, _SCALE_GAIN)
+        return _Stage(self.weighing, self.steps + 1, whole_steps, scales)
+
+    def is_done(self, it: Iterate) -> bool:
+        goal = _SETTLED if self.weighing.rejects else _NEAR
+        usual = goal * it.fit.noise.scale * np.sqrt(len(it.fit.x))
+        is_moving = self.weighing.rejects and it.step >= _NEAR
+        idle = min(self.whole_steps.idle, self.scales.idle)
+        is_idle = idle >= (_MOST_IDLE_STEPS if is_moving else _IDLE_STEPS)
+        return is_idle or (it.step < goal and it.whole_step <= _LOCAL * usual)
+
+
 def _converge(run: Run, problem: Problem, opening: Opening, start: Fit) -> Steps[Iterate]:
-    first = START if start is opening.fit else _NEARING
-    for s in run.loop(
-        it=Iterate(start), weighing=first, plateau=Plateau(), scales=Plateau(), steps=0
-    ):
-        run.best, rejects = Answer(s.it.fit, s.it.outlier_fraction), s.weighing.rejects
-        equations = yield from run.ask(_STAGES[s.weighing], FormEquations(s.it.fit, s.weighing))
-        fits_pattern = rejects and s.steps < _PATTERN_STEPS
+    first = _Stage(START if start is opening.fit else _NEARING)
+    for s in run.loop(it=Iterate(start), stage=first):
+        run.best, weighing = Answer(s.it.fit, s.it.outlier_fraction), s.stage.weighing
+        equations = yield from run.ask(_NAMES[weighing], FormEquations(s.it.fit, weighing))
+        fits_pattern = weighing.rejects and s.stage.steps < _PATTERN_STEPS
         s.it, normal = _iterate(problem, opening, s.it, equations, fits_pattern)
-        s.plateau, s.steps = s.plateau.after(s.it.whole_step, _GAIN), s.steps + 1
-        s.scales = s.scales.after(s.it.fit.noise.scale, _GAIN / 3)
-        _log.debug(
-            "%s: scale %.3g, a step of %.2g standard errors.",
-            _STAGES[s.weighing],
-            s.it.fit.noise.scale,
-            s.it.step,
-        )
-        goal = _SETTLED if rejects else _NEAR
-        is_local_move = s.it.whole_step > _LOCAL * goal * s.it.fit.noise.scale * np.sqrt(
-            len(start.x)
-        )
-        is_idle = min(s.plateau.idle, s.scales.idle) >= _IDLE_STEPS
-        is_done = (s.it.step < goal and not is_local_move) or is_idle
-        if rejects and is_done and problem.tol != 0:
+        s.stage, scale = s.stage.after(s.it), s.it.fit.noise.scale
+        _log.debug("%s: scale %.3g, a step of %.2g stderr.", _NAMES[weighing], scale, s.it.step)
+        if weighing == START:
+            s.stage = _Stage(_NEARING)
+        elif weighing == _NEARING and s.stage.is_done(s.it):
+            s.stage = _Stage(_SETTLING)
+        elif s.stage.is_done(s.it) and problem.tol != 0:
             return replace(s.it, rivals=normal.solve(equations.right[RIVALS], None, Accuracy.FINE))
-        if s.weighing == START or (is_done and not rejects):
-            s.weighing = _NEARING if s.weighing == START else _SETTLING
-            s.plateau, s.steps = Plateau(), 0
         del equations, normal
     raise AssertionError
 
@@ -130,6 +141,5 @@ def _iterate(
         )
     step = max(np.sqrt(max(squares)), abs(np.log(scale / it.fit.noise.scale)))
     whole = scale * np.sqrt(abs(np.vdot(move, right[:, 0] / scale)))
-    return Iterate(
-        fit, solver, equations.corrupt / equations.counted, findings, step, whole
-    ), normal
+    fraction = equations.corrupt / equations.counted
+    return Iterate(fit, solver, fraction, findings, step, whole), normal
