@@ -20,6 +20,7 @@ from tests.helpers import assert_refused, planted, run_cli, save_hdf5, save_zarr
 from tests.sources.design.test_edge_lists import HEIGHTS, edges
 from tests.sources.files.test_remote import server  # noqa: F401
 from tests.sources.formats import test_rot as rot
+from tests.steppers.linear.networks import mosaic, with_blunders
 
 pytestmark = pytest.mark.process
 
@@ -77,7 +78,16 @@ def test_each_path_of_auto_gives_one_machines_answer(name, client, tmp_path):
     np.testing.assert_allclose(shared.x, alone.x, atol=1e-4)
 
 
-def test_the_wide_path_an_intercept_and_two_right_hand_sides(client, tmp_path):
+def test_a_network_gets_one_machines_answer_and_standard_errors(client, tmp_path):
+    system = with_blunders(mosaic(60))
+    path = save_hdf5(tmp_path / "s.h5", system.A, system.b)
+    shared, alone = (ss.solve(path, memory="12MB", client=it) for it in (client, None))
+    assert (shared.status, "sparse normal" in shared.message) == ("converged", True)
+    np.testing.assert_allclose([shared.x, shared.stderr], [alone.x, alone.stderr], atol=1e-5)
+    assert np.array_equal(shared.outliers(), alone.outliers())
+
+
+def test_sparse_rows_an_intercept_and_two_right_hand_sides(client, tmp_path):
     A = sparse.random_array((6000, 520), density=0.02, rng=0, format="csr")
     b = np.stack([planted(A=A, seed=seed).b for seed in (1, 2)], axis=1)
     options = {"memory": "4MB", "intercept": True, "max_rows": 70_001}

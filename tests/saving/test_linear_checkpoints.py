@@ -11,6 +11,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import streamsolve as ss
 from streamsolve.steppers.linear.auto import choice
@@ -38,6 +39,8 @@ class Run:
     broad: bool = False
     """Taken down the path for many columns, whose own files would be large."""
     weighted: bool = False
+    network: bool = False
+    """Differences along a chain, whose first node is measured in a few rows."""
 
     def system(self):
         """From a formula, so that the rows are the same on every machine."""
@@ -46,6 +49,13 @@ class Run:
         A = (counter**3 % 10_007 % 19 - 9).astype(float)
         if self.rare_column:
             A[:, 0] = row[:, 0] // 12 == 150
+        if self.network:
+            start, nodes = (
+                row[:, 0] % (self.columns - 1),
+                sparse.eye_array(self.columns, format="csr"),
+            )
+            A = nodes[start + 1] - nodes[start]
+            A = sparse.vstack([A[:-4], nodes[[0, 0, 0, 0]]], "csr")
         x = np.arange(1.0, 1 + self.columns * self.sides).reshape(self.columns, self.sides)
         b = A @ x + (row % 10 < self.corrupt_tenths) * (counter[:, :1] % 97 + 50)
         b += self.noisy * (row**3 % 10_009 % 101 + row**3 % 10_037 % 101 - 100) / 4096
@@ -84,6 +94,8 @@ RUNS = {
     "auto-factoring": Run(1500, noisy=True, broad=True),
     "auto-starting": Run(6000, noisy=True, broad=True),
     "auto-ridge": Run(60_000, noisy=True, method=ss.Auto(ridge=1)),
+    "auto-network": Run(13_000, columns=110, noisy=True, network=True, memory="500kB"),
+    "auto-network-finished": Run(None, columns=110, noisy=True, network=True, memory="500kB"),
     "auto-weights": Run(1500, noisy=True, weighted=True),
     "quantile-rk": Run(900, sides=2, method=ss.QuantileRK(window=100)),
 }
@@ -95,7 +107,7 @@ def test_a_stored_run_goes_on_to_the_answer(path, tmp_path):
     x = run.system()[1]
     result = run.call(ss.resume, shutil.copy(path, tmp_path), max_rows=None, callback=seen.append)
     assert (seen or [result])[0].rows_read > 0.6 * (run.max_rows or 3000)
-    assert result.status == run.status
+    assert (result.status, np.any(result.ridge)) == (run.status, run.method == ss.Auto(ridge=1))
     np.testing.assert_allclose(
         result.x, x, rtol=1e-2 if run.noisy or run.status != "converged" else 1e-8
     )
