@@ -106,6 +106,16 @@ class Online:
                 return self._take(self._row, self._value, None)
         return self._update(A, b, with_forecast=False)[0]
 
+    def _judge(self, A: Array, b: Array) -> tuple[Array, Forecast, Array]:
+        """As `update`, but with what was expected of each row, and the column to suspect or -1."""
+        if self._takes_plain_rows and A.shape == (1, len(self._given)) and A.dtype.kind == "f":
+            self._given[:], self._value[0] = A[0], b[0]
+            forecast = Forecast.blank(1, self._value.dtype)
+            flags = self._take(self._row, self._value, forecast)
+        else:
+            flags, forecast = self._update(A, b, with_forecast=True)
+        return flags, forecast, np.full(len(flags), -1, np.int16)
+
     def _update(self, A: Any, b: Any, with_forecast: bool) -> tuple[Array, Forecast]:
         """The flags and, if it is wanted, what was expected of each row as it came."""
         rows, values = self._checked(A, b)
@@ -205,7 +215,7 @@ class Online:
     @property
     def stderr(self) -> Array:
         """The standard error of each entry of x. NaN where there is none; only `auto` has them."""
-        return self._tracker.stderr
+        return self._tracker.estimate()[1]
 
     @property
     def x(self) -> Array:

@@ -4,10 +4,14 @@ A stream's `settings`, and a job's `record` and `result`, are the JSON of the ro
 its snapshot, if it has one, and then its journal entries in order. Both are in the usual container:
 
     snapshot       solver (the bytes of a saved `Online`), and memory: the latest rows' verdicts,
-                   the latest readings and outliers, counts, history, names, a device's numbering
+                   the latest readings and outliers, counts, history, names, a device's numbering,
+                   the held values, and the marks of the latest points written as to InfluxDB
     journal entry  rows (with b as their last entry), their times, when they were received, a
-                   header's names, and the base of a device's numbering
+                   header's names, the base of a device's numbering, the held values, marks, and
+                   counts of readings; whatever has its default is left out
 
+A device's stream names its `parent` and its `device`. `least_qos` is that of a stream's MQTT
+messages, and the service's `last_packet` is the number of the last one that had a number.
 `deliveries` holds the last MQTT message with each packet number, and `subscriptions` the devices'
 topics in the broker's session.
 """
@@ -16,6 +20,8 @@ import sqlite3
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+
+import numpy as np
 
 from streamsolve._errors import StreamsolveError
 from streamsolve._state import Tree
@@ -32,7 +38,16 @@ def _leave_deliveries_to_their_table(tree: Tree) -> Tree:
     return {"rows": tree["rows"]}
 
 
-SNAPSHOT = StoredFormat("snapshot", (_judge_rows_three_ways,))
+def _name_suspects(tree: Tree) -> Tree:
+    """Version 2 blamed b for every outlier, and kept the history in lists."""
+    memory = tree["memory"]
+    memory["history"] = np.array(memory["history"], float).reshape(-1, 3)
+    for log in filter(None, map(memory.get, ("readings", "outliers"))):
+        log["suspect"] = np.full(len(log["row"]), -1, np.int16)
+    return tree
+
+
+SNAPSHOT = StoredFormat("snapshot", (_judge_rows_three_ways, _name_suspects))
 JOURNAL_ENTRY = StoredFormat("journal entry", (_leave_deliveries_to_their_table,))
 
 _APPLICATION_ID = int.from_bytes(b"sslv")
@@ -78,7 +93,22 @@ def _deliveries_of_version_1(db: sqlite3.Connection, name: str) -> Iterator[str 
         yield StoredFormat("journal entry").from_bytes(entry, name)["delivery"]
 
 
-_MIGRATIONS: tuple[Callable[[sqlite3.Connection], None], ...] = (_create, _add_the_brokers_session)
+def _add_fleets(db: sqlite3.Connection) -> None:
+    for column in ("parent TEXT", "device TEXT", "least_qos INTEGER"):
+        db.execute(f"ALTER TABLE streams ADD COLUMN {column}")
+    db.execute("UPDATE streams SET least_qos = 1 WHERE name IN (SELECT stream FROM deliveries)")
+    db.execute("ALTER TABLE service ADD COLUMN last_packet INTEGER")
+    db.execute(
+        "UPDATE service SET last_packet = 0"
+        " WHERE EXISTS (SELECT 1 FROM subscriptions) OR EXISTS (SELECT 1 FROM deliveries)"
+    )
+
+
+_MIGRATIONS: tuple[Callable[[sqlite3.Connection], None], ...] = (
+    _create,
+    _add_the_brokers_session,
+    _add_fleets,
+)
 """From an empty file to version 1, from that to version 2, and so on."""
 STATE_VERSION = len(_MIGRATIONS)
 

@@ -13,6 +13,9 @@ MAX_NESTING = 32
 MAX_SETTINGS_BYTES = 100_000
 MAX_COLUMNS = 1000
 MAX_STREAMS = 1000
+MAX_DEVICE_NAME = 256
+MAX_TOPIC_LEVELS = 200
+"""Mosquitto hangs up on a client that asks for many more."""
 MAX_STREAMS_BYTES = 2_000_000_000
 """For the solvers of all streams together."""
 MAX_OPEN_JOBS = 32
@@ -33,6 +36,3 @@ class Refusal(StreamsolveError):
 
 class StorageFailure(Refusal):
     """Nothing was wrong with the request, and it may be sent again."""
-
-    def __init__(self, message: str) -> None:
-        super().__init__(HTTPStatus.INSUFFICIENT_STORAGE, message)

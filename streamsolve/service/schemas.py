@@ -12,6 +12,8 @@ from streamsolve.service.limits import MAX_COLUMNS
 from streamsolve.steppers.base import Method
 from streamsolve.steppers.table import DEFAULT_METHOD, METHODS, method_named
 
+BY_TOPIC = "topic"
+
 _Setting: TypeAlias = bool | int | float | str | None
 _FieldName: TypeAlias = Annotated[str, Field(min_length=1, max_length=256)]
 _Number: TypeAlias = float | list[float | None] | None
@@ -56,6 +58,12 @@ class StreamSettings(MethodRequest):
     topic: str | None = Field(
         default=None, min_length=1, max_length=1000, description="A device's own MQTT topic."
     )
+    by: _FieldName | None = Field(
+        default=None, description="`topic`, or a field or tag: each device gets its own stream."
+    )
+    hold: float | None = Field(
+        default=None, gt=0, description="Seconds for which a column's last value stands."
+    )
     half_life: float | None = Field(default=None, gt=0, description="In rows; null never forgets.")
 
     @pydantic.field_validator("missing", mode="before")
@@ -72,21 +80,32 @@ class StreamSettings(MethodRequest):
     def _fault(self) -> str | None:
         if self.topic and (fault := topics.fault_in(self.topic)):
             return f"'topic' cannot be {reprlib.repr(self.topic)}: {fault}."
+        if self.by == BY_TOPIC and not topics.has_wildcard(self.topic or ""):
+            return "'by' is 'topic', so give a 'topic' with + where a device's name stands."
         if self.columns is None:
             if self.rhs is not None:
                 return "The body lacks 'columns', the fields from which 'rhs' is predicted."
             if self.n is None:
                 return "The body lacks 'n', or 'columns' and 'rhs' in its place."
-            return (
-                self.time and "'time' names a field, so give 'columns' and 'rhs' in place of 'n'."
-            )
+            for key, value in (("time", self.time), ("by", self.by_field), ("hold", self.hold)):
+                if value:
+                    return (
+                        f"{key!r} needs named fields, so give 'columns' and 'rhs' in place of 'n'."
+                    )
+            return None
         if self.rhs is None:
             return "The body lacks 'rhs', the field that 'columns' predict."
         if self.n not in (None, len(self.columns)):
             return f"'n' is {self.n}, but there are {len(self.columns)} 'columns'. Leave 'n' out."
         if self.rhs in self.columns:
             return f"{self.rhs!r} is the 'rhs', and cannot also be among the 'columns'."
+        if self.by_field in (self.rhs, *self.columns):
+            return f"{self.by!r} names the device, and cannot also be the 'rhs' or a column."
         return None
+
+    @property
+    def by_field(self) -> str | None:
+        return None if self.by == BY_TOPIC else self.by
 
 
 class StreamSummary(BaseModel):
@@ -102,6 +121,11 @@ class StreamSummary(BaseModel):
     x: list[_Number] | None = Field(description="null until there are enough rows.")
     names: list[str] | None = Field(description="One for each entry of x.")
     last_row_at: str | None = Field(description="When the last row came, by the service's clock.")
+    silent_after: float | None = Field(description="Seconds without a row that are unusual here.")
+    by: str | None = Field(description="Set for a fleet, which sums up its devices' streams.")
+    parent: str | None = Field(description="The fleet that made this stream for a device.")
+    device: str | None
+    notices: list[str] = Field(description="The warnings about how rows reach the stream.")
 
 
 class Reading(BaseModel):
@@ -121,6 +145,8 @@ class StreamDetail(StreamSummary):
     missing: list[float | str]
     time: str | None
     topic: str | None
+    hold: float | None
+    devices: dict[str, str] | None = Field(description="A fleet's devices, and their streams.")
     settings: dict[str, _Setting]
     seed: int
     stderr: list[float | None] | None
@@ -128,6 +154,7 @@ class StreamDetail(StreamSummary):
     outlier_rows: int = Field(description="How many readings were wrong.")
     missing_rows: int = Field(description="How many readings lacked a value.")
     missing_values: dict[str, int] = Field(description="How often each field lacked one.")
+    passed_over: int = Field(description="How many messages or lines were not meant for it.")
     warnings: list[str]
     changes: list[int] = Field(description="The row counts at which x moved to a new solution.")
     recent_outliers: list[int] = Field(
@@ -140,6 +167,7 @@ class StreamDetail(StreamSummary):
 
 class StreamList(BaseModel):
     streams: list[StreamSummary]
+    now: float = Field(description="The service's clock, in seconds since 1970.")
 
 
 class Receipt(BaseModel):
@@ -150,7 +178,8 @@ class Receipt(BaseModel):
     missing: list[int] | None = Field(
         default=None, description="Those of `outliers` that lack a value. Left out if none do."
     )
-    warning: str | None = Field(default=None, description="Which field a lone message lacked.")
+    passed_over: int | None = Field(default=None, description="Readings that were for others.")
+    warning: str | None = Field(default=None, description="What the readings lacked.")
 
 
 class Predictions(BaseModel):
@@ -166,6 +195,7 @@ class Outlier(BaseModel):
     time: str = Field(description="The row's own, or else when it came.")
     measured: _Number
     predicted: _Number
+    suspect: str = Field(description="The column that is stuck or far out of range, or else b.")
 
 
 class OutlierList(BaseModel):
@@ -209,7 +239,7 @@ def explain(fault: Any) -> str:
         return f"The body must be a JSON object: {fault['msg']}."
     field = reprlib.repr(place[0])
     if fault["type"] == "missing":
-        return f"The body lacks {field}."
+        return f"The {'query' if fault['loc'][0] == 'query' else 'body'} lacks {field}."
     if fault["type"] == "extra_forbidden":
         return f"There is no field {field}. /openapi.json lists the fields."
     rule = fault["msg"][:1].lower() + fault["msg"][1:]

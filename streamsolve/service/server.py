@@ -17,9 +17,9 @@ from streamsolve.saving.lock import locked
 from streamsolve.service.http.guard import is_loopback
 from streamsolve.service.http.metrics import Metrics
 from streamsolve.service.http.routes import make_app
-from streamsolve.service.ingest.broker import Broker
-from streamsolve.service.ingest.mqtt import Bridge
 from streamsolve.service.jobs.queue import Jobs
+from streamsolve.service.mqtt.bridge import Bridge
+from streamsolve.service.mqtt.broker import Broker
 from streamsolve.service.store import Store
 from streamsolve.service.streams.registry import Streams
 from streamsolve.service.streams.stream import Stream
@@ -107,4 +107,4 @@ def _load_kernels() -> None:
     rows = np.random.default_rng(0).standard_normal((20, 2))
     online = Online(2)
     online.update(rows, rows.sum(axis=1))
-    _ = online.x
+    _ = online.stderr

@@ -1,16 +1,21 @@
 """The service's state, in one SQLite file. A method that returns has made its change durable."""
 
+import json
 import sqlite3
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, field
+from http import HTTPStatus
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from streamsolve._errors import StreamsolveError, cause_of
 from streamsolve.saving.service import STATE_VERSION, stored_version, upgrade
 from streamsolve.service.limits import StorageFailure
+
+PACKET_NUMBERS = 65_535
+_UNLOCK = "Close the other program that is writing to service.db"
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,29 @@ class Delivery:
     on_own_topic: bool = False
 
 
+@dataclass(frozen=True)
+class StreamRecord:
+    name: str
+    settings: str
+    parent: str | None = None
+    device: str | None = None
+    least_qos: int | None = None
+    """Of its MQTT messages; None before the first."""
+
+
+@dataclass
+class Changes:
+    """What is stored in one transaction, and so with one sync. Streams are given by name."""
+
+    streams: list[StreamRecord] = field(default_factory=list)
+    entries: list[tuple[str, bytes]] = field(default_factory=list)
+    snapshots: list[tuple[str, bytes]] = field(default_factory=list)
+    """Each replaces its stream's journal."""
+    deliveries: list[tuple[str, Delivery]] = field(default_factory=list)
+    least_qos: list[tuple[str, int]] = field(default_factory=list)
+    last_packet: int | None = None
+
+
 class Store:
     def __init__(self, path: Path) -> None:
         self._lock = threading.Lock()
@@ -32,9 +60,8 @@ class Store:
             self._db = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
             self._prepare(path)
         except sqlite3.Error as error:
-            raise StreamsolveError(
-                f"Cannot open {path} ({cause_of(error)}). Restore a copy, or name another --state."
-            ) from error
+            way_out = _UNLOCK if _is_locked(error) else "Restore a copy, or name another --state"
+            raise StreamsolveError(f"Cannot open {path} ({cause_of(error)}). {way_out}.") from error
         self.id: str = self._read("SELECT id FROM service")[0][0]
 
     def _prepare(self, path: Path) -> None:
@@ -63,9 +90,8 @@ class Store:
                 yield self._db
                 self._db.execute("COMMIT")
             except sqlite3.Error as error:
-                raise StorageFailure(
-                    f"The service cannot write its state ({error}), so this was not stored. "
-                    "Free some space, then send it again."
+                raise _failure(
+                    f"write its state ({error}), so this was not stored", error
                 ) from error
             finally:
                 with suppress(sqlite3.Error):
@@ -77,21 +103,21 @@ class Store:
             try:
                 return self._db.execute(query, values).fetchall()
             except sqlite3.Error as error:
-                raise StorageFailure(f"The service cannot read its state ({error}).") from error
+                raise _failure(f"read its state ({error})", error) from error
 
-    def streams(self) -> list[tuple[str, str]]:
-        """Each one's name and settings."""
-        return self._read("SELECT name, settings FROM streams")
+    def streams(self) -> list[StreamRecord]:
+        """Fleets come before their devices."""
+        columns = "SELECT name, settings, parent, device, least_qos FROM streams"
+        return [StreamRecord(*it) for it in self._read(f"{columns} ORDER BY parent IS NOT NULL")]
 
-    def add_stream(self, name: str, settings: str) -> None:
+    def remove_streams(self, names: list[str]) -> None:
+        each, listed = [[name] for name in names], json.dumps(names)
         with self._transaction() as db:
-            db.execute("INSERT INTO streams VALUES (?, ?, NULL)", [name, settings])
-
-    def remove_stream(self, name: str) -> None:
-        with self._transaction() as db:
-            db.execute("DELETE FROM journal WHERE stream = ?", [name])
-            db.execute("DELETE FROM deliveries WHERE stream = ?", [name])
-            db.execute("DELETE FROM streams WHERE name = ?", [name])
+            db.executemany("DELETE FROM journal WHERE stream = ?", each)
+            db.executemany("DELETE FROM streams WHERE name = ?", each)
+            db.execute(
+                "DELETE FROM deliveries WHERE stream IN (SELECT value FROM json_each(?))", [listed]
+            )
 
     def history(self, name: str) -> tuple[bytes | None, list[bytes]]:
         """A stream's snapshot, if it has one, and the journal entries since."""
@@ -99,20 +125,39 @@ class Store:
         entries = self._read("SELECT entry FROM journal WHERE stream = ? ORDER BY number", name)
         return snapshot, [entry for (entry,) in entries]
 
-    def append(self, name: str, entry: bytes, delivery: Delivery | None = None) -> None:
+    def write(self, changes: Changes) -> None:
+        if changes == Changes():
+            return
         with self._transaction() as db:
-            db.execute("INSERT INTO journal (stream, entry) VALUES (?, ?)", [name, entry])
-            _note_delivery(db, name, delivery)
-
-    def replace_history(self, name: str, snapshot: bytes, delivery: Delivery | None = None) -> None:
-        with self._transaction() as db:
-            db.execute("DELETE FROM journal WHERE stream = ?", [name])
-            db.execute("UPDATE streams SET snapshot = ? WHERE name = ?", [snapshot, name])
-            _note_delivery(db, name, delivery)
+            db.executemany(
+                "INSERT INTO streams (name, settings, parent, device, least_qos)"
+                " VALUES (?, ?, ?, ?, ?)",
+                map(astuple, changes.streams),
+            )
+            for name, snapshot in changes.snapshots:
+                db.execute("DELETE FROM journal WHERE stream = ?", [name])
+                db.execute("UPDATE streams SET snapshot = ? WHERE name = ?", [snapshot, name])
+            db.executemany("INSERT INTO journal (stream, entry) VALUES (?, ?)", changes.entries)
+            for name, qos in changes.least_qos:
+                db.execute("UPDATE streams SET least_qos = ? WHERE name = ?", [qos, name])
+            _note_deliveries(db, changes.deliveries)
+            if changes.last_packet is not None:
+                db.execute("UPDATE service SET last_packet = ?", [changes.last_packet])
 
     def was_delivered(self, name: str, delivery: Delivery) -> bool:
-        question = "SELECT 1 FROM deliveries WHERE packet = ? AND stream = ? AND digest = ?"
-        return bool(self._read(question, delivery.packet, name, delivery.digest))
+        # The digests of earlier releases are the beginnings of today's.
+        question = "SELECT digest FROM deliveries WHERE packet = ? AND stream = ?"
+        found = self._read(question, delivery.packet, name)
+        return bool(found) and delivery.digest.startswith(found[0][0])
+
+    def last_packet(self) -> int | None:
+        """The number of the broker's last message: 0 before the first, None before a session."""
+        return cast(int | None, self._read("SELECT last_packet FROM service")[0][0])
+
+    def begin_session(self) -> None:
+        with self._transaction() as db:
+            db.execute("DELETE FROM deliveries")
+            db.execute("UPDATE service SET last_packet = 0")
 
     def subscriptions(self) -> set[str]:
         """The devices' topics that the broker may have in its session."""
@@ -141,9 +186,27 @@ class Store:
             )
 
 
-def _note_delivery(db: sqlite3.Connection, name: str, delivery: Delivery | None) -> None:
-    """A broker uses a number again only once it is acknowledged, so the last one is enough."""
-    if delivery is not None and delivery.packet:
-        packet, digest = delivery.packet, delivery.digest
-        db.execute("DELETE FROM deliveries WHERE packet = ? AND digest != ?", [packet, digest])
-        db.execute("INSERT OR IGNORE INTO deliveries VALUES (?, ?, ?)", [packet, name, digest])
+def _note_deliveries(db: sqlite3.Connection, deliveries: list[tuple[str, Delivery]]) -> None:
+    """A broker uses a number again only once it is acknowledged, so the last one is enough.
+
+    Numbers go round, and are forgotten half-way. Otherwise a steady device's new message could
+    be taken for the same bytes of a round ago.
+    """
+    numbered = [(it.packet, name, it.digest) for name, it in deliveries if it.packet]
+    db.executemany(
+        "DELETE FROM deliveries WHERE packet IN (?, ?)",
+        [(at, (at + PACKET_NUMBERS // 2) % PACKET_NUMBERS + 1) for at, _, _ in numbered],
+    )
+    db.executemany("REPLACE INTO deliveries VALUES (?, ?, ?)", numbered)
+
+
+def _is_locked(error: sqlite3.Error) -> bool:
+    return getattr(error, "sqlite_errorname", "").startswith(("SQLITE_BUSY", "SQLITE_LOCKED"))
+
+
+def _failure(what: str, error: sqlite3.Error) -> StorageFailure:
+    if _is_locked(error):
+        status, way_out = HTTPStatus.SERVICE_UNAVAILABLE, _UNLOCK
+    else:
+        status, way_out = HTTPStatus.INSUFFICIENT_STORAGE, "Free some space, or check the disk"
+    return StorageFailure(status, f"The service cannot {what}. {way_out}, then send it again.")

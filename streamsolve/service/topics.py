@@ -3,6 +3,8 @@
 from itertools import zip_longest
 
 ROWS = "streamsolve/+/rows"
+PROBE = "streamsolve/.probe/rows"
+"""No stream can have this name. The service sends itself empty messages there."""
 _OURS = [f"streamsolve/+/{leaf}" for leaf in ("rows", "estimate", "errors", "events")]
 
 
@@ -18,6 +20,26 @@ def fault_in(topic: str) -> str | None:
     if ours := next((it for it in _OURS if overlap(topic, it)), None):
         return f"it overlaps the service's own {ours}"
     return None
+
+
+def has_wildcard(topic: str) -> bool:
+    return "+" in topic or "#" in topic
+
+
+def wildcard_levels(pattern: str, topic: str) -> list[str] | None:
+    """The levels of `topic` that the filter's wildcards match; None if it does not match."""
+    wanted, levels = pattern.split("/"), topic.split("/")
+    matched: list[str] = []
+    if topic.startswith("$") and wanted[0] in ("+", "#"):
+        return None
+    for at, want in enumerate(wanted):
+        if want == "#":
+            return matched + levels[at:]
+        if at == len(levels) or want not in ("+", levels[at]):
+            return None
+        if want == "+":
+            matched.append(levels[at])
+    return matched if len(levels) == len(wanted) else None
 
 
 def overlap(first: str, second: str) -> bool:

@@ -21,6 +21,7 @@ from streamsolve.service.streams.registry import Streams
 from tests.helpers import save_hdf5
 from tests.saving.test_linear_checkpoints import RUNS
 from tests.service.running import Service
+from tests.service.streams.test_fleet import write
 
 STORED = Path(__file__).parent / "stored" / "service"
 
@@ -59,14 +60,24 @@ def plug_rows(start, stop):
 def test_a_state_with_a_device_opens(tmp_path, version):
     shutil.copy(STORED / f"service-v{version}.db", tmp_path / "service.db")
     with closing(Store(tmp_path / "service.db")) as store:
-        [stream] = Streams(store).listening_on("tele/plug/SENSOR")
+        [stream], _ = Streams(store).listening_on("tele/plug/SENSOR")
         assert store.subscriptions() == {"tele/+/SENSOR"}
         assert (stream.view.rows, stream.view.missing_values) == (150, {"watts": 3})
         assert stream.view.names == ["amps"] and stream.view.x == pytest.approx([230], abs=0.1)
-        assert stream.outliers.row.tolist() == [20, 70, 120]
+        assert stream.standing.memory.outliers.row.tolist() == [20, 70, 120]
         assert stream.view.last_reading.time == "2026-03-01T12:02:29Z"
         for start, delivery in ((100, Delivery(2, "b", again=True)), (50, Delivery(3, "c"))):
             assert stream.append(plug_rows(start, start + 50), delivery).skipped == 50
+
+
+@pytest.mark.parametrize("version", range(3, STATE_VERSION + 1))
+def test_a_state_with_a_fleet_opens(tmp_path, version):
+    shutil.copy(STORED / f"service-v{version}.db", tmp_path / "service.db")
+    with closing(Store(tmp_path / "service.db")) as store:
+        fleet = Streams(store).get("house")
+        write(fleet, "m,host=a\\ b amps=19,watts=4370 19\nm,host=a\\ b watts=690 21")
+        view = fleet.devices["a b"].view
+        assert (view.rows, view.last_reading.verdict, fleet.view.passed_over) == (21, "clean", 1)
 
 
 @pytest.mark.process
@@ -94,3 +105,8 @@ if __name__ == "__main__" and not (path := STORED / f"service-v{STATE_VERSION}.d
         stream.append(plug_rows(0, 100), Delivery(1, "a"))
         stream.compact()
         stream.append(plug_rows(100, 150), Delivery(2, "b"))
+        fleet = StreamSettings(columns=["amps"], rhs="watts", by="host", hold=60.0)
+        stream, _ = Streams(store).create("house", fleet)
+        write(stream, "".join(f"m,host=a\\ b amps={i},watts={230 * i} {i}\n" for i in range(20)))
+        stream.devices["a b"].compact()
+        write(stream, "m,host=a\\ b amps=3 20\ncpu idle=1")

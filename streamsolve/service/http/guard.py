@@ -1,5 +1,6 @@
 """Who may talk to the service. Every request passes here before any route sees it."""
 
+import base64
 import hmac
 import ipaddress
 from http import HTTPStatus
@@ -36,6 +37,9 @@ class Guard:
             await send(message)
 
         refusal = self._refusal(scope) if scope["type"] == "http" else None
+        if scope.get("method") == "HEAD":
+            # The server has the original, and so leaves out the body.
+            scope = {**scope, "method": "GET"}
         await (refusal or self._app)(scope, receive, send_safely)
 
     def _refusal(self, scope: Scope) -> JSONResponse | None:
@@ -67,9 +71,15 @@ def _is_from_another_origin(headers: Headers, host: str) -> bool:
 
 
 def _bears(headers: Headers, token: str) -> bool:
-    scheme, _, given = headers.get("authorization", "").partition(" ")
-    matches = hmac.compare_digest(given.strip().encode("latin-1"), token.encode())
-    return matches and scheme.lower() == "bearer"
+    """InfluxDB's clients say `Token`, and those of its version 1 send it as a password."""
+    scheme, _, text = headers.get("authorization", "").partition(" ")
+    scheme, given = scheme.lower(), text.strip().encode("latin-1")
+    if scheme == "basic":
+        try:
+            given = base64.b64decode(given).partition(b":")[2]
+        except ValueError:
+            return False
+    return hmac.compare_digest(given, token.encode()) and scheme in ("bearer", "token", "basic")
 
 
 def _host_name(host: str) -> str:

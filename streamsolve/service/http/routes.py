@@ -1,5 +1,6 @@
 """The HTTP routes. Whatever takes time or a lock runs on a thread, so reads never wait for it."""
 
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from http import HTTPStatus
@@ -33,11 +34,14 @@ _Offset = Annotated[
     Query(ge=0, lt=2**63, description="The stream's number for the batch's first row, from 0."),
 ]
 _Precision = Annotated[
-    Literal["s", "ms", "us", "ns"] | None, Query(description="Of the times in line protocol.")
+    Literal["s", "ms", "us", "ns", "n", "u", "µ", "m", "h"] | None,
+    Query(description="Of the times in line protocol."),
 ]
+_Bucket = Annotated[str, Query(description="The stream.")]
 _Attach: TypeAlias = Callable[[Stream], None]
 """Gives a new stream its MQTT topic."""
 
+_INFLUX_WRITES = "/api/v2/write", "/write"
 _NUMBERS = {"type": "array", "items": {"type": ["number", "null"]}}
 _BARE = {
     "type": "object",
@@ -73,6 +77,7 @@ def make_app(
         ("jobs", _job_routes(jobs)),
     ):
         app.include_router(router, prefix=f"/v1/{prefix}", responses={"4XX": failure, 507: failure})
+    app.include_router(_influx_routes(streams, metrics), responses={"4XX": failure, 507: failure})
     page, page_headers = dashboard.page()
 
     @app.get("/", response_class=HTMLResponse)
@@ -89,13 +94,16 @@ def make_app(
 
     @app.exception_handler(StreamsolveError)
     @app.exception_handler(RequestValidationError)
-    async def refuse(_: Request, error: Exception) -> Response:
+    async def refuse(request: Request, error: Exception) -> Response:
         metrics.refusals.labels("http").inc()
         invalid = isinstance(error, RequestValidationError)
         detail = schemas.explain(error.errors()[0]) if invalid else str(error)  # type: ignore[attr-defined]
         status, facts = (error.status, error.facts) if isinstance(error, Refusal) else (422, {})
         # A file's name need not be valid text.
         detail = detail.encode(errors="backslashreplace").decode()
+        if request.url.path in _INFLUX_WRITES:
+            # Those are where the clients of InfluxDB 2 and 1 look for the cause.
+            facts = facts | {"message": detail, "error": detail}
         return JSONResponse({"detail": detail, **facts}, status)
 
     return Guard(app, token)
@@ -104,9 +112,11 @@ def make_app(
 def _stream_routes(streams: Streams, metrics: Metrics, attach: _Attach) -> APIRouter:
     router = APIRouter()
 
-    @router.get("")
-    async def list_streams() -> schemas.StreamList:
-        return schemas.StreamList(streams=[stream.view for stream in streams.all()])
+    @router.get("", response_model=schemas.StreamList)
+    def list_streams() -> Response:
+        summaries = [stream.summary for stream in streams.all()]
+        listed = schemas.StreamList(streams=summaries, now=time.time())
+        return Response(listed.model_dump_json(), media_type="application/json")
 
     @router.put(
         "/{name}",
@@ -143,9 +153,11 @@ def _stream_routes(streams: Streams, metrics: Metrics, attach: _Attach) -> APIRo
             with metrics.batch_seconds.time():
                 kind = request.headers.get("content-type", "")
                 batch = bodies.parse(body, stream.layout(), kind, precision)
-                if offset is not None and batch.offset not in (None, offset):
+                if offset is None:
+                    return stream.append(batch)
+                if batch.offset not in (None, offset) and not batch.offset_is_field:
                     raise StreamsolveError("The body and the URL give different offsets.")
-                return stream.append(batch if offset is None else replace(batch, offset=offset))
+                return stream.append(replace(batch, offset=offset, offset_is_field=False))
 
         return await run_in_threadpool(ingest)
 
@@ -166,11 +178,47 @@ def _stream_routes(streams: Streams, metrics: Metrics, attach: _Attach) -> APIRo
     @router.get("/{name}/outliers")
     def list_outliers(name: _Name) -> schemas.OutlierList:
         """Missing readings are not among them."""
-        return views.outliers(streams.get(name).outliers)
+        stream = streams.get(name)
+        return views.outliers(stream.settings, stream.standing)
 
     @router.get("/{name}/readings")
     def list_readings(name: _Name) -> schemas.Readings:
-        return views.readings(streams.get(name).readings)
+        return views.readings(streams.get(name).standing.memory.readings)
+
+    return router
+
+
+def _influx_routes(streams: Streams, metrics: Metrics) -> APIRouter:
+    router, done = APIRouter(), HTTPStatus.NO_CONTENT
+    lines = _takes({"text/plain": _ROWS["text/plain"]})
+
+    async def write(bucket: str, request: Request, precision: str | None) -> None:
+        # A bucket may be spelt "database/retention policy".
+        stream, body = streams.get(bucket.partition("/")[0]), await _body(request, MAX_BODY_BYTES)
+
+        def ingest() -> None:
+            with metrics.batch_seconds.time():
+                stream.append(bodies.parse_points(body, stream.layout(), precision))
+
+        await run_in_threadpool(ingest)
+
+    @router.post(_INFLUX_WRITES[0], status_code=done, openapi_extra=lines)
+    async def write_as_to_influxdb_2(
+        bucket: _Bucket, request: Request, precision: _Precision = None
+    ) -> None:
+        """The points are durable once this answers. A retry of points with times is safe."""
+        await write(bucket, request, precision)
+
+    @router.post(_INFLUX_WRITES[1], status_code=done, openapi_extra=lines)
+    async def write_as_to_influxdb_1(
+        db: _Bucket, request: Request, precision: _Precision = None
+    ) -> None:
+        await write(db, request, precision)
+
+    @router.get("/ping", status_code=done)
+    async def ping(response: Response) -> None:
+        """InfluxDB's clients ask this before they write."""
+        response.headers["X-Influxdb-Version"] = f"streamsolve {__version__}"
 
     return router
 

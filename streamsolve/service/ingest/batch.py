@@ -1,8 +1,10 @@
 """What a stream wants of a body, and what every form of body is turned into."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from http import HTTPStatus
+
+import numpy as np
 
 from streamsolve._block import Array
 from streamsolve._errors import StreamsolveError
@@ -21,7 +23,11 @@ class Layout:
     with_rhs: bool = True
     """Rows to predict have no b."""
     may_lack: bool = False
-    """Whether a lone message without some field is a missing reading, and not a mistake."""
+    """Whether a message without some field, or without any, is not to be refused."""
+    holds: bool = False
+    """Whether the fields of a row may come one by one."""
+    by: str | None = None
+    """The field that names a reading's device."""
 
     @property
     def width(self) -> int:
@@ -51,7 +57,32 @@ class Batch:
     names: list[str] | None = None
     """A header's, where the stream had none to match them with."""
     lack: str | None = None
-    """Says which field a lone message lacked."""
+    """Says which field no reading had."""
+    absent: Array | None = None
+    """(m, width), if any: the fields that were left out. A reading with none is for others."""
+    devices: list[str | None] | None = None
+    fault: str | None = None
+    """Tells of a value that could not be read, and counts as missing."""
+    offset_is_field: bool = False
+    """The offset stood among a reading's fields, where it may mean something else."""
+    overwrites: bool = False
+    """As in InfluxDB, a point that is written twice counts once."""
+
+    def part(self, places: Array) -> "Batch":
+        absent = None if self.absent is None else self.absent[places]
+        return replace(
+            self,
+            rows=self.rows[places],
+            times=None if self.times is None else self.times[places],
+            absent=absent if absent is not None and absent.any() else None,
+            devices=self.devices and [self.devices[at] for at in places.tolist()],
+        )
+
+    def places_of_ours(self) -> Array:
+        """Of the readings that have any of the stream's fields."""
+        if self.absent is None:
+            return np.arange(len(self.rows))
+        return np.flatnonzero(~self.absent.all(axis=1))
 
 
 def check_readings(count: int) -> None:

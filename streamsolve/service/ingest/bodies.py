@@ -9,6 +9,7 @@ import io
 import math
 import re
 import reprlib
+from dataclasses import replace
 from http import HTTPStatus
 
 import numpy as np
@@ -45,15 +46,27 @@ def parse(
     body = unzipped(body, MAX_BODY_BYTES)
     if body.startswith(np.lib.format.MAGIC_PREFIX):
         return Batch(_from_npy(body, layout))
-    try:
-        text = body.decode("utf-16" if body[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        raise StreamsolveError("The batch is neither a .npy file nor UTF-8 text.") from None
+    text = _decoded(body)
     if not (first := text.lstrip()[:1]):
         raise StreamsolveError(f"The batch is empty. Send {_FORMS}.")
     if first not in "[{" and line_protocol.is_spoken_in(text):
         return line_protocol.parse(text, layout, precision)
     return (json_rows if says_json or first in "[{" else csv_rows).parse(text, layout)
+
+
+def parse_points(body: bytes, layout: Layout, precision: str | None) -> Batch:
+    """A write to InfluxDB, which is always line protocol, and may be empty."""
+    text = _decoded(unzipped(body, MAX_BODY_BYTES))
+    return replace(line_protocol.parse(text, layout, precision), overwrites=True)
+
+
+def _decoded(body: bytes) -> str:
+    try:
+        if body[:2] in (b"\xff\xfe", b"\xfe\xff"):
+            return body.decode("utf-16")
+        return body.decode().removeprefix("\ufeff")
+    except UnicodeDecodeError:
+        raise StreamsolveError("The batch is neither a .npy file nor UTF-8 text.") from None
 
 
 def unzipped(body: bytes, limit: int) -> bytes:

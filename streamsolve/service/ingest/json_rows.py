@@ -19,6 +19,8 @@ from streamsolve.service.ingest.readings import Reading, collect
 from streamsolve.service.limits import MAX_NESTING
 
 _NUMBER_TYPES = {float, int, type(None)}
+_SHORT = 10_000
+_decode = json.JSONDecoder().raw_decode
 _BLANK = re.compile(r"\s*")
 _ESCAPE = re.compile(rb"\\.", re.DOTALL)
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
@@ -32,13 +34,17 @@ def parse(text: str, layout: Layout) -> Batch:
     documents = _documents(text, count)
     first = next(documents)
     documents = chain([first], documents)
-    if layout.names is not None and _is_reading(
+    if layout.names is None or not _is_reading(
         first[0] if first and type(first) is list else first
     ):
-        batch = collect(_readings(documents, layout, count), layout, is_list=type(first) is list)
-    else:
-        batch = _bare_rows(documents, layout, count)
-    return replace(batch, offset=count.offset)
+        return replace(_bare_rows(documents, layout, count), offset=count.offset)
+    from_agent = _is_envelope(first, layout)
+    if from_agent:
+        documents = (it["metrics"] if _is_envelope(it, layout) else it for it in documents)
+    batch = collect(_readings(documents, layout, count), layout, type(first) is list, from_agent)
+    if count.offset is None or not len(batch.places_of_ours()):
+        return batch
+    return replace(batch, offset=count.offset, offset_is_field=True)
 
 
 class _Count:
@@ -47,12 +53,15 @@ class _Count:
     rows = 0
     offset: int | None = None
 
+    def is_next(self, given: Any) -> bool:
+        return (
+            type(given) is int
+            and self.rows <= given < 2**62
+            and self.offset in (None, given - self.rows)
+        )
+
     def note_offset(self, given: Any) -> None:
-        if (
-            type(given) is not int
-            or not self.rows <= given < 2**62
-            or self.offset not in (None, given - self.rows)
-        ):
+        if not self.is_next(given):
             raise StreamsolveError(
                 f"Row {self.rows:,}: offset must be its number in the stream, "
                 f"not {reprlib.repr(given)}."
@@ -61,6 +70,8 @@ class _Count:
 
 
 def _check_nesting(text: str) -> None:
+    if len(text) < _SHORT and text.count("[") + text.count("{") <= MAX_NESTING:
+        return
     data = text.encode()
     data = _ESCAPE.sub(b"", data) if b"\\" in data else data
     marks = np.frombuffer(data.translate(None, _NOT_STRUCTURE), np.uint8)
@@ -71,7 +82,7 @@ def _check_nesting(text: str) -> None:
 
 
 def _documents(text: str, count: _Count) -> Iterator[Any]:
-    decode, at = json.JSONDecoder().raw_decode, 0
+    at = 0
     # Thrice as fast, for as long as each line is a document.
     with suppress(ValueError):
         while at < len(text):
@@ -80,7 +91,7 @@ def _documents(text: str, count: _Count) -> Iterator[Any]:
             yield document
     while (at := _BLANK.match(text, at).end()) < len(text):  # type: ignore[union-attr]
         try:
-            document, at = decode(text, at)
+            document, at = _decode(text, at)
         except json.JSONDecodeError as error:
             raise StreamsolveError(
                 f"The JSON is malformed at or after row {count.rows:,}: {error}."
@@ -100,17 +111,29 @@ def _is_reading(document: Any) -> bool:
     )
 
 
+def _is_envelope(document: Any, layout: Layout) -> bool:
+    """Telegraf's `{"metrics": [...]}`, unless the stream's names reach into it."""
+    return (
+        type(document) is dict
+        and document.keys() == {"metrics"}
+        and type(document["metrics"]) is list
+        and not any(name.startswith("metrics.") for name in layout.names or ())
+    )
+
+
 def _readings(documents: Iterable[Any], layout: Layout, count: _Count) -> Iterator[Reading]:
-    is_numbered = layout.with_rhs and "offset" not in [*(layout.names or ()), layout.time]
+    is_numbered = layout.with_rhs and not (layout.holds or layout.by)
+    is_numbered &= "offset" not in [*(layout.names or ()), layout.time]
     for document in documents:
         for reading in document if type(document) is list else (document,):
             if type(reading) is not dict:
                 raise StreamsolveError(
                     f"Row {count.rows:,} is {reprlib.repr(reading)}, not an object like the first."
                 )
-            # A device may have an offset of its own, such as a calibration.
-            if is_numbered and type(given := reading.get("offset")) is int and given >= 0:
-                count.note_offset(given)
+            if is_numbered and (given := reading.get("offset")) is not None:
+                # One that does not count the rows is the device's own, such as a calibration.
+                is_numbered = count.is_next(given)
+                count.offset = given - count.rows if is_numbered else None
             count.rows += 1
             yield reading
 

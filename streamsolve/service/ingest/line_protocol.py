@@ -1,6 +1,7 @@
 """InfluxDB's line protocol, as Telegraf sends it: `measurement,tag=a field=1.5,count=12i TIME`.
 
-A line is a reading. Its names are its fields, also as `measurement.field`, and then its tags.
+A line's names are its fields, also as `measurement.field`, and then its tags. A line is a reading,
+but those of one time that each hold a part of a reading are joined.
 """
 
 import math
@@ -8,7 +9,7 @@ import re
 import reprlib
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from io import StringIO
 from typing import Any, TypeAlias
@@ -27,12 +28,14 @@ _Pairs: TypeAlias = list[tuple[str, str]]
 
 _SERIES_REMEMBERED = 1000
 _NAME = r"(?:[^ ,=\\\n]|\\.)++"
-_VALUE = r'"(?:[^"\\]|\\.)*+"|[^ ,="]++'
+_VALUE = r'"(?:[^"\\]|\\.)*+"|[^ ,="\n]++'
 _SERIES = r"(?:[^ \\\n]|\\.)++"
 _OPENING = re.compile(rf"(?:\s|#.*+)*+{_SERIES} ++{_NAME}=\S")
 _LINE = re.compile(
     rf"({_SERIES}) ++({_NAME}=(?:{_VALUE})(?:,{_NAME}=(?:{_VALUE}))*+)(?: ++(\S++))?"
 )
+_LINES = re.compile(rf"\s*+({_LINE.pattern})[ \r]*+(?:\n|$)")
+"""A line may run on, since a newline in a string is not escaped."""
 _FIELD = re.compile(rf"({_NAME})=({_VALUE})")
 _MEASUREMENT = re.compile(r"(?:[^,\\]|\\.)*+")
 _TAG = re.compile(rf",({_NAME})=((?:[^,\\]|\\.)++)")
@@ -51,36 +54,89 @@ def parse(text: str, layout: Layout, precision: str | None) -> Batch:
             "Line protocol names its fields, but the stream has no names. "
             "Create it with columns and rhs in place of n."
         )
-    stamps: list[float] = []
-    wanted = {*layout.names, *([layout.time] if layout.time else [])}
-    batch = collect(_readings(text, wanted, stamps), layout, has_stamps=True, to_numbers=_numbers)
-    times = from_stamps(np.array(stamps), precision)
+    lines = _Lines()
+    readings = _readings(text, layout, lines)
+    batch = collect(readings, layout, from_agent=True, has_stamps=True, to_numbers=_numbers)
+    stamps = np.array(lines.stamps, float)
+    if batch.absent is not None:
+        stamps[batch.absent.all(axis=1)] = math.nan
+    times = from_stamps(stamps, precision)
     if batch.times is not None:
         times = np.where(np.isnan(batch.times), times, batch.times)
-    return replace(batch, times=times)
+    return _joined(replace(batch, times=times), lines)
 
 
-def _readings(text: str, wanted: set[str], stamps: list[float]) -> Iterator[Reading]:
+@dataclass
+class _Lines:
+    series: list[str] = field(default_factory=list)
+    stamps: list[float] = field(default_factory=list)
+    """Whole numbers, which keep their nanoseconds, or NaN."""
+
+
+def _readings(text: str, layout: Layout, lines: _Lines) -> Iterator[Reading]:
+    names = set(layout.names or ())
+    wanted = names | {name for name in (layout.time, layout.by) if name}
     names_of = lru_cache(_SERIES_REMEMBERED)(partial(_other_names, wanted))
-    for number, line in enumerate(StringIO(text), 1):
+    file, end = StringIO(text), 0
+    for line in file:
+        start, end = end, end + len(line)
         if not (line := line.strip()) or line[0] == "#":
             continue
+        if '"' in line and (whole := _LINES.match(text, start)):
+            line, end = whole[1], file.seek(whole.end())
         try:
             series, reading, stamp = _parts(line)
-            stamps.append(float(int(stamp)) if stamp else math.nan)
+            lines.stamps.append(_stamp(stamp))
         except (ValueError, OverflowError):
+            number = text.count("\n", 0, start) + 1
             raise StreamsolveError(
-                f"Row {len(stamps):,} (line {number:,}) is not line protocol: "
+                f"Row {len(lines.stamps):,} (line {number:,}) is not line protocol: "
                 f"{reprlib.repr(line)}. A line is `measurement field=1.5,other=2i`, and perhaps a "
                 "whole number for a time."
             ) from None
-        tags, aliases = names_of(series)
-        for name, value in tags:
-            reading.setdefault(name, value)
-        for name, field in aliases:
-            if field in reading:
-                reading.setdefault(name, reading[field])
+        series, tags, aliases = names_of(series)
+        lines.series.append(series)
+        for name, short in aliases:
+            if short in reading:
+                reading.setdefault(name, reading[short])
+        # An agent puts the same tags on every line, so they alone do not make one ours.
+        if not (layout.with_rhs and names.isdisjoint(reading)):
+            for name, value in tags:
+                reading.setdefault(name, value)
         yield reading
+
+
+def _stamp(text: str | None) -> float:
+    if text and abs(int(text)) > 1e300:
+        raise OverflowError
+    return int(text) if text else math.nan
+
+
+def _joined(batch: Batch, lines: _Lines) -> Batch:
+    """A line completes an earlier one of its time: of its series, or of another measurement."""
+    if (absent := batch.absent) is None:
+        return batch
+    rows, kept = batch.rows, np.ones(len(absent), bool)
+    points: dict[tuple[Any, ...], int] = {}
+    measurements: dict[int, set[str]] = {}
+    for at in np.flatnonzero(absent.any(axis=1) & ~absent.all(axis=1)).tolist():
+        series, device = lines.series[at], batch.devices and batch.devices[at]
+        measurement, _, tags = series.partition(",")
+        when = (None if math.isnan(stamp := lines.stamps[at]) else stamp), device
+        keys, point = [(*when, measurement, tags), (*when, tags), when], at
+        for key in keys:
+            if (first := points.get(key)) is None:
+                continue
+            has, brings = ~absent[first], ~absent[at]
+            is_other_device = key is not keys[0] and measurement in measurements[first]
+            agrees = (rows[first] == rows[at])[has & brings].all()
+            if agrees and (brings > has).any() and not is_other_device:
+                rows[first, brings], absent[first, brings] = rows[at, brings], False
+                point, kept[at] = first, False
+                break
+        points.update(dict.fromkeys(keys, point))
+        measurements.setdefault(point, set()).add(measurement)
+    return batch.part(np.flatnonzero(kept))
 
 
 def _parts(line: str) -> tuple[str, Reading, str | None]:
@@ -104,12 +160,13 @@ def _parts(line: str) -> tuple[str, Reading, str | None]:
     return whole[1], fields, whole[3]
 
 
-def _other_names(wanted: set[str], series: str) -> tuple[_Pairs, _Pairs]:
-    """The tags with their values, and the wanted `measurement.field` names with their fields."""
+def _other_names(wanted: set[str], series: str) -> tuple[str, _Pairs, _Pairs]:
+    """The series with its tags in order, the tags, and the field of each `measurement.field`."""
     measurement = _MEASUREMENT.match(series)[0]  # type: ignore[index]
-    tags = [(_unescaped(k), _unescaped(v)) for k, v in _TAG.findall(series, len(measurement))]
+    tags = sorted((_unescaped(k), _unescaped(v)) for k, v in _TAG.findall(series, len(measurement)))
     prefix = f"{_unescaped(measurement)}."
-    return tags, [(name, name.removeprefix(prefix)) for name in wanted if name.startswith(prefix)]
+    aliases = [(name, name.removeprefix(prefix)) for name in wanted if name.startswith(prefix)]
+    return f"{measurement},{tags}", tags, aliases
 
 
 def _unescaped(text: str) -> str:

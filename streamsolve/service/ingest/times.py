@@ -13,6 +13,8 @@ from streamsolve._errors import StreamsolveError
 from streamsolve.live.fields import ABSENT, as_number
 
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+PRECISIONS = PER_SECOND | {"n": 1e9, "u": 1e6, "µ": 1e6, "m": 1 / 60, "h": 1 / 3600}
+"""With those of InfluxDB 1."""
 _LARGEST_COUNT = 1e11
 """As seconds it is the year 5138, and as milliseconds 1973: past it, the next unit is meant."""
 _EARLIEST = -1e10
@@ -61,7 +63,7 @@ def from_stamps(stamps: Array, precision: str | None) -> Array:
             u for u, it in PER_SECOND.items() if low * it <= given.min() <= given.max() < high * it
         )
         precision = next(fitting, None)
-    times = stamps / PER_SECOND[precision or "ns"]
+    times = stamps / PRECISIONS[precision or "ns"]
     if len(wild := np.flatnonzero((times < _EARLIEST) | (times >= _LARGEST_COUNT))):
         raise StreamsolveError(
             f"Row {wild[0]:,}: {stamps[wild[0]]:.0f} {precision or 'ns'} since 1970 is not a "

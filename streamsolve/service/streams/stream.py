@@ -1,274 +1,311 @@
-"""One durable stream: an online solver, whose stored form is a snapshot and a journal since.
+"""One durable stream: which readings of a batch become rows, and what is shown once they are."""
 
-A batch is solved first and stored second, and only then shown or acknowledged. If either step
-fails, the solver in memory is dropped and rebuilt from the store, which alone is the truth.
-"""
-
-import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from _thread import RLock
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from http import HTTPStatus
 
 import numpy as np
 
 from streamsolve._block import Array
-from streamsolve._errors import StreamsolveError, explained
-from streamsolve._state import from_tree, to_tree
-from streamsolve.live.columns import fault_in
-from streamsolve.live.fields import blanked, lack_of
-from streamsolve.live.online import Online
-from streamsolve.results.export import jsonable
-from streamsolve.saving.service import JOURNAL_ENTRY, SNAPSHOT
+from streamsolve._errors import StreamsolveError
+from streamsolve.live.fields import lack_of
 from streamsolve.service.ingest.batch import Batch, Layout
-from streamsolve.service.limits import Refusal
-from streamsolve.service.schemas import Event, Receipt, StreamDetail, StreamSettings
-from streamsolve.service.store import Delivery, Store
+from streamsolve.service.limits import Refusal, StorageFailure
+from streamsolve.service.schemas import Event, Receipt, StreamDetail, StreamSettings, StreamSummary
+from streamsolve.service.store import Changes, Delivery, Store, StreamRecord
 from streamsolve.service.streams import views
-from streamsolve.service.streams.memory import MISSING, Log, Memory
-from streamsolve.steppers.online.base import Forecast
+from streamsolve.service.streams.commit import Commit
+from streamsolve.service.streams.holding import with_held_values
+from streamsolve.service.streams.ledger import Entry, Ledger
+from streamsolve.service.streams.memory import MISSING
+from streamsolve.service.streams.numbering import marks_of
+from streamsolve.steppers.online.base import Condition, Forecast
 
-_JOURNAL_BYTES = 1_000_000
-_JOURNAL_ENTRIES = 256
-
-
-@dataclass(frozen=True)
-class _Entry:
-    """A batch's new rows, with all that is needed to apply them again to the same effect."""
-
-    rows: Array
-    times: Array | None = None
-    received: float | None = None
-    names: list[str] | None = None
-    base: int | None = None
-    """That of the device's numbering, if these rows came with one over MQTT."""
-
-
-def new_solver(settings: StreamSettings) -> Online:
-    return Online(
-        (settings.n or 0) if settings.columns is None else settings.columns,
-        settings.make_method(),
-        settings.half_life,
-        settings.seed,
-        intercept=settings.intercept,
-        missing=settings.missing,
-    )
+USE_HOLD = "If the fields come one by one, or only when they change, create the stream with 'hold'."
 
 
 class Stream:
-    # As of the last durable batch. These are replaced, never changed, so reading needs no lock.
-    view: StreamDetail
-    readings: Log
-    outliers: Log
-    received: float | None
-
     def __init__(
-        self, name: str, settings: StreamSettings, store: Store, announce: Callable[[Event], None]
+        self,
+        record: StreamRecord,
+        settings: StreamSettings,
+        store: Store,
+        announce: Callable[[Event], None],
+        parent: "Stream | None" = None,
     ) -> None:
-        self.name, self.settings, self._store, self._announce = name, settings, store, announce
-        self._lock = threading.Lock()
-        self._stale, self._removed = True, False
-        self._entries = self._journal_bytes = self._snapshot_bytes = 0
+        """It is empty. Call `open` if it is in the store; else its first commit puts it there."""
+        self.record, self.name, self.settings = record, record.name, settings
+        self._store, self._announce, self.parent = store, announce, parent
+        self.lock: RLock = RLock() if parent is None else parent.lock
+        self.is_removed, self.least_qos = False, record.least_qos
+        self._damage: str | None = None
+        self._ledger = Ledger(self.name, settings, store)
+        self._events: list[Event] = []
         self._notices: dict[str, str] = {}
+        self.standing = self._ledger.standing()
+        """As of the last commit."""
+        self._summary: tuple[object, StreamSummary] | None = None
         self.repeats = 0
         """Rows that were skipped as already held, since the service started."""
+
+    def open(self) -> None:
+        self._ledger.is_stored = True
         try:
-            self._recover()
-        except StreamsolveError as error:
+            self._ledger.recover()
+            self.standing = self._ledger.standing()
+        except Refusal as error:
             # The other streams must still be served, and this one must be removable.
-            self._online, self._memory = new_solver(settings), Memory()
-            self._show()
-            self.view = self.view.model_copy(update={"status": "unreliable", "message": str(error)})
+            self._damage = str(error)
+            diagnosis = replace(
+                self.standing.diagnosis, condition=Condition.UNRELIABLE, message=self._damage
+            )
+            self.standing = replace(self.standing, diagnosis=diagnosis)
+
+    @property
+    def notices(self) -> list[str]:
+        return list(filter(None, list(self._notices.values())))
+
+    def notify(self, subject: str, text: str) -> None:
+        """Show `text` among the warnings, in place of the last on this subject. Not stored."""
+        self._notices[subject] = text
+
+    @property
+    def summary(self) -> StreamSummary:
+        standing, notices, known = self.standing, self.notices, self._summary
+        if known is None or known[0] is not standing or known[1].notices != notices:
+            made = views.summary(self.record, self.settings, standing, notices)
+            known = self._summary = standing, made
+        return known[1]
+
+    @property
+    def view(self) -> StreamDetail:
+        return views.detail(self.record, self.settings, self.standing, self.notices)
+
+    @property
+    def had_whole_reading(self) -> bool:
+        return self._ledger.online.rows > self._ledger.memory.missing_rows
 
     def layout(self, with_rhs: bool = True, is_unanswered: bool = False) -> Layout:
         """Until a whole reading has come, a lacking field is a wrong name, and is refused if the
         sender can be told.
         """
-        view, columns = self.view, self._online._columns
-        names = None if view.columns is None else view.columns + [view.rhs or "b"] * with_rhs
-        may_lack = with_rhs and (is_unanswered or view.rows > view.missing_rows)
-        time_field = view.time if with_rhs else None
-        return Layout(view.n, names, time_field, columns.codes, columns.gaps, with_rhs, may_lack)
+        settings, columns = self.settings, self._ledger.online._columns
+        names = columns.names
+        if not with_rhs:
+            return Layout(columns.count, names, None, columns.codes, columns.gaps, with_rhs=False)
+        if names is not None:
+            names = [*names, settings.rhs or (self._ledger.memory.names or "b")[-1]]
+        return Layout(
+            columns.count,
+            names,
+            settings.time,
+            columns.codes,
+            columns.gaps,
+            may_lack=is_unanswered or self.had_whole_reading,
+            holds=settings.hold is not None,
+            by=settings.by_field,
+        )
 
     def append(self, batch: Batch, delivery: Delivery | None = None) -> Receipt:
-        with self._in_use():
-            held, count = self._online.rows, len(batch.rows)
-            if delivery and delivery.again and self._store.was_delivered(self.name, delivery):
-                self.repeats += count
-                return Receipt(rows=held, outliers=[], offset=held, skipped=count)
-            rows = self._in_our_order(batch)
-            first, base = self._place(batch, delivery)
+        """Durable once it returns."""
+        with Commit(self._store) as commit:
+            return self.deliver(batch, commit, delivery) if delivery else self.take(batch, commit)
+
+    def deliver(self, batch: Batch, commit: Commit, delivery: Delivery) -> Receipt:
+        """As `take`, unless the broker has brought this very message before."""
+        self.join(commit)
+        commit.changes.deliveries.append((self.name, delivery))
+        if delivery.again and self._store.was_delivered(self.name, delivery):
+            held, count = self._ledger.online.rows, len(batch.rows)
+            self.repeats += count
+            return Receipt(rows=held, outliers=[], offset=held, skipped=count)
+        return self.take(batch, commit, delivery)
+
+    def take(self, batch: Batch, commit: Commit, delivery: Delivery | None = None) -> Receipt:
+        """Durable once the commit ends."""
+        self.join(commit)
+        memory, count, held = self._ledger.memory, len(batch.rows), self._ledger.online.rows
+        entry = Entry(batch.rows[:0], received=time.time(), names=batch.names)
+        batch = self._in_our_order(batch)
+        if self.settings.hold is None:
+            first, entry.base = self._place(batch, delivery)
             skipped = min(held - first, count)
-            self.repeats += skipped
-            verdicts = self._memory.verdicts_between(first, first + skipped, held)
-            if skipped < count:
-                times = None if batch.times is None else batch.times[skipped:]
-                entry = _Entry(rows[skipped:], times, time.time(), batch.names, base)
-                verdicts = np.concatenate([verdicts, self._commit(entry, delivery)])
-            if skipped and delivery:
-                self._notices["repeats"] = (
-                    f"{self.repeats:,} rows came again under the same offset, and were skipped."
-                )
-            self._notices["lack"] = batch.lack or ""
-            self._show_and_announce()
-            return Receipt(
-                rows=self._online.rows,
-                outliers=np.flatnonzero(verdicts).tolist(),
-                offset=first,
-                skipped=skipped,
-                missing=np.flatnonzero(verdicts == MISSING).tolist() or None,
-                warning=batch.lack,
-            )
+        else:
+            first, skipped = self._place_by_readings(batch, entry, delivery)
+        places = np.arange(skipped, count)
+        # A sender that numbers its rows means every one of them, however little it holds.
+        if batch.absent is not None and (batch.offset is None or self.settings.hold is not None):
+            places = np.intersect1d(places, batch.places_of_ours(), assume_unique=True)
+            entry.passed_over = count - skipped - len(places) or None
+        if batch.overwrites and batch.times is not None:
+            marks = marks_of(batch.rows[places], batch.times[places])
+            is_new = ~np.isin(marks, memory.marks) | np.isnan(batch.times[places])
+            self.repeats += len(places) - int(is_new.sum())
+            places, entry.marks = places[is_new], marks[is_new] if is_new.any() else None
+        ours = batch if len(places) == count else batch.part(places)
+        if self.settings.hold is not None and len(places):
+            ours, places = self._completed(ours, places, entry, self.settings.hold)
+        entry.rows, entry.times = ours.rows, ours.times
+        verdicts = np.zeros(count, np.uint8)
+        if skipped and self.settings.hold is None:
+            verdicts[:skipped] = memory.verdicts_between(first, first + skipped, held)
+        if len(places) or entry.passed_over or entry.sent or entry.held is not None:
+            verdicts[places] = self._add(entry)
+        self.repeats += skipped
+        if skipped and (delivery or batch.offset_is_field):
+            again = f"{self.repeats:,} rows came again under the same offset, and were skipped."
+            self.notify("repeats", again)
+        flagged = verdicts.nonzero()[0].tolist()
+        return Receipt(
+            rows=self._ledger.online.rows,
+            outliers=flagged,
+            offset=first,
+            skipped=skipped,
+            missing=[at for at in flagged if verdicts[at] == MISSING] or None,
+            passed_over=entry.passed_over,
+            warning=self._note_lack(ours) if len(places) else self._note_foreign(batch),
+        )
 
     def predict(self, rows: Array) -> Forecast:
-        with self._in_use():
-            return self._online._forecast(rows)
-
-    def notify(self, subject: str, text: str) -> None:
-        """Show `text` among the warnings, in place of the last on this subject. Not stored."""
-        with self._lock:
-            if self._notices.get(subject, "") != text:
-                kept = [it for it in self.view.warnings if it not in self._notices.values()]
-                self._notices[subject] = text
-                warnings = [*kept, *filter(None, self._notices.values())]
-                self.view = self.view.model_copy(update={"warnings": warnings})
-
-    def remove(self) -> None:
-        with self._lock:
-            self._store.remove_stream(self.name)
-            self._removed = True
+        with self.lock:
+            self._make_ready()
+            return self._ledger.online._forecast(rows)
 
     def compact(self) -> None:
-        """Leave no journal, which a later release might replay to other bits."""
-        with self._lock:
-            if not self._stale and not self._removed and self._entries:
-                self._snapshot(None)
+        """Leave no journal, which a later release might replay to other bits. For a stop."""
+        with self.lock:
+            if not self.is_removed and self._damage is None:
+                self._ledger.write_to(changes := Changes(), compact=True)
+                with suppress(StorageFailure):
+                    self._store.write(changes)
 
-    @contextmanager
-    def _in_use(self) -> Iterator[None]:
-        with self._lock:
-            if self._removed:
-                raise no_such_stream(self.name)
-            if self._stale:
-                self._recover()
-            yield
+    def join(self, commit: Commit) -> None:
+        commit.join(self)
+        self._make_ready()
 
-    def _in_our_order(self, batch: Batch) -> Array:
+    def note_qos(self, qos: int) -> None:
+        self.least_qos = qos if self.least_qos is None else min(qos, self.least_qos)
+
+    def prepare(self, changes: Changes) -> None:
+        if self.is_removed:
+            return
+        if self.least_qos is not None and self.least_qos != self.record.least_qos:
+            changes.least_qos.append((self.name, self.least_qos))
+        if not self._ledger.is_stored:
+            changes.streams.append(self.record)
+        self._ledger.write_to(changes)
+
+    def finish(self, is_stored: bool) -> None:
+        events, self._events = self._events, []
+        if self._ledger.settle(is_stored):
+            self.standing = self._ledger.standing()
+            for event in events:
+                self._announce(event)
+        if is_stored and self.least_qos != self.record.least_qos:
+            self.record = replace(self.record, least_qos=self.least_qos)
+
+    def _make_ready(self) -> None:
+        if self.is_removed:
+            raise no_such_stream(self.name)
+        if self._damage is not None:
+            raise Refusal(HTTPStatus.CONFLICT, self._damage)
+        if self._ledger.is_stale:
+            self._ledger.recover()
+
+    def _add(self, entry: Entry) -> Array:
+        ledger = self._ledger
+        before, rows = ledger.diagnosis, ledger.online.rows
+        verdicts = ledger.add(entry)
+        after = ledger.diagnosis
+        if after.condition is not before.condition or after.changes != before.changes:
+            self._events += views.events(self.name, before.condition, rows, ledger.standing())
+        return verdicts
+
+    def _completed(
+        self, batch: Batch, places: Array, entry: Entry, seconds: float
+    ) -> tuple[Batch, Array]:
+        """The readings that have b, with the columns that stand, and their places."""
+        if batch.rows.dtype.kind == "c":
+            raise StreamsolveError("These rows are complex, and 'hold' is for real readings.")
+        held, now = self._ledger.memory.held, entry.received or 0.0
+        batch, entry.held = with_held_values(batch, held, seconds, now)
+        if batch.absent is None:
+            return batch, places
+        with_rhs = np.flatnonzero(~batch.absent[:, -1])
+        return replace(batch.part(with_rhs), absent=None), places[with_rhs]
+
+    def _note_lack(self, batch: Batch) -> str | None:
+        lack = batch.lack
+        if batch.absent is not None and batch.absent.any(axis=1).all():
+            lack = f"{lack or 'No reading has all the fields.'} {USE_HOLD}"
+        self.notify("lack", lack or "")
+        return lack
+
+    def _note_foreign(self, batch: Batch) -> str | None:
+        """Until a whole reading has come, a message for others may well be one with other names."""
+        if batch.lack and not self.had_whole_reading:
+            self.notify("lack", batch.lack)
+        return batch.lack
+
+    def _in_our_order(self, batch: Batch) -> Batch:
         """Another batch may have brought the first header while this one was being read."""
-        ours, theirs = self._memory.names, batch.names
+        ours, theirs = self._ledger.memory.names, batch.names
         if ours is None or theirs is None:
-            return batch.rows
+            return batch
         if lacking := [name for name in ours if name not in theirs]:
             raise StreamsolveError(f"The batch has {lack_of(lacking, theirs)}")
-        return batch.rows[:, [theirs.index(name) for name in ours]]
+        return replace(batch, rows=batch.rows[:, [theirs.index(name) for name in ours]])
 
     def _place(self, batch: Batch, delivery: Delivery | None) -> tuple[int, int | None]:
         """The stream's number for the batch's first row, and the base of a device's numbering."""
-        held, offset, numbering = self._online.rows, batch.offset, self._memory.numbering
-        if offset is None:
+        held, numbering = self._ledger.online.rows, self._ledger.memory.numbering
+        if (offset := batch.offset) is None:
             return held, None
-        base = 0 if delivery is None else numbering.base_for(offset, batch.rows, batch.times, held)
+        if delivery is None and not batch.offset_is_field:
+            if offset > held:
+                raise _gap(offset, held, held)
+            return offset, None
+        base = numbering.base_for(batch, offset, held)
         if base + offset > held:
-            if not (delivery and delivery.on_own_topic):
-                raise Refusal(
-                    HTTPStatus.CONFLICT,
-                    f"offset {offset} leaves a gap: the stream holds {held - base} rows. "
-                    "Send from there.",
-                    rows=held,
-                )
+            is_count = numbering.in_step or not batch.offset_is_field
+            if is_count and not (delivery and delivery.on_own_topic):
+                raise _gap(offset, held - base, held)
             # A device that knows nothing of this service will never fill the gap.
             base = held - offset
-        if delivery and base != numbering.base:
-            self._notices["numbering"] = (
+        if batch.offset_is_field and numbering.stands_still(offset):
+            self.notify("numbering", "")
+        elif base != numbering.base:
+            self.notify(
+                "numbering",
                 f"At row {held:,} the device's offset went to {offset:,}, as after a restart or "
-                "lost messages. Its rows are counted from there."
+                "lost messages. Its rows are counted from there.",
             )
-        return base + offset, None if delivery is None else base
+        return base + offset, base
 
-    def _commit(self, entry: _Entry, delivery: Delivery | None) -> Array:
-        self._stale = True
-        verdicts = self._apply(entry)
-        # A snapshot holds this batch too, so a large batch is never written at all.
-        room = max(_JOURNAL_BYTES, self._snapshot_bytes) - self._journal_bytes
-        if entry.rows.nbytes > room or self._entries >= _JOURNAL_ENTRIES:
-            self._snapshot(delivery)
-        else:
-            stored = JOURNAL_ENTRY.to_bytes(to_tree(entry))
-            self._store.append(self.name, stored, delivery)
-            self._entries, self._journal_bytes = (
-                self._entries + 1,
-                self._journal_bytes + len(stored),
-            )
-        self._stale = False
-        return verdicts
+    def _place_by_readings(
+        self, batch: Batch, entry: Entry, delivery: Delivery | None
+    ) -> tuple[int, int]:
+        """Where a sender cannot know what becomes a row, its offset counts what it sent.
 
-    def _apply(self, entry: _Entry) -> Array:
-        online, memory, count = self._online, self._memory, len(entry.rows)
-        held, rows, names = online.rows, blanked(entry.rows, online._columns.codes), entry.names
-        if names and memory.names is None and not fault_in(names, self.settings.intercept):
-            memory.names = names
-            online._name_columns(names[:-1])
-        if entry.base is not None:
-            memory.numbering.note(entry.base, entry.rows, entry.times, held)
-        b = rows[:, -1]
-        # An array has one type, so real intensities beside complex rows come as complex numbers.
-        if b.dtype.kind == "c" and online._method._needs().real_rhs:
-            b = np.where(b.imag == 0, b.real, np.nan)
-        flags, forecast = online._update(rows[:, :-1], b, with_forecast=True)
-        verdicts, flagged = flags.astype(np.uint8), np.flatnonzero(flags)
-        gaps = ~np.isfinite(rows[flagged])
-        is_missing = gaps.any(axis=1)
-        verdicts[flagged[is_missing]] = MISSING
-        memory.count_missing(gaps[is_missing])
-        # The journal of an earlier release has no times, and its rows came before now.
-        memory.received = entry.received
-        times = np.full(count, entry.received or time.time())
-        if entry.times is not None:
-            times = np.where(np.isnan(entry.times), times, entry.times)
-        log = Log(held + np.arange(count), times, b, forecast.predicted, forecast.reach, verdicts)
-        memory.record(log, jsonable(float(online.scale)))
-        return verdicts
+        Returns the number of the batch's first reading, and how many are known already.
+        """
+        sent = self._ledger.memory.sent
+        if delivery is not None:
+            return sent, 0
+        first = sent if batch.offset is None else batch.offset
+        if first > sent:
+            raise _gap(first, sent, sent, "has been sent {} readings")
+        skipped = min(sent - first, len(batch.rows))
+        entry.sent = len(batch.rows) - skipped or None
+        return first, skipped
 
-    def _snapshot(self, delivery: Delivery | None) -> None:
-        solver = np.frombuffer(self._online._to_bytes(), np.uint8)
-        snapshot = SNAPSHOT.to_bytes({"solver": solver, "memory": to_tree(self._memory)})
-        self._store.replace_history(self.name, snapshot, delivery)
-        self._entries, self._journal_bytes, self._snapshot_bytes = 0, 0, len(snapshot)
 
-    def _recover(self) -> None:
-        snapshot, entries = self._store.history(self.name)
-        label = f"of the stream {self.name}"
-        try:
-            with explained(f"The state {label} is damaged"):
-                if snapshot is None:
-                    self._online, self._memory = new_solver(self.settings), Memory()
-                else:
-                    tree = SNAPSHOT.from_bytes(snapshot, label)
-                    self._online = Online._from_bytes(tree["solver"].tobytes(), label)
-                    self._memory = from_tree(Memory, tree["memory"])
-                for entry in entries:
-                    self._apply(_Entry(**JOURNAL_ENTRY.from_bytes(entry, label)))
-        except StreamsolveError as error:
-            raise Refusal(HTTPStatus.CONFLICT, str(error)) from error
-        self._entries, self._journal_bytes = len(entries), sum(map(len, entries))
-        self._snapshot_bytes, self._stale = len(snapshot or b""), False
-        self._show()
-
-    def _show_and_announce(self) -> None:
-        before = self.view
-        self._show()
-        for event in views.events(before, self.view):
-            self._announce(event)
-
-    def _show(self) -> None:
-        memory, notices = self._memory, list(filter(None, self._notices.values()))
-        self.view = views.detail(self.name, self.settings, self._online, memory, notices)
-        self.readings, self.outliers, self.received = (
-            memory.readings,
-            memory.outliers,
-            memory.received,
-        )
+def _gap(offset: int, count: int, rows: int, fact: str = "holds {} rows") -> Refusal:
+    message = f"offset {offset} leaves a gap: the stream {fact.format(count)}. Send from there."
+    return Refusal(HTTPStatus.CONFLICT, message, rows=rows)
 
 
 def no_such_stream(name: str) -> Refusal:

@@ -284,9 +284,9 @@ class AutoTracker:
     def x(self) -> Array:
         return reporting.up_to_date(self._state, self._gauges)[0]
 
-    @property
-    def stderr(self) -> Array:
-        return reporting.standard_errors(self._state, self._gauges)
+    def estimate(self) -> tuple[Array, Array]:
+        x, R = reporting.up_to_date(self._state, self._gauges)
+        return x, reporting.standard_errors(R, self._gauges)
 
     def predict(self, A: Array, forecast: Forecast, with_band: bool) -> None:
         x, R = reporting.up_to_date(self._state, self._gauges)
@@ -298,8 +298,7 @@ class AutoTracker:
         if not self._g["scale"] >= 0:
             seen = int(self._g["seen"])
             return waiting(self._first_fit - seen, self._g["rows"] > seen)
-        problem = replace(self._problem, names=names)
-        return reporting.diagnose(self._state, self._g, problem, rhs_name)
+        return reporting.diagnose(self._state, self._g, self._problem, names, rhs_name)
 
     def dump(self) -> Tree:
         gauges = {name: float(self._g[name]) for name in GAUGES.names or ()}

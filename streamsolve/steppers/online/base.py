@@ -73,9 +73,8 @@ class Tracker(Protocol):
     def x(self) -> Array:
         """(n,); NaN while there is no estimate."""
 
-    @property
-    def stderr(self) -> Array:
-        """(n,); NaN where there is none."""
+    def estimate(self) -> tuple[Array, Array]:
+        """A copy of x, and its standard errors, which are NaN where there are none."""
 
     def diagnose(self, names: list[str] | None, rhs_name: str) -> Diagnosis: ...
 

@@ -41,18 +41,18 @@ def measure(
             measures[SIZE, i] += _square(tile[j, i])
             measures[MAGNITUDE, i] += abs(tile[j, i]) * entry_size
             measures[ZEROS, i] += tile[j, i] == 0
-    _whiten(R, tile, measures[LEVERAGE])
+    whiten(R, tile, measures[LEVERAGE])
 
 
 def leverages(R: Array, rows: Array) -> Array:
     """Of `rows` (m, n + 1), which have b last. Infinite for a row that R cannot predict."""
     found = np.zeros(len(rows))
-    _whiten(R, np.array(rows.T, order="C"), found)
+    whiten(R, np.array(rows.T, order="C"), found)
     return np.where(found < np.inf, found, np.inf)
 
 
 @exact_kernel
-def _whiten(R: Array, tile: Array, leverage: Array) -> None:
+def whiten(R: Array, tile: Array, leverage: Array) -> None:
     """Turn each column a of `tile` into a R⁻¹, and add its square to `leverage`."""
     n, lanes = len(R), len(leverage)
     for j in range(n):

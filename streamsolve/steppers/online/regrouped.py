@@ -57,9 +57,8 @@ class Regrouped:
                 NORMAL_REACH[self._b.dtype.kind == "c"] * self._latest_report().scale[0]
             )
 
-    @property
-    def stderr(self) -> Array:
-        return np.full(self._A.shape[1], np.nan)
+    def estimate(self) -> tuple[Array, Array]:
+        return self.x.copy(), np.full(self._A.shape[1], np.nan)
 
     @property
     def _has_estimate(self) -> bool:

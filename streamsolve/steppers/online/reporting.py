@@ -1,16 +1,18 @@
 """What the online `auto` tells of itself. Asking never changes what later rows do."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from streamsolve._block import Array
 from streamsolve.steppers.base import Problem
+from streamsolve.steppers.jit import kernel
 from streamsolve.steppers.linear import warnings
 from streamsolve.steppers.online.base import Condition, Diagnosis
 from streamsolve.steppers.online.factor import undetermined_columns
-from streamsolve.steppers.online.measuring import leverages
-from streamsolve.steppers.online.repeats import long_run
+from streamsolve.steppers.online.measuring import leverages, whiten
+from streamsolve.steppers.online.repeats import NOTHING_NEW, long_run
 from streamsolve.steppers.online.state import AutoState
 from streamsolve.steppers.online.sweep import band, flush
 from streamsolve.steppers.robust.model import Noise
@@ -25,15 +27,17 @@ def up_to_date(state: AutoState, gauges: Array) -> tuple[Array, Array]:
     return x, R
 
 
-def standard_errors(state: AutoState, gauges: Array) -> Array:
+@kernel
+def standard_errors(R: Array, gauges: Array) -> Array:
     """Those of least squares, smaller for a weighted mean and larger where residuals persist."""
-    g, R = gauges[0], up_to_date(state, gauges)[1]
+    g, errors = gauges[0], np.zeros(len(R))
     # The leverage of a unit row is an entry on the diagonal of (RᴴR)⁻¹.
-    variances = leverages(R, np.eye(len(R), dtype=R.dtype))
-    variances *= max(1 - g["spent"] / max(g["weight"], 1), 0.5) * max(g["inflation"], 1)
-    with np.errstate(all="ignore"):
-        errors = np.maximum(g["scale"], g["floor"]) * np.sqrt(variances)
-    return np.where(np.isfinite(errors), errors, np.nan)
+    whiten(R, np.eye(len(R), dtype=R.dtype), errors)
+    widening = max(1 - g["spent"] / max(g["weight"], 1), 0.5) * max(g["inflation"], 1)
+    for j in range(len(R)):
+        error = max(g["scale"], g["floor"]) * np.sqrt(errors[j] * widening)
+        errors[j] = error if error < np.inf and g["scale"] >= 0 else np.nan
+    return errors
 
 
 def reach(A: Array, predicted: Array, R: Array, noise: Noise, g: Any) -> Array:
@@ -42,8 +46,12 @@ def reach(A: Array, predicted: Array, R: Array, noise: Noise, g: Any) -> Array:
     return np.asarray(band(g) * np.hypot(noise.levels(predicted, A), uncertainty))
 
 
-def diagnose(state: AutoState, g: Any, problem: Problem, rhs_name: str) -> Diagnosis:
-    notes = warnings.undetermined(problem, undetermined_columns(state.R))
+def diagnose(
+    state: AutoState, g: Any, problem: Problem, names: list[str] | None, rhs_name: str
+) -> Diagnosis:
+    notes = []
+    if np.count_nonzero(state.R.diagonal()) < len(state.R):
+        notes = warnings.undetermined(replace(problem, names=names), undetermined_columns(state.R))
     run, value = int(g["repeats"]) + 1, complex(g["last_real"], g["last_imag"])
     repeated = (
         f"{rhs_name} has been {value if value.imag else value.real:.10g} for the last {run:,} rows"
@@ -66,7 +74,7 @@ def diagnose(state: AutoState, g: Any, problem: Problem, rhs_name: str) -> Diagn
             message += f" It moved to a new solution at row {state.changes[-1]:,}."
         if not g["usual_agreement"]:
             notes.append("x rests on few rows so far.")
-    if run > 4 * long_run(g) and not g["stuck"]:
+    if run > NOTHING_NEW and run > 4 * long_run(g) and not g["stuck"]:
         notes.append(f"{repeated}. Either all is at rest, or the readings are frozen.")
     share = float(g["outlier_fraction"])
     return Diagnosis(condition, message, float(g["scale"]), share, notes, list(state.changes))

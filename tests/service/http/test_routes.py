@@ -130,6 +130,9 @@ def test_a_body_that_is_cut_off_changes_nothing(service, name):
         ({"columns": ["a"], "rhs": "a"}, "cannot also be"),
         ({"n": 2, "time": "at"}, "in place of 'n'"),
         ({"n": 2, "topic": "tele/#/SENSOR"}, "last level"),
+        ({"n": 2, "hold": 5}, "in place of 'n'"),
+        ({"n": 2, "topic": "plug", "by": "topic"}, "with +"),
+        ({"columns": ["a"], "rhs": "b", "by": "a"}, "names the device"),
         ({"n": 2, "topic": "#"}, "the service's own"),
     ],
 )

@@ -76,7 +76,7 @@ def test_a_lone_message_may_lack_a_field_but_a_batch_may_not():
     lenient, message = replace(LAYOUT, may_lack=True), {"at": NOON, "on": 1, "meter": {"kW": 2}}
     batch = parse(json.dumps(message), lenient)
     assert np.isnan(batch.rows).tolist() == [[True, False, True]] and "'meter.kW'" in batch.lack
-    for body in (json.dumps([message]), "at,on,meter.kW\n1,1,2", "m on=1,meter.kW=2\nm on=0"):
+    for body in (json.dumps([message]), "at,on,meter.kW\n1,1,2", f"{json.dumps(message)}\n" * 2):
         with pytest.raises(StreamsolveError, match=r"no field 'meter.load'.*'on'.*'meter.kW'"):
             parse(body, lenient)
 

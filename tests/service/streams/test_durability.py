@@ -10,7 +10,7 @@ import streamsolve as ss
 from streamsolve.service.ingest.batch import Batch
 from streamsolve.service.limits import Refusal
 from streamsolve.service.schemas import StreamSettings
-from streamsolve.service.store import Store
+from streamsolve.service.store import Changes, Store
 from streamsolve.service.streams import registry
 from streamsolve.service.streams.registry import Streams
 from tests.helpers import assert_refused, run_cli
@@ -56,7 +56,7 @@ def test_a_full_disk_is_an_error_and_a_clean_stop_leaves_no_journal(tmp_path):
 
 
 def test_the_journal_stays_short(tmp_path, monkeypatch):
-    monkeypatch.setattr("streamsolve.service.streams.stream._JOURNAL_ENTRIES", 16)
+    monkeypatch.setattr("streamsolve.service.streams.ledger._JOURNAL_ENTRIES", 16)
     with closing(Store(tmp_path / "service.db")) as store:
         stream, _ = Streams(store).create("boiler", StreamSettings(n=20))
         for size in [1] * 20 + [2000] * 8:
@@ -71,13 +71,13 @@ def test_a_damaged_stream_spares_the_others_and_can_be_deleted(tmp_path):
         streams = Streams(store)
         for name in ("sound", "damaged"):
             streams.create(name, StreamSettings(n=20))[0].append(Batch(rows_between(0, 100)))
-        store.append("damaged", b"scribble")
+        store.write(Changes(entries=[("damaged", b"scribble")]))
         streams = Streams(store)
         assert [stream.view.status for stream in streams.all()] == ["unreliable", "tracking"]
         with pytest.raises(Refusal, match="stream damaged"):
             streams.get("damaged").append(Batch(rows_between(0, 1)))
         streams.remove("damaged")
-        assert [name for name, _ in store.streams()] == ["sound"]
+        assert [record.name for record in store.streams()] == ["sound"]
 
 
 @pytest.mark.parametrize("limit", [("MAX_STREAMS", 2), ("MAX_STREAMS_BYTES", 300_000)])

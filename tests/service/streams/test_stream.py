@@ -51,7 +51,7 @@ def test_a_message_that_lacks_a_field_is_counted_as_missing(store):
     assert receipt.missing == [0] and receipt.warning in stream.view.warnings
     view = Streams(store).get("plug").view
     assert (view.rows, view.outlier_rows, view.missing_values) == (51, 0, {"amps": 1})
-    assert view.last_reading.verdict == "missing" and not len(stream.outliers.row)
+    assert view.last_reading.verdict == "missing" and not len(stream.standing.memory.outliers.row)
 
 
 def test_the_last_thousand_outliers_are_kept(store):
@@ -61,7 +61,9 @@ def test_the_last_thousand_outliers_are_kept(store):
     send(stream, rows[:3000])
     send(stream, rows[3000:])
     assert stream.view.outlier_rows == 1180
-    assert Streams(store).get("plug").outliers.row.tolist() == list(range(1000, 6000, 5))
+    assert Streams(store).get("plug").standing.memory.outliers.row.tolist() == list(
+        range(1000, 6000, 5)
+    )
 
 
 def test_events_tell_of_the_status_and_of_a_new_solution(store):
@@ -105,7 +107,7 @@ def test_only_a_message_that_is_marked_and_known_is_a_repeat(store):
 def test_topics_may_be_shared_but_not_overlap(store):
     streams = Streams(store)
     both = [streams.create(name, PLUG)[0] for name in ("first", "second")]
-    assert streams.listening_on("plugs/kettle/state") == both
-    assert streams.listening_on("plugs/kettle/state/more") == []
+    assert streams.listening_on("plugs/kettle/state") == (both, ["kettle"])
+    assert streams.listening_on("plugs/kettle/state/more") == ([], [])
     with pytest.raises(Refusal, match="overlaps"):
         streams.create("third", PLUG.model_copy(update={"topic": "plugs/kettle/#"}))

@@ -14,7 +14,7 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from streamsolve import StreamsolveError
-from streamsolve.service.ingest.broker import Broker as Address
+from streamsolve.service.mqtt.broker import Broker as Address
 from tests.conftest import ROOT
 from tests.helpers import code_blocks
 from tests.service.running import Broker, Service, certificate, program, wait_for

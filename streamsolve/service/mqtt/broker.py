@@ -1,17 +1,23 @@
 """Where the MQTT broker is, and how to reach it."""
 
 import os
+import socket
 import ssl
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 from urllib.parse import urlsplit
 
-from paho.mqtt.client import Client
+from paho.mqtt.client import Client, MQTTv5
 from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 
 from streamsolve._errors import StreamsolveError, explained
 
+IN_FLIGHT = 4096
+"""The messages that the broker may send before any is acknowledged."""
+_NEVER = 2**32 - 1
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 
 
@@ -34,26 +40,40 @@ class Broker:
         tls.verify_flags &= ~ssl.VERIFY_X509_STRICT
         return cls(host, port, tls)
 
-    def connect(self, client_id: str) -> Client:
+    def connect(self, client_id: str, speaks_5: bool = True) -> Client:
         """To a persistent session, whose messages the caller acknowledges."""
+        dialect: dict[str, Any] = {"protocol": MQTTv5} if speaks_5 else {"clean_session": False}
         client = Client(
-            CallbackAPIVersion.VERSION2, client_id, clean_session=False, manual_ack=True
+            CallbackAPIVersion.VERSION2,
+            client_id,
+            manual_ack=True,
+            reconnect_on_failure=False,
+            **dialect,
         )
         if user := os.environ.get("STREAMSOLVE_MQTT_USER"):
             client.username_pw_set(user, os.environ.get("STREAMSOLVE_MQTT_PASSWORD"))
         if self.tls is not None:
             client.tls_set_context(self.tls)
         try:
-            client.connect(self.host, self.port)
+            client.connect(self.host, self.port, **(_session_of_5() if speaks_5 else {}))
         except ssl.SSLCertVerificationError as error:
             raise StreamsolveError(
                 f"The broker's certificate is not trusted ({error.verify_message.rstrip('.')}). "
                 "Give --mqtt the name that it is made out to, and --mqtt-ca the file of its CA"
             ) from None
+        # Acknowledgements are tiny, and the broker waits for them.
+        if isinstance(connection := client.socket(), socket.socket):
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         return client
 
     def __str__(self) -> str:
         return f"{self.host}:{self.port}"
+
+
+def _session_of_5() -> dict[str, Any]:
+    properties = Properties(PacketTypes.CONNECT)
+    properties.SessionExpiryInterval, properties.ReceiveMaximum = _NEVER, IN_FLIGHT
+    return {"clean_start": False, "properties": properties}
 
 
 def _parts(address: str) -> tuple[str, str, int]:

@@ -1,0 +1,1 @@
+"""Rows from an MQTT broker, and estimates and events to it."""
