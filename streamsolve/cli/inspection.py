@@ -66,8 +66,9 @@ def inspect(
 
 
 def _source_facts(source: "Source", memory: int) -> Facts:
+    from streamsolve.engine.continuity import plan_for
+    from streamsolve.engine.settings import Settings
     from streamsolve.sources.design.anchoring import Unknowns
-    from streamsolve.sources.schedule.plan import make_plan
     from streamsolve.sources.source import StoredSource
 
     provenance, unknowns = source.provenance, Unknowns.of(source)
@@ -89,8 +90,9 @@ def _source_facts(source: "Source", memory: int) -> Facts:
     facts += [
         ("warning", warning) for warning in [*provenance.all_warnings(), *unknowns.warnings()]
     ]
+    settings = Settings.checked(source.default_method or "auto", memory, 0, None, False)
     try:
-        return facts + _plan_facts(make_plan(source, memory), source.shape)
+        return facts + _plan_facts(plan_for(source, settings), source.shape)
     except StreamsolveError:
         print_facts(facts)
         raise
@@ -146,6 +148,8 @@ def _describe_array(array: "Stored") -> str:
 def _plan_facts(plan: "Plan", shape: "Shape") -> Facts:
     whole = shape.rows is not None and plan.block_rows >= shape.rows
     reading = f"blocks of {plan.slabs_per_block:,} slabs of {plan.slab_rows:,} rows"
+    if plan.stretch:
+        whole, reading = False, f"once, {plan.stretch:,} right-hand sides at a time"
     memory = (
         f"{format_size(plan.buffer_bytes)} for rows and up to {format_size(plan.stepper_bytes)} "
         "for the method, besides Python's own"

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from streamsolve.engine.state import RunState
 from streamsolve.sources.objects.iterables import StreamSource
-from streamsolve.sources.schedule.order import Delivery, stored_blocks, stream_blocks
+from streamsolve.sources.schedule.order import Delivery, stored_blocks, stream_blocks, stretches
 from streamsolve.sources.schedule.readahead import ReadAhead
 from streamsolve.sources.source import Source, StoredSource
 from streamsolve.steppers.base import Stepper
@@ -37,7 +37,9 @@ class LocalFeed:
         plan, position, seed = state.reading_plan, state.position, state.settings["seed"]
         self._is_stream = isinstance(source, StreamSource)
         self._blocks: Iterator[Delivery]
-        if isinstance(source, StoredSource):
+        if isinstance(source, StoredSource) and plan.stretch:
+            self._blocks = stretches(source, plan, position)
+        elif isinstance(source, StoredSource):
             self._blocks = stored_blocks(source, plan, seed, position)
             if plan.block_rows < source.rows:
                 self._blocks = ReadAhead(self._blocks, deadline)

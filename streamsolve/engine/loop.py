@@ -115,23 +115,23 @@ class Loop:
             if isinstance(fetched, Summed):
                 self._stepper.absorb(fetched.tally, fetched.rows)
                 self._count(fetched.rows, fetched.blocks)
-            elif len(block := fetched.block) > allowed:
-                self._last_rows = block.take(block.order[: int(allowed)])
+            elif fetched.rows > allowed:
+                self._last_rows = fetched.block.take(fetched.block.order[: int(allowed)])
                 return row_limit
             elif fetched.cut_short:
-                self._last_rows, self._stream_ended = block, len(block) < allowed
+                self._last_rows, self._stream_ended = fetched.block, fetched.rows < allowed
                 return _STREAM_ENDED if self._stream_ended else row_limit
             else:
-                self._step(block)
+                self._step(fetched.block, fetched.rows)
             if time.monotonic() - self._saved_at >= limits.checkpoint_every:
                 self._save()
             if self._watchers and self._notify():
                 return "Stopped by the callback."
         return ""
 
-    def _step(self, block: Block) -> None:
+    def _step(self, block: Block, rows: int) -> None:
         self._stepper.step(block)
-        self._count(len(block))
+        self._count(rows)
         if self._path and self._state.shape.rows is None:
             fingerprint = self._state.fingerprint
             fingerprint.stream_checksum = checksum(block, fingerprint.stream_checksum)

@@ -230,6 +230,8 @@ def _watchers(progress: bool, callback: Watcher | None, stack: ExitStack) -> lis
 def _feed(state: RunState, source: Source, cluster: Cluster | None, deadline: float | None) -> Feed:
     if isinstance(source, StoredSource) and state.added:
         return ThreadFeed(only(source, state.added.spans), state, deadline)
+    if state.plan.stretch:
+        return LocalFeed(source, state, deadline)
     if cluster is not None:
         return ClusterFeed(cluster, state, deadline)
     if (

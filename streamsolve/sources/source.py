@@ -19,7 +19,7 @@ from streamsolve.sources.files.losses import Losses, decoding
 from streamsolve.sources.weights import apply_weights, checked_weights
 
 MAX_COLUMNS = 10_000_000
-MAX_RHS = 100_000
+MAX_RHS = 10_000_000
 
 
 @dataclass
@@ -99,9 +99,9 @@ class StoredSource(Source):
         self.weights = None if weights is None else checked_weights(fitted_rhs(A, weights))
 
     def with_rhs(self, b: Stored) -> Self:
-        """The same source, reading the same b in another way."""
+        """The same source, reading b or some of its columns in another way."""
         other = copy.copy(self)
-        other.b = b
+        other.b, other.shape = b, replace(self.shape, rhs_count=b.columns)
         return other
 
     def with_weights(self, weights: Stored) -> Self:

@@ -38,6 +38,8 @@ class Problem:
     """Some unknowns are a category's levels or a network's nodes, so none is ever penalised."""
     rhs_sharing: int = 1
     """How many right-hand sides each have this much memory."""
+    stretch: int = 0
+    """If not 0, each block is all the rows with the next so many right-hand sides."""
 
     def first_x(self) -> Array:
         shape = self.shape
@@ -221,6 +223,10 @@ class Method(pydantic.BaseModel):
     def _reads_in_pieces(self) -> bool:
         """Whether its surveys are cheap on few rows, so that threads may share a block."""
         return False
+
+    def _stretch(self, problem: Problem) -> int:
+        """`Problem.stretch`, if it would rather take the right-hand sides a few at a time."""
+        return 0
 
     def _before_update(self, state: Tree) -> Tree:
         """From a finished stepper's state, the first of an `_update`; None if there is none."""

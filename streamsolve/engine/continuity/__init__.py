@@ -15,7 +15,7 @@ from streamsolve.sources.arrays.threads import run_all
 from streamsolve.sources.design.indicators import indicators_of
 from streamsolve.sources.fingerprint import Probe
 from streamsolve.sources.growth import records_of
-from streamsolve.sources.schedule.plan import Plan, make_plan
+from streamsolve.sources.schedule.plan import Plan, make_plan, plan_stretches
 from streamsolve.sources.source import Source, StoredSource
 from streamsolve.steppers.base import Problem, Stepper
 
@@ -30,7 +30,7 @@ def fresh_state(
         limits,
         source.provenance.recipe,
         source.shape,
-        plan_for(source, settings),
+        plan_for(source, settings, limits.max_rows),
         fingerprint_of(source) if is_saved else Fingerprint(),
         x0,
         start=x0,
@@ -51,6 +51,7 @@ def build_stepper(state: RunState, names: list[str] | None) -> Stepper:
         state.plan.mixed_rows,
         partial(run_all, threads=cores()),
         state.has_labels,
+        stretch=state.plan.stretch,
     )
     method = settings.make_method()
     stepper = method._update(problem, state.added.rows) if state.added else method._build(problem)
@@ -71,8 +72,15 @@ def check_same_settings(state: RunState, settings: Settings, x0: Array | None, p
         raise StreamsolveError(f"{path} was made with {'; '.join(differences)}. {way_out}")
 
 
-def plan_for(source: Source, settings: Settings) -> Plan:
-    return make_plan(source, settings.memory, settings.make_method()._reads_in_pieces())
+def plan_for(source: Source, settings: Settings, max_rows: int | None = None) -> Plan:
+    method, memory = settings.make_method(), settings.memory
+    # Stretches make exactly one pass, which a run that only a limit ends would not.
+    is_whole = settings.tol != 0 and (max_rows or np.inf) >= (source.shape.rows or 0)
+    problem = Problem(source.shape, memory // 2, has_labels=indicators_of(source) is not None)
+    stretch = method._stretch(problem) if is_whole else 0
+    if stretch and isinstance(source, StoredSource):
+        return plan_stretches(source, memory, stretch)
+    return make_plan(source, memory, method._reads_in_pieces())
 
 
 def fingerprint_of(source: Source, probes: list[Probe] | None = None) -> Fingerprint:

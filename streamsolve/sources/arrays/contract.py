@@ -74,8 +74,8 @@ class Stored(ABC):
             rows = self.read(start, stop)
             target[...] = rows.toarray() if self.sparse else rows
 
-    def read_along(self, start: int, stop: int) -> Array | None:
-        """A stretch of the first row, or None if that can only be read whole."""
+    def read_part(self, rows: Span, columns: Span) -> Array | None:
+        """Some columns of some rows, or None if those rows can only be read whole."""
         return None
 
     def beside_intercept(self) -> "Stored":

@@ -42,8 +42,11 @@ class RawArray(Stored):
         self.read_into([(start, stop)], out)
         return out
 
-    def read_along(self, start: int, stop: int) -> Array:
-        return self._values(start, stop - start)
+    def read_part(self, rows: Span, columns: Span) -> Array | None:
+        if self._by_column:
+            return None
+        first, count = columns[0], columns[1] - columns[0]
+        return np.array([self._values(i * self.columns + first, count) for i in range(*rows)])
 
     def read_into(self, spans: Sequence[Span], out: Array) -> None:
         width = self.columns * self._layout.itemsize

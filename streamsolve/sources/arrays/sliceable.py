@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from streamsolve._block import Array, Matrix
-from streamsolve.sources.arrays.contract import Stored
+from streamsolve.sources.arrays.contract import Span, Stored
 
 
 class Sliceable(Stored):
@@ -19,8 +19,15 @@ class Sliceable(Stored):
         rows = (*(0,) * self.row_axis, slice(start, stop))
         return unmasked(self.array[rows]).reshape(stop - start, self.columns)
 
-    def read_along(self, start: int, stop: int) -> Array | None:
-        return unmasked(self.array[0, start:stop]).ravel()
+    def read_part(self, rows: Span, columns: Span) -> Array | None:
+        if len(self.full_shape) < self.row_axis + 2:
+            return None
+        # Where later axes are flattened, whole slices of the first of them are read.
+        unit = self.columns // self.full_shape[self.row_axis + 1]
+        first, last = columns[0] // unit, -(-columns[1] // unit)
+        part = self.array[(*(0,) * self.row_axis, slice(*rows), slice(first, last))]
+        values = unmasked(part).reshape(rows[1] - rows[0], -1)
+        return values[:, columns[0] - first * unit : columns[1] - first * unit]
 
     def __getitem__(self, rows: slice) -> Array:
         """Of a vector, as the parts of a sparse matrix are read."""

@@ -71,7 +71,7 @@ class RowAsColumn(View):
         self._whole = Preloaded(base)
 
     def read(self, start: int, stop: int) -> Matrix:
-        row = self.base.read_along(start, stop)
+        row = self.base.read_part((0, 1), (start, stop))
         if row is None:
             row = self._whole.read(0, 1)[0, start:stop]
         return row.reshape(-1, 1)
@@ -110,6 +110,28 @@ class SomeColumns(View):
 
     def read_into(self, spans: Sequence[Span], out: Array) -> None:
         super().read_into([span for span, _ in split(spans, out, self._step)], out)
+
+
+class Band(View):
+    """Neighbouring columns, which some formats can read without the others."""
+
+    def __init__(self, base: Stored, first: int, last: int) -> None:
+        super().__init__(base, (base.rows, last - first))
+        self._columns = first, last
+        self.sparse = False
+
+    def read(self, start: int, stop: int) -> Matrix:
+        out = np.empty((stop - start, self.columns), working_dtype(self.is_complex))
+        self.read_into([(start, stop)], out)
+        return out
+
+    def read_into(self, spans: Sequence[Span], out: Array) -> None:
+        base = self.base
+        step = base.chunk_rows * max(1, _PIECE_BYTES // base.row_bytes // base.chunk_rows)
+        for span, target in split(spans, out, step):
+            if (values := base.read_part(span, self._columns)) is None:
+                values = base.read(*span)[:, slice(*self._columns)]
+            target[...] = values.toarray() if base.sparse else values
 
 
 def prepend_ones(A: Matrix) -> Matrix:

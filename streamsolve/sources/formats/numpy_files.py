@@ -123,8 +123,8 @@ class _Member(Stored):
     def read(self, start: int, stop: int) -> Matrix:
         return self._raw.read(start, stop)
 
-    def read_along(self, start: int, stop: int) -> Array | None:
-        return self._raw.read_along(start, stop)
+    def read_part(self, rows: Span, columns: Span) -> Array | None:
+        return self._raw.read_part(rows, columns)
 
     def read_into(self, spans: Sequence[Span], out: Array) -> None:
         self._raw.read_into(spans, out)

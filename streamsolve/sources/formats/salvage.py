@@ -27,6 +27,9 @@ class Chunked(Stored):
     def _decode_into(self, spans: Sequence[Span], out: Array) -> None:
         Stored.read_into(self, spans, out)
 
+    def _decode_part(self, rows: Span, columns: Span) -> Array | None:
+        return super().read_part(rows, columns)
+
     def _survives(self, error: Exception) -> bool:
         # A chunk that a writer is still filling is not lost.
         return bool(self.losses and self.chunk_bytes and not self.growing and is_damage(error))
@@ -51,6 +54,14 @@ class Chunked(Stored):
             except Exception as error:
                 self._lose(span[0], error)
         return unmasked(rows)
+
+    def read_part(self, rows: Span, columns: Span) -> Array | None:
+        try:
+            return self._decode_part(rows, columns)
+        except Exception as error:
+            if not self._survives(error):
+                raise
+        return None
 
     def read_into(self, spans: Sequence[Span], out: Array) -> None:
         try:

@@ -14,7 +14,7 @@ import numpy as np
 
 from streamsolve._block import Array, Block
 from streamsolve.sources.arrays.contract import Span
-from streamsolve.sources.arrays.views import Preloaded
+from streamsolve.sources.arrays.views import Band, Preloaded
 from streamsolve.sources.objects.iterables import StreamSource
 from streamsolve.sources.schedule.plan import Plan
 from streamsolve.sources.source import Source, StoredSource
@@ -31,6 +31,12 @@ class Delivery:
     block: Block
     cut_short: bool = False
     """The stream ended, or the row limit came, inside this block."""
+    counted: int | None = None
+    """Its share of the rows, if it has only some of the right-hand sides."""
+
+    @property
+    def rows(self) -> int:
+        return len(self.block) if self.counted is None else self.counted
 
 
 class Cycle:
@@ -82,6 +88,20 @@ def stored_blocks(source: StoredSource, plan: Plan, seed: int, position: int) ->
     buffers = reader.new_buffer(), reader.new_buffer()
     for at in itertools.count(position):
         yield Delivery(reader.read(at, buffers[at % 2]))
+
+
+def stretches(source: StoredSource, plan: Plan, position: int) -> Iterator[Delivery]:
+    """All the rows, with one stretch of b after another. Together they count as one pass."""
+    rows, count = source.rows, source.shape.rhs_count
+    fit = plan.buffer_bytes // (rows * source.shape.b_dtype.itemsize)
+    width = plan.stretch * max(fit // plan.stretch, 1)
+    for first in range(position * plan.stretch, count, width):
+        band = source.with_rhs(Band(source.b, first, min(first + width, count))).read([(0, rows)])
+        for start in range(first, first + band.b.shape[1], plan.stretch):
+            b = band.b[:, start - first : start - first + plan.stretch].copy()
+            counted = rows * (start + b.shape[1]) // count - rows * start // count
+            yield Delivery(replace(band, b=b), counted=counted)
+        del band
 
 
 def stream_blocks(

@@ -13,6 +13,7 @@ _SLABS_PER_BLOCK = 32
 _MIXED_SLABS = 24
 _MIN_SLABS_PER_BLOCK = 8
 _MIN_BLOCK_ROWS = 16
+_MOST_RHS_AT_ONCE = 100_000
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Plan:
     buffer_bytes: int
     """Held by blocks: one in use and one being read, or the whole source where that fits."""
     stepper_bytes: int
+    stretch: int = 0
+    """If not 0, a solve's blocks are all the rows, each with so many of the right-hand sides."""
 
     @property
     def block_rows(self) -> int:
@@ -40,21 +43,15 @@ def make_plan(source: Source, memory: int, in_pieces: bool = False) -> Plan:
 
     Dense rows that are read `in_pieces` stay in the cache, which beats loading many of them whole.
     """
-    half = memory // 2
+    if source.shape.rhs_count > _MOST_RHS_AT_ONCE:
+        raise StreamsolveError(
+            f"{source.provenance.label} has {source.shape.rhs_count:,} right-hand sides. More than "
+            f"{_MOST_RHS_AT_ONCE:,} need auto, and stored rows that are few enough to be searched "
+            "in memory, with no ridge. Try Auto(ridge=0), or solve them in parts."
+        )
     if not isinstance(source, StoredSource):
         return _plan_stream(source, memory)
-    for array in (source.A, source.b):
-        size, needed = format_size(array.chunk_bytes), format_size(2.02 * array.chunk_bytes)
-        if array.chunk_bytes > half and array.whole_because:
-            raise StreamsolveError(
-                f"{array.label} must be loaded whole, which takes {size}: "
-                f"{array.whole_because}. Or raise memory to {needed}."
-            )
-        if array.chunk_bytes > half:
-            raise StreamsolveError(
-                f"One chunk of {array.label} takes {size}, more than half the memory budget. "
-                f"Raise memory to {needed}, or store it in smaller chunks."
-            )
+    _check_chunks(source, half := memory // 2)
     row_bytes = source.row_bytes
     is_dense = not (source.shape.sparse or source.shape.implicit)
     if source.rows * row_bytes <= (min(half, _BLOCK_BYTES) if in_pieces and is_dense else half):
@@ -78,6 +75,28 @@ def make_plan(source: Source, memory: int, in_pieces: bool = False) -> Plan:
         slab_rows = chunk_rows * max(1, liked_rows // _SLABS_PER_BLOCK // chunk_rows)
     slabs = min(most_rows // slab_rows, max(liked_rows // slab_rows, _MIN_SLABS_PER_BLOCK))
     return _plan(slab_rows, slabs, 2 * slab_rows * slabs * row_bytes, memory)
+
+
+def plan_stretches(source: StoredSource, memory: int, stretch: int) -> Plan:
+    """A quarter of the budget holds a band of b. Slabs serve only the pass that judges the rows."""
+    _check_chunks(source, memory // 2)
+    rows = min(max(memory // 16 // source.row_bytes, 1), source.rows)
+    return Plan(rows, 1, memory // 4, memory // 2, stretch)
+
+
+def _check_chunks(source: StoredSource, half: int) -> None:
+    for array in (source.A, source.b):
+        size, needed = format_size(array.chunk_bytes), format_size(2.02 * array.chunk_bytes)
+        if array.chunk_bytes > half and array.whole_because:
+            raise StreamsolveError(
+                f"{array.label} must be loaded whole, which takes {size}: "
+                f"{array.whole_because}. Or raise memory to {needed}."
+            )
+        if array.chunk_bytes > half:
+            raise StreamsolveError(
+                f"One chunk of {array.label} takes {size}, more than half the memory budget. "
+                f"Raise memory to {needed}, or store it in smaller chunks."
+            )
 
 
 def _plan_stream(source: Source, memory: int) -> Plan:

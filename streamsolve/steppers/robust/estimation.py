@@ -24,7 +24,7 @@ from streamsolve.steppers.robust.scale import (
 )
 from streamsolve.steppers.robust.usable import weight_unit
 
-_SIGNIFICANT = 4.5
+SIGNIFICANT = 4.5
 """In standard errors. Even noise shows such a pattern in one trial of 150,000."""
 _LEAST_RATIO = 1.25
 """Ignoring levels that differ by less costs under 5% of efficiency."""
@@ -97,7 +97,7 @@ def estimate_noise(
         shape = np.maximum(noise.shape(predicted, A), 1e-9)
         sizes = (sizes / shape)[shape >= QUIETEST]
         scale = clean_scale(np.sort(sizes)[fitted:], is_complex)
-    noise = replace(noise, scale=max(sharpened(sizes, scale, fitted, is_complex), floor))
+    noise = replace(noise, scale=max(float(sharpened(sizes, scale, fitted, is_complex)), floor))
     if not noise.is_even:
         # Noise is hardly wider than b itself. A model carried past its rows could say otherwise.
         b = (predicted + residual)[np.abs(residual) <= CUT * noise.scale]
@@ -195,7 +195,7 @@ class _Rows:
             ratios = np.abs(self.residual) / levels
             costs.append(np.minimum(ratios, CORE) ** 2 / 2 + np.log(levels))
             accepted |= ratios <= CORE
-        return bool(np.sum((costs[0] - costs[1])[accepted]) > _SIGNIFICANT**2 / 2)
+        return bool(np.sum((costs[0] - costs[1])[accepted]) > SIGNIFICANT**2 / 2)
 
 
 def _with_growth(rows: _Rows, even: Noise) -> Noise:
@@ -205,7 +205,7 @@ def _with_growth(rows: _Rows, even: Noise) -> Noise:
         return even
     groups = np.array_split(np.argsort(size), min(_MOST_GROUPS, len(size) // GROUP_ROWS))
     levels = np.array([rows.level(rows.residual[group]) for group in groups])
-    error = max(_SIGNIFICANT / 2 / np.sqrt(len(groups[0])), np.log(_LEAST_RATIO))
+    error = max(SIGNIFICANT / 2 / np.sqrt(len(groups[0])), np.log(_LEAST_RATIO))
     if np.log(levels[1:].max() / levels[0]) < error:
         return even
     sound = [groups[0]]
@@ -241,7 +241,7 @@ def _with_splits(rows: _Rows, noise: Noise) -> Noise:
         scores = (scores - scores.mean()) / max(scores.std(), 1e-300)
         some = thinned(scores, screened)
         found = np.hstack([contrasts(*pair, some) for pair in zip(tables, thresholds, strict=True)])
-        best = [at for at in np.argsort(-found)[:_SPLITS_TRIED] if found[at] > _SIGNIFICANT]
+        best = [at for at in np.argsort(-found)[:_SPLITS_TRIED] if found[at] > SIGNIFICANT]
         splits = (_split(rows, ratios, scores, int(at) + PREDICTION) for at in best)
         models = (replace(noise, splits=(*noise.splits, split)) for split in splits if split)
         if (better := next((it for it in models if rows.improves(noise, it)), None)) is None:

@@ -19,7 +19,8 @@ from streamsolve.steppers.jit import OPTIONS
 HUBER_K = 1.345
 CAUCHY_C = 2.385
 BISQUARE_C = 4.685
-"""With each, the fit has 95% of least squares' efficiency on Gaussian noise."""
+EFFICIENCY = 0.95
+"""With each of those, the fit has this share of least squares' efficiency on Gaussian noise."""
 S_BISQUARE_C = 1.547
 """The mean of ρ on Gaussian noise is then half its bound, so an S-estimate withstands half the
 rows being corrupt."""

@@ -1,10 +1,13 @@
 """The size of the clean residuals among corrupt ones, and where they end. `sizes` are |r|."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import stdtrit
 
 from streamsolve._block import Array
-from streamsolve.steppers.robust.loss import S_BISQUARE_C, Bisquare
+from streamsolve.steppers.jit import kernel
+from streamsolve.steppers.robust.loss import S_BISQUARE_C, bisquare_root
 from streamsolve.steppers.robust.model import CUT
 
 MEDIAN_SIZE = {False: 0.6745, True: 0.8326}
@@ -20,10 +23,16 @@ _SMALL_SAMPLE_ALARMS = 1e-4
 """The share of clean rows that may be flagged because few rows gave too small a scale."""
 _TAIL_ALARMS = 0.005
 """The share of rows that a heavy tail may leave just past the cut."""
+TAIL_ROWS = 5
+"""Fewer rows just past the cut make no tail."""
 _RING = 1.5
 _CROWDED = 0.04
 """With this share of the rows just past it, a cut is inside a tail, even one that thins slowly."""
 _M_STEPS = 20
+_FEW_SPARE_ROWS = 30
+"""Up to so many, the S-estimate's scale rules alone."""
+_MOST_LUCK = 3
+"""A core that is tighter still, against the S-estimate's scale, is not tight by chance."""
 _GOLDEN = (5**0.5 - 1) / 2
 _GAP = 0.15
 """Past a minority's core lie at most this many rows, in as wide a band, for each row in it."""
@@ -60,26 +69,52 @@ def core_scale(sizes: Array, is_complex: bool = False, start: float | None = Non
     return clean_scale(finite, is_complex, start)
 
 
-def m_scale(sizes: Array, fitted: int) -> float:
-    """An S-estimator's scale. Corrupt rows inflate it, but no lucky core can make it collapse."""
-    if len(sizes) <= fitted:
-        return 0.0
-    scale = float(np.median(np.sort(sizes)[fitted:]) / _CORE_MEDIAN[False])
-    for _ in range(_M_STEPS if scale > 0 else 0):
-        loss = np.sum(1 - Bisquare(S_BISQUARE_C * scale).weight(sizes) ** 1.5) / (
-            len(sizes) - fitted
-        )
-        scale *= float(np.sqrt(2 * loss))
-    return scale
+def ranked(ordered: Array, place: Any) -> Array:
+    """The entry of each sorted row at its own place, or its last."""
+    places = np.minimum(place, ordered.shape[-1] - 1)
+    return np.take_along_axis(ordered, np.asarray(places)[..., None], axis=-1)[..., 0]
 
 
-def sharpened(sizes: Array, scale: float, fitted: int, is_complex: bool) -> float:
-    """The core's root-mean-square, twice as efficient as its median, after `fitted` unknowns."""
-    core = sizes[sizes <= CORE * scale]
-    if len(core) <= fitted or not scale > 0:
-        return scale
-    squares = np.sum((core / scale) ** 2) / (len(core) - fitted)
-    return float(scale * np.sqrt(squares) / _CORE_RMS[is_complex])
+def m_scale(sizes: Array, fitted: Any) -> Any:
+    """An S-estimator's scale. Corrupt rows inflate it, but no lucky core can make it collapse.
+
+    It is taken along the last axis, where NaN stands for no row.
+    """
+    spare = np.sum(~np.isnan(sizes), axis=-1) - fitted
+    start = ranked(np.sort(sizes), fitted + spare // 2) / _CORE_MEDIAN[False]
+    scales = _m_scales(np.atleast_2d(sizes), np.atleast_1d(spare), np.atleast_1d(start))
+    return scales.reshape(spare.shape)[()]
+
+
+@kernel
+def _m_scales(sizes: Array, spare: Array, start: Array) -> Array:
+    scales = np.where(spare > 0, start, 0.0)
+    for k in range(len(sizes)):
+        for _ in range(_M_STEPS if scales[k] > 0 else 0):
+            loss, inverse = 0.0, 1 / (S_BISQUARE_C * scales[k])
+            for i in range(sizes.shape[1]):
+                size = sizes[k, i]
+                loss += 1 - bisquare_root(size * inverse, 1.0) ** 3 if size == size else 0.0
+            scales[k] *= np.sqrt(2 * loss / spare[k])
+    return scales
+
+
+def steadied(scale: Any, steady: Any, spare: Any) -> Any:
+    """A few rows' core is too much a matter of luck, so there the `steady` M-scale rules."""
+    trust = np.minimum(_FEW_SPARE_ROWS / np.maximum(spare, 1), 1)
+    return scale * np.minimum(steady / np.maximum(scale, 1e-300), _MOST_LUCK) ** trust
+
+
+def sharpened(sizes: Array, scale: Any, fitted: Any, is_complex: bool = False) -> Any:
+    """The core's root-mean-square, twice as efficient as its median, after `fitted` unknowns.
+
+    It is taken along the last axis.
+    """
+    with np.errstate(all="ignore"):
+        ratios = sizes / np.asarray(scale)[..., None]
+        ratios = np.where(core := ratios <= CORE, ratios, 0)
+        squares = np.sum(ratios**2, axis=-1) / (spare := core.sum(axis=-1) - fitted)
+        return np.where(spare > 0, scale * np.sqrt(squares) / _CORE_RMS[is_complex], scale)[()]
 
 
 def has_gap(sizes: Array, scale: float) -> bool:
@@ -88,14 +123,22 @@ def has_gap(sizes: Array, scale: float) -> bool:
     return bool(beside <= _GAP * core)
 
 
-def few_rows_cut(spare_rows: int, alarms: float = _SMALL_SAMPLE_ALARMS) -> float:
+def few_rows_cut(spare_rows: Any, alarms: float = _SMALL_SAMPLE_ALARMS) -> Any:
     """A scale from few spare rows may be far too small, which Student's t allows for."""
-    return float(stdtrit(max(spare_rows, 1), 1 - alarms / 2))
+    if np.ndim(spare_rows) == 0:
+        return float(stdtrit(max(spare_rows, 1), 1 - alarms / 2))
+    counts, places = np.unique(spare_rows, return_inverse=True)
+    return stdtrit(np.maximum(counts, 1), 1 - alarms / 2)[places]
+
+
+def last_alarms(rows: int) -> float:
+    """For m rows that are all there will be: one clean set in 5m gets a flag."""
+    return 1 / (5 * rows**2)
 
 
 def last_cut(ratios: Array, fitted: int, cut: float) -> float:
-    """The cut, lowered for m rows that are all there will be: one clean set in 5m gets a flag."""
-    low = few_rows_cut(int((ratios <= cut).sum()) - fitted, 1 / (5 * len(ratios) ** 2))
+    """The cut, lowered to give `last_alarms`."""
+    low = few_rows_cut(int((ratios <= cut).sum()) - fitted, last_alarms(len(ratios)))
     return min(tail_cut(ratios, low), cut)
 
 
@@ -113,7 +156,7 @@ def tail_cut(ratios: Array, cut: float = CUT) -> float:
     while True:
         inside, past, beyond = rings(_RING)
         falls_fast = _RING * inside >= past and past - beyond > np.sqrt(past + beyond)
-        falls_fast &= past >= max(_TAIL_ALARMS * len(ordered), 5)
+        falls_fast &= past >= max(_TAIL_ALARMS * len(ordered), TAIL_ROWS)
         inside, past, beyond = rings(_RING**2)
         falls = _RING**2 * inside >= past and beyond < 1.6 * past
         if not (falls_fast or (falls and past > max(_CROWDED * len(ordered), 10))):

@@ -9,7 +9,7 @@ ROUNDED_LEVEL = 1.3 / np.sqrt(12)
 HIT = 0.02
 """In steps of b. Rounding leaves so small a residual in one row of 25."""
 _REPEATED_SHARE = 0.05
-_LEAST_REPEATS = 10
+LEAST_REPEATS = 10
 _MOST_STEPS_APART = 12
 
 
@@ -80,11 +80,11 @@ def is_blurred(b: Array, residual: Array, step: float) -> bool:
 def repeated_value(b: Array) -> Array | None:
     """A value far commoner than any other, as a stuck or idle sensor gives; as an array of one."""
     values, counts = np.unique(b, return_counts=True)
-    if len(values) < _LEAST_REPEATS:
+    if len(values) < LEAST_REPEATS:
         return None
     second, first = np.sort(counts)[-2:]
     # Past a third of the rows it could capture a fit by itself, whatever the others do.
     least = max(
-        _REPEATED_SHARE * len(b), _LEAST_REPEATS, min(10 * second, max(3 * second, len(b) / 3))
+        _REPEATED_SHARE * len(b), LEAST_REPEATS, min(10 * second, max(3 * second, len(b) / 3))
     )
     return values[[counts.argmax()]] if first >= least else None

@@ -90,8 +90,8 @@ class _Reversed(Chunked):
         rows = (..., slice(start, stop), *(0,) * self.row_axis)
         return self._values[rows].T.reshape(stop - start, self.columns)
 
-    def read_along(self, start: int, stop: int) -> Array | None:
-        return self._values[start:stop, 0]
+    def _decode_part(self, rows: Span, columns: Span) -> Array | None:
+        return None if self.is_flattened else self._values[slice(*columns), slice(*rows)].T
 
     def _decode_into(self, spans: Sequence[Span], out: Array) -> None:
         chunks = math.ceil(_PIECE_BYTES / self.row_bytes / self.chunk_rows)

@@ -109,8 +109,8 @@ class _Unpacked(View):
     def read(self, start: int, stop: int) -> Matrix:
         return self._unpack(self.base.read(start, stop))
 
-    def read_along(self, start: int, stop: int) -> Array | None:
-        packed = self.base.read_along(start, stop)
+    def read_part(self, rows: Span, columns: Span) -> Array | None:
+        packed = self.base.read_part(rows, columns)
         return None if packed is None else self._unpack(packed)
 
     def read_into(self, spans: Sequence[Span], out: Array) -> None:

@@ -1,7 +1,8 @@
 """The default method: no tuning, and about the accuracy of least squares on the clean rows.
 
 It is one robust fit, with different linear algebra. `choice` says which a system gets. `sample`
-solves dense rows in memory, `dense` carries that to all the rows, and `sparse` does the rest.
+solves dense rows in memory, `dense` carries that to all the rows, `batch` takes many right-hand
+sides on a small A, and `sparse` does the rest.
 """
 
 from functools import partial
@@ -12,7 +13,9 @@ from pydantic import Field
 from streamsolve._block import Shape
 from streamsolve._state import Tree
 from streamsolve.steppers.base import Method, Needs, Problem, Stepper
+from streamsolve.steppers.linear.auto.batch.solving import stretch_for
 from streamsolve.steppers.linear.auto.choice import solve
+from streamsolve.steppers.linear.auto.sparse.solving import may_be_picture
 from streamsolve.steppers.linear.auto.update import solve_update
 from streamsolve.steppers.replay.driver import Driver
 
@@ -33,6 +36,10 @@ class Auto(Method):
 
     def _reads_in_pieces(self) -> bool:
         return True
+
+    def _stretch(self, problem: Problem) -> int:
+        may_need_ridge = may_be_picture(problem) if self.ridge is None else self.ridge > 0
+        return 0 if may_need_ridge or problem.shape.implicit else stretch_for(problem)
 
     def _before_update(self, state: Tree) -> Tree:
         return Driver.without_log(state)

@@ -2,6 +2,7 @@
 
 | the first that holds                                | path    | in doubt, it hands over to |
 |-----------------------------------------------------|---------|----------------------------|
+| many right-hand sides, and an A that fits in memory | batch   | a search, for each alone   |
 | a stream, with room for a sample                    | stream  |                            |
 | a stream                                            | sgd     |                            |
 | an operator, or a fixed ridge                       | sparse  |                            |
@@ -24,6 +25,7 @@ import numpy as np
 from streamsolve._block import Array
 from streamsolve._errors import StreamsolveError
 from streamsolve.steppers.base import GIVE_WAY, Claim, Problem, Report
+from streamsolve.steppers.linear.auto.batch.solving import solve_batch
 from streamsolve.steppers.linear.auto.dense.answer import Answer
 from streamsolve.steppers.linear.auto.dense.broad import MEMORY_SHARE, solve_broad
 from streamsolve.steppers.linear.auto.dense.sampling import Room
@@ -47,6 +49,7 @@ _MOST_SPARSE_RHS = 16
 
 
 class Path(StrEnum):
+    BATCH = "batch"
     STREAM = "stream"
     SGD = "sgd"
     SPARSE = "sparse"
@@ -60,6 +63,7 @@ def choose(problem: Problem, room: Room | None, ridge: float | None) -> tuple[Pa
     is_tall = (shape.rows or 0) >= (10 if room else 4) * n
     gram_fits = n**2 * shape.a_dtype.itemsize <= MEMORY_SHARE * problem.memory
     table = [
+        (problem.stretch, Path.BATCH, "A is small, and has many right-hand sides"),
         (shape.rows is None and room, Path.STREAM, "the rows can be read only once"),
         (shape.rows is None, Path.SGD, "the stream is too wide for a sample"),
         (shape.implicit or ridge, Path.SPARSE, "A is an operator, or the ridge is fixed"),
@@ -82,6 +86,8 @@ def solve(run: Run, problem: Problem, ridge: float | None) -> Steps[Claim | None
         # A stream's rows are gone, so it stays on the path that an earlier release chose.
         path = Path(run.kept("path", lambda: path.value))
     _log.debug("auto takes the %s path, since %s.", path, reason)
+    if path is Path.BATCH:
+        return (yield from solve_batch(run, problem))
     if path is Path.STREAM:
         n = problem.shape.columns
         return (yield from solve_stream(run, problem, room or Room(n, n, 0)))

@@ -1,6 +1,7 @@
 """Telling a linear system's corrupt rows from its clean ones, by the noise model."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -44,11 +45,15 @@ class NoiseJudge:
 
 
 def is_rounding(scale: float, magnitude: float, rounding: float, b: Array) -> bool:
-    """Whether noise comes from arithmetic, from the data's types, or from printing b.
+    return bool(scale <= rounding_level(magnitude, rounding, spread(b)))
 
-    `magnitude` is a typical `|a|·|x|`, and `rounding` a typical row's rounding error.
+
+def rounding_level(magnitude: Any, rounding: Any, signal: Any) -> Any:
+    """The most noise that can come from arithmetic, from the data's types, or from printing b.
+
+    `magnitude` is a typical `|a|·|x|`, `rounding` a typical row's error, and `signal` b's spread.
     """
-    return scale <= max(2 * SCALE_FLOOR * magnitude, 2 * rounding, _PRINTED * spread(b))
+    return np.maximum(2 * np.maximum(SCALE_FLOOR * magnitude, rounding), _PRINTED * signal)
 
 
 def rounding_noise(scale: float) -> Noise:

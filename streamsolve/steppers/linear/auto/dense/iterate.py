@@ -21,7 +21,7 @@ from streamsolve.steppers.robust.leverage import FAR
 
 _EXCESS_VARIANCE = 0.05
 """What a run may leave undone: as much as the bisquare itself costs."""
-_SERIAL = 3.5
+SERIAL = 3.5
 """In standard errors, the correlation of neighbours that independent noise shows once in 4,000."""
 
 
@@ -143,7 +143,7 @@ class Iterate:
     def correlation(self) -> float:
         """Of neighbouring rows' noise; 0 unless it is significant."""
         found = self.sums[weighing.NEIGHBOURS] / max(self.sums[weighing.SQUARES], 1e-300)
-        is_real = found > _SERIAL / np.sqrt(max(self.sums[weighing.INSIDE], 1))
+        is_real = found > SERIAL / np.sqrt(max(self.sums[weighing.INSIDE], 1))
         return float(min(found, 0.999)) if is_real and not self.fit.is_exact else 0.0
 
 

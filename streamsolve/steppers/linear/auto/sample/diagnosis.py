@@ -1,6 +1,7 @@
 """What a fitted sample says about how far its x can be trusted."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
@@ -15,7 +16,7 @@ from streamsolve.steppers.robust.verdict import Evidence
 
 FEW_ROWS = 4.5
 """Among four rows, two corrupt ones make a tie."""
-_TOUCHING = 0.3
+TOUCHING = 0.3
 """Of the largest effect of a move of x. A lone row's move leaves other accepted rows under 0.15."""
 
 
@@ -39,8 +40,8 @@ def with_thin_columns(
         directions = directions[:, (sample.leverage(sample.votes) * sample.votes)[lone] < 0.9]
     disputed = np.hstack([directions, empty_directions(sample, candidate.inside)])
     effects = np.abs(sample.Z @ disputed) * np.sqrt(sample.votes)[:, None]
-    touching = (effects > _TOUCHING * effects.max(axis=0)).any(axis=1)
-    contested = _moved_columns(sample, sample.whitening.forward @ disputed, references, _TOUCHING)
+    touching = (effects > TOUCHING * effects.max(axis=0)).any(axis=1)
+    contested = _moved_columns(sample, sample.whitening.forward @ disputed, references, TOUCHING)
     few = _resting_on_few_rows(sample, candidate, references)
     return replace(
         evidence,
@@ -106,10 +107,17 @@ def explained(sample: Sample, candidate: Candidate) -> float:
 
 
 def explained_share(b: Array, predicted: Array, scale: float, by_chance: float) -> float:
-    """Of rows that fit. Fitting noise alone would explain `by_chance` noise variances."""
+    """Of rows that fit."""
     with np.errstate(all="ignore"):
-        ours, whole = (
-            np.fmin(np.fmax(spread(v), np.std(v)) / scale, 1e9) ** 2 for v in (predicted, b)
-        )
-    signal = max(min(ours - by_chance, whole), 0.0)
-    return float(signal / (signal + 1))
+        ours, whole = (np.fmax(spread(v), np.std(v)) / scale for v in (predicted, b))
+    return float(explained_by(ours, whole, by_chance))
+
+
+def explained_by(ours: Any, whole: Any, by_chance: Any) -> Any:
+    """From the spreads of the predictions and of b, in scales.
+
+    Fitting noise alone would explain `by_chance` noise variances.
+    """
+    ours, whole = np.fmin(ours, 1e9) ** 2, np.fmin(whole, 1e9) ** 2
+    signal = np.maximum(np.minimum(ours - by_chance, whole), 0.0)
+    return signal / (signal + 1)

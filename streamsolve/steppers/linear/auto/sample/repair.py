@@ -15,7 +15,7 @@ from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
 from streamsolve.steppers.linear.gram import solve_gram, weighted_gram
 from streamsolve.steppers.robust.loss import Bisquare, Huber
 
-_LONE = 0.98
+LONE = 0.98
 """A row with this leverage settles one direction of x by itself."""
 _ROUNDS = 6
 _MOST_VOTERS = 200
@@ -58,7 +58,7 @@ def settle_far_rows(sample: Sample, candidate: Candidate) -> tuple[Sample, Candi
 def lone_rows(sample: Sample, candidate: Candidate) -> tuple[Array, Array]:
     """The rows that each settle a direction alone, and those directions, whitened, as columns."""
     votes = sample.votes * candidate.inside
-    lone = np.flatnonzero(sample.leverage(votes) * votes > _LONE)
+    lone = np.flatnonzero(sample.leverage(votes) * votes > LONE)
     return lone, solve_gram(weighted_gram(sample.Z, votes), sample.Z[lone].conj().T)
 
 

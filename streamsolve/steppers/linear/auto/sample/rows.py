@@ -12,16 +12,12 @@ from streamsolve.steppers.linear.gram import gram, inverse_root, solve_gram, wei
 from streamsolve.steppers.robust.leverage import mallows_weight
 from streamsolve.steppers.robust.loss import BISQUARE_C, Bisquare
 from streamsolve.steppers.robust.rounding import Precision
-from streamsolve.steppers.robust.scale import clean_scale, m_scale, spread, thinned
+from streamsolve.steppers.robust.scale import clean_scale, m_scale, spread, steadied, thinned
 from streamsolve.steppers.rows import row_norms
 
 _POLISH_STEPS = 40
 _POLISHED = 0.02
 """In scales: the largest move of a prediction at which polishing stops."""
-_FEW_SPARE_ROWS = 30
-"""Up to so many, the S-estimate's scale rules alone."""
-_MOST_LUCK = 3
-"""A core that is tighter still, against the S-estimate's scale, is not tight by chance."""
 _COMPLEX_M_SCALE = 0.82
 """Turns the M-scale of complex Gaussian moduli into their root mean square."""
 _LITTLE_LEVERAGE = 0.05
@@ -179,15 +175,13 @@ class Sample:
         return Candidate(x, residual, scale, width, widths, magnitude, rounding, is_minority)
 
     def steadied_at(self, x: Array) -> "Sample":
-        scale = m_scale(np.abs(self.residual(x)[self.counted]), self.rank)
+        scale = float(m_scale(np.abs(self.residual(x)[self.counted]), self.rank))
         return replace(self, steady_scale=scale * (_COMPLEX_M_SCALE if self.is_complex else 1))
 
     def steadied(self, scale: float) -> float:
-        """A few rows' core is too much a matter of luck, so there the S-estimate's scale rules."""
         if not (self.steady_scale > 0 and scale > 0):
             return scale
-        trust = min(_FEW_SPARE_ROWS / max(self.counted.sum() - self.rank, 1), 1)
-        return float(scale * min(self.steady_scale / scale, _MOST_LUCK) ** trust)
+        return float(steadied(scale, self.steady_scale, self.counted.sum() - self.rank))
 
     def moved(self, candidate: Candidate, x: Array) -> Candidate:
         return self.assess(x, candidate.scale if candidate.is_minority else None)

@@ -23,6 +23,8 @@ UNRIVALLED = 0.72
 """Of the rows. The rest are too few for a rival that is worth a search, or a warning."""
 TIGHT = 0.03
 """Of b's spread. A fit with more noise than this may be hiding a tighter one."""
+LOOSE = 0.1
+"""Of b's spread. With less noise, the rows that a fit accepts are no garbage around a core."""
 _MEDIAN_WIDTH = S_BISQUARE_C / MEDIAN_SIZE[False]
 """The S-estimator's width, in median residuals."""
 _TRIAL_STEPS = 12
@@ -63,7 +65,7 @@ def minority(
     is a group that meets some identity.
     """
     # A scale that barely holds half the rows may have been stretched to hold them.
-    is_tight = best.scale <= 0.2 * _GARBAGE * sample.signal(best)
+    is_tight = best.scale <= LOOSE * sample.signal(best)
     if (is_tight and best.inside.mean() > CLEAR_MAJORITY) or sample.is_exact(best):
         return None
     some = _at_most(sample, pilot_rows(sample.rank), rng)

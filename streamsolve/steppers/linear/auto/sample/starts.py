@@ -27,6 +27,7 @@ _WINDOW = 400
 _MOST_STEPS = 30
 _SUBSETS = 500
 """See `MOST_SUBSET_RANK`."""
+_SUBSET_RIDGE = 1e-10
 _JUDGES = 500
 """Rows enough for a median to within 5%."""
 _QUICK_K = 1.5
@@ -109,10 +110,12 @@ def exact_subset_starts(sample: Sample, rng: np.random.Generator) -> Iterator[Ar
     """With few unknowns, some random set of that many rows is likely to be all clean."""
     rows, rank, b = len(sample.b), sample.rank, sample.b * sample.gains
     subsets, judges = rng.integers(rows, size=(_SUBSETS, rank)), rng.permutation(rows)[:_JUDGES]
-    # Nudged, so that a set with a repeated row, or without some category, is seldom singular.
-    squares = sample.Z[subsets] + 1e-11 * np.sqrt(sample.lengths[subsets])[..., None] * np.eye(rank)
-    squares[np.linalg.slogdet(squares)[0] == 0] = np.eye(rank)
-    ys = np.linalg.solve(squares, b[subsets][..., None])[..., 0]
+    # The ridge leaves 0 in a direction that a set lacks, such as a rare category's.
+    units = np.sqrt(sample.votes / sample.whitening.typical)[subsets][..., None]
+    squares = sample.Z[subsets] * units
+    adjoints = squares.conj().swapaxes(1, 2)
+    moments = adjoints @ (b[subsets][..., None] * units)
+    ys = np.linalg.solve(adjoints @ squares + _SUBSET_RIDGE * np.eye(rank), moments)[..., 0]
     sizes = np.sort(np.abs(ys @ sample.Z[judges].T - b[judges]), axis=1)
     for share in (0.5, 0.2):
         at = min(rank + int(share * (len(judges) - rank)), len(judges) - 1)
