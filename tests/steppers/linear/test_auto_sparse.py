@@ -88,11 +88,14 @@ def test_the_quantile_papers_tomography_as_sparse_rows(public_data):
     assert np.array_equal(result.outliers(), np.sort(data["corrind"].ravel()) - 1)
 
 
-def test_a_published_survey(public_data):
+@pytest.mark.parametrize("seed", [0, 1, 3, 4])
+def test_a_published_survey(public_data, seed):
+    """A few of its rows dispute a handful of unknowns, on which 200 others lean a little."""
     files = (public_data / "matrix-market" / f"well1850{end}.mtx.gz" for end in ("", "_rhs1"))
     A, b = map(scipy.io.mmread, files)
-    result = ss.solve(A, b)
+    result = ss.solve(A, b, seed=seed)
     assert (result.status, result.outlier_fraction < 0.02) == ("converged", True)
+    assert np.isnan(result.stderr).sum() < 10
     plain = np.linalg.lstsq(A.toarray(), b.ravel(), rcond=None)[0]
     assert np.nanmedian(np.abs(result.x - plain) / result.stderr) < 1.5
 

@@ -129,7 +129,10 @@ def _solve_sparse(run: Run, problem: Problem, ridge: float | None) -> Steps[Clai
     claim, needs_search = yield from sparse.solve(run, problem, ridge)
     if needs_search and problem.shape.sparse and (room := _room(problem)):
         _log.debug("The fit leaves doubt, so a sample is searched.")
-        return (yield from solve_stored(run, replace(problem, x0=run.best.x), room))
+        # What the rows leave open is mere rounding error, and no guess.
+        x, stderr = run.best.x, run.best.report().stderr
+        x = x if stderr is None else np.where(np.isnan(stderr), 0, x)
+        return (yield from solve_stored(run, replace(problem, x0=x), room))
     return claim
 
 

@@ -1,7 +1,8 @@
 """The last step of `reweighting`: standard errors, and the unknowns that the rows leave in doubt.
 
 The rival probes put noise into the rejected rows alone, at their full weight. They show which
-accepted rows only the rejected ones checked, and which unknowns nothing else holds.
+accepted rows only the rejected ones checked, and so could be to blame instead. A last pass leaves
+all those rows a trace of weight, and finds how far their dispute could move each unknown.
 """
 
 from dataclasses import dataclass, replace
@@ -33,9 +34,10 @@ from streamsolve.steppers.replay.run import Run, Steps
 
 _STILL_MOVING = 0.7
 """In standard errors. Where a typical unknown's last step was longer, the fit has not settled."""
-_CONTESTED = 50
-"""The rejected rows would move a sound unknown by a standard error or two. One that they would move
-by over √50 rests on their trace of weight alone."""
+_CONTESTED = 4
+"""In standard errors. An unknown that a dispute could move further has no answer."""
+_ADRIFT = 100
+"""Times its variance by the last step's probes. Only a trace of weight gives an unknown more."""
 _EXACT_VARIANCES = 16
 """Without a factor, so many of the fullest columns, such as slopes, are solved for exactly."""
 _PINNED = 1e8
@@ -93,17 +95,19 @@ def _solved(equations: Equations, census: Census, last: Iterate, pinned: Array) 
     normal = Normal(N, last.solver)
     move = normal.solve(right[GRADIENT], None, Accuracy.FINE)[:, 0]
     sampled = variances_of(normal.solve(right[NOISE], fit.probes, Accuracy.FINE))
-    rivals = variances_of(normal.solve(right[RIVALS], last.rivals, Accuracy.FINE))
+    rivals = variances_of(normal.solve(right[RIVALS], None, Accuracy.FINE))
     if (variances := normal.inverse_diagonal()) is None:
         variances = _estimated_variances(normal, census, sampled, right.dtype)
     undetermined, scale = normal.undetermined(), fit.noise.scale
+    assert fit.probes is not None
     with np.errstate(all="ignore"):
-        swing = (rivals + np.abs(move / scale) ** 2) / sampled
-        stderr = scale * np.sqrt(variances * votes.variance_factors())
+        usual, disputed = variances_of(fit.probes), rivals + np.abs(move / scale) ** 2
+        variances = np.where(sampled > _ADRIFT * usual, usual + disputed, variances)
+        swing, stderr = disputed / usual, scale * np.sqrt(variances * votes.variance_factors())
     swing[pinned], stderr[pinned] = 0, 0
     # A free datum hands a little of each dispute to all the unknowns.
     shared = np.median(np.nan_to_num(swing[undetermined])) if undetermined.any() else 0.0
-    contested = swing > _CONTESTED * np.where(undetermined, max(shared, 1.0), 1.0)
+    contested = swing > _CONTESTED**2 * np.where(undetermined, max(shared, 1.0), 1.0)
     settled = normal.has_converged and last.step < _STILL_MOVING
     return Solution(fit.moved(move), last.findings, votes, undetermined, contested, settled, stderr)
 

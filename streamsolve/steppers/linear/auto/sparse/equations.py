@@ -12,6 +12,7 @@ from streamsolve.steppers.linear.auto.sparse.residuals import (
     LEAST_REDUNDANCY,
     TRACE,
     Fit,
+    Residuals,
     Weighing,
     mean_squares,
     signs_of,
@@ -20,12 +21,14 @@ from streamsolve.steppers.linear.auto.sparse.votes import Votes
 from streamsolve.steppers.linear.gram import gram
 from streamsolve.steppers.numerics.lookahead import look_ahead
 from streamsolve.steppers.robust.leverage import FAR, mallows_weight
+from streamsolve.steppers.robust.model import CUT
 from streamsolve.steppers.rows import Rows, entry, entry_range, kernel_rows
 
 PROBES = 16
 """They give ρ to a third, and a standard error to a sixth."""
 RIVAL_PROBES = 4
-"""Their noise is in the rejected rows alone, as if those were let back in."""
+"""Their noise is in the rejected rows alone, as if those were let back in. It is of unit size in
+all but the last probe, which has the size of their residuals."""
 GRADIENT, NOISE, RIVALS = np.s_[:, :1], np.s_[:, 1 : 1 + PROBES], np.s_[:, 1 + PROBES :]
 """The columns of the right-hand side."""
 
@@ -49,7 +52,7 @@ class WeightedRows:
     indptr: Array
     residual: Array
     amplitudes: Array
-    """(rows, 2): of its noise in the probes, and in the rival probes."""
+    """(rows, 3): of its noise in the probes, in the rival probes, and in the last of those."""
     signs: Array
 
     @property
@@ -118,8 +121,8 @@ class FormEquations:
     fit: Fit
     weighing: Weighing
     rivals: Array | None = None
-    """The solved rival probes, for the last pass. It counts votes, and its probes' covariance is
-    N⁻¹ itself."""
+    """The solved rival probes, for the last pass. It counts votes, its probes' covariance is
+    N⁻¹ itself, and its rival probes give each row in dispute the error that it would have."""
 
     def tally(self, block: Block) -> Equations:
         signs, votes = signs_of(block.index, self.fit.seed), None
@@ -130,15 +133,19 @@ class FormEquations:
             is_rejected = weights < _REJECTED * full * mallows_weight(
                 rows.length, self.weighing.reach
             )
-            noise = np.sqrt(weights / rows.known)
-            if self.rivals is not None:
-                votes, noise = Votes.of(block, weighed), np.ones(len(block))
-                coupling = mean_squares(kernel_rows(block.A), rows.known, self.rivals, signs, 0.0)
-                is_suspect = rows.variance < _INSEPARABLE * coupling * (coupling > LEAST_REDUNDANCY)
-                weights[is_suspect & ~is_rejected] *= TRACE
-                is_rejected |= is_suspect
-            rival = full * mallows_weight(rows.length, FAR) / np.maximum(rows.variance, 1)
-            amplitudes = np.c_[noise, is_rejected * np.sqrt(rival / weights)]
+            if self.rivals is None:
+                rival = full * mallows_weight(rows.length, FAR) / np.maximum(rows.variance, 1)
+                rival = is_rejected * np.sqrt(rival / weights)
+                amplitudes = np.c_[np.sqrt(weights / rows.known), rival, rival * weighed.z]
+            else:
+                votes = Votes.of(block, weighed)
+                own = np.abs(rows.r / self.fit.noise.scale) / rows.variance.clip(
+                    LEAST_REDUNDANCY, 1
+                )
+                shifted = _shifted_blame(block, rows, self.rivals, signs) * ~is_rejected
+                weights[shifted > 0] *= TRACE
+                errors = np.sqrt(weights) * np.where(is_rejected, own, shifted)
+                amplitudes = np.c_[np.ones(len(block)), errors, errors]
         A, used = sparse.csr_array(block.A), weights > 1e-300
         A, kept = (A, slice(None)) if used.all() else (A[used], used)
         root = np.sqrt(weights[kept])
@@ -148,6 +155,19 @@ class FormEquations:
         equations = Equations(A.shape[1], *counts, [weighted], votes=votes)
         equations.sum_if_smaller()
         return equations
+
+
+def _shifted_blame(block: Block, rows: Residuals, rivals: Array, signs: Array) -> Array:
+    """In scales, the error that a row would have if it were to blame for the rejected ones'
+    residuals; or 0 if other rows would give it away.
+    """
+    coupling, pulled = (
+        mean_squares(kernel_rows(block.A), rows.known, np.ascontiguousarray(probes), signs, 0.0)
+        for probes in (rivals[:, :-1], rivals[:, -1:])
+    )
+    is_suspect = rows.variance < _INSEPARABLE * coupling * (coupling > LEAST_REDUNDANCY)
+    z = np.maximum(np.sqrt(pulled / coupling), CUT)
+    return np.where(is_suspect, z / np.sqrt(coupling * rows.known), 0.0)
 
 
 def _csr(data: Array, indices: Array, indptr: Array, columns: int) -> Any:
@@ -172,7 +192,7 @@ def add_right_sides(A: Rows, residual: Array, amplitudes: Array, signs: Array, o
         for k in range(PROBES):
             values[1 + k] = amplitudes[i, 0] * (2 * (signs[i] >> k & 1) - 1)
         for k in range(PROBES, PROBES + RIVAL_PROBES):
-            values[1 + k] = amplitudes[i, 1] * (2 * (signs[i] >> k & 1) - 1)
+            values[1 + k] = amplitudes[i, 1 + (k + 2 == _WIDTH)] * (2 * (signs[i] >> k & 1) - 1)
         start, stop = entry_range(A, i)
         for at in range(start, stop):
             look_ahead(A, at, out)

@@ -17,7 +17,7 @@ from streamsolve.steppers.linear.auto.sparse.answer import Answer, Solution
 from streamsolve.steppers.linear.auto.sparse.gradient import Gradient, Pull
 from streamsolve.steppers.linear.auto.sparse.noise import find_noise
 from streamsolve.steppers.linear.auto.sparse.opening import START, Opening
-from streamsolve.steppers.linear.auto.sparse.residuals import Fit, Weighing
+from streamsolve.steppers.linear.auto.sparse.residuals import NEAR_REACH, Fit, Weighing
 from streamsolve.steppers.linear.auto.sparse.votes import CountVotes, outvoted
 from streamsolve.steppers.numerics.cg import CG, Preconditioner, dots, majorised_step, reciprocal
 from streamsolve.steppers.numerics.lbfgs import LBFGS
@@ -51,7 +51,7 @@ _WIDEST = 100
 """Times the first scale. Larger residuals had no say in least squares."""
 _PATIENCE = 10
 """Steps in which the largest move does not shrink, before its unknown is given up on."""
-_NEARING, _SETTLING = Weighing(Cauchy()), Weighing(Cauchy(), rejects=True)
+_NEARING, _SETTLING = Weighing(Cauchy()), Weighing(Cauchy(), NEAR_REACH, rejects=True)
 _QUICK_STEPS = 20
 """Where least squares took no more, no direction is slow, and none can have been cut off."""
 _NARROW_STEPS, _NARROW_GAIN = 10, 0.07
@@ -175,7 +175,7 @@ def descend(
     undetermined, contested = known.null_support, np.zeros(n, bool)
     if known.steps > _QUICK_STEPS and settled:
         # The accepted rows alone must determine x, and its slowest directions are solved in full.
-        accepted = Weighing(Hampel(CAUCHY_C, fit.noise.cut / 2, fit.noise.cut))
+        accepted = Weighing(Hampel(CAUCHY_C, fit.noise.cut / 2, fit.noise.cut), NEAR_REACH)
         fit, last = yield from run.call(least_squares(run, problem, opening, fit, accepted))
         contested, settled = last.null_support & ~undetermined, last.is_done
     run.best = Answer(fit, s.fraction)

@@ -29,6 +29,9 @@ from streamsolve.steppers.rows import Rows, abs2, entry, entry_range, hashed, ke
 LEAST_REDUNDANCY = 1e-4
 """A row with less hides an error of 500 noise levels, and counts as unchecked."""
 _LEAST_ROOT = LEAST_REDUNDANCY**0.5
+NEAR_REACH = 1e8
+"""Once x is near, garbage in A shows in its residual. Only a row so long that it would drown the
+others in rounding errors is still held back."""
 TRACE = 1e-6
 """Of its weight by the loss, what a rejected row keeps. An unknown whose rows are all rejected then
 still moves to those that agree, and nothing comes loose."""

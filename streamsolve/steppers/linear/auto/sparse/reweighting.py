@@ -23,7 +23,7 @@ from streamsolve.steppers.linear.auto.sparse.equations import (
 )
 from streamsolve.steppers.linear.auto.sparse.noise import find_noise
 from streamsolve.steppers.linear.auto.sparse.opening import START, Opening
-from streamsolve.steppers.linear.auto.sparse.residuals import Fit, Weighing
+from streamsolve.steppers.linear.auto.sparse.residuals import NEAR_REACH, Fit, Weighing
 from streamsolve.steppers.numerics.normal import Accuracy, Normal, choose_solver
 from streamsolve.steppers.numerics.plateau import Plateau
 from streamsolve.steppers.replay.run import Run, Steps
@@ -34,13 +34,10 @@ _log = logging.getLogger("streamsolve")
 _VECTORS = 150
 """Of the length of x, as measured: the right-hand sides and the probes are 21 each, in the sum, in
 the threads' parts of it, and old and new in the solver."""
-_ENTRY_BYTES = 50
-"""For each entry of N: 12 in the sum, as many while a part is added, and the solver's copies."""
-_CONDITIONED_REACH = 1e8
-"""Once x is near, garbage in A shows in its residual. Only a row so long that it would drown the
-others in rounding errors is still held back."""
+_ENTRY_BYTES, _ADDING_BYTES = 50, 16
+"""For each entry of N: 12 in the sum, the second while a part is added, and the solver's copies."""
 _NEARING = Weighing(Cauchy())
-_SETTLING = Weighing(Cauchy(), _CONDITIONED_REACH, rejects=True)
+_SETTLING = Weighing(Cauchy(), NEAR_REACH, rejects=True)
 _NAMES = {START: "starting", _NEARING: "nearing", _SETTLING: "settling"}
 _NEAR, _SETTLED = 0.3, 0.05
 """In standard errors, a typical unknown's step: under the first, corrupt rows are rejected, and
@@ -65,6 +62,13 @@ def memory_needed(problem: Problem, opening: Opening) -> float:
     shape, entries = problem.shape, opening.census.normal_entries
     vectors = _VECTORS * shape.columns * shape.x_dtype.itemsize
     return vectors + _ENTRY_BYTES * entries * (4 if shape.complex_a else 1)
+
+
+def solver_memory(problem: Problem, opening: Opening) -> float:
+    """Once N is summed, the room for adding parts to it is free."""
+    assert opening.census is not None
+    free = _ADDING_BYTES * opening.census.normal_entries
+    return problem.memory - memory_needed(problem, opening) + free
 
 
 def reweigh(run: Run, problem: Problem, opening: Opening, start: Fit) -> Steps[Solution]:
@@ -121,7 +125,7 @@ def _iterate(
     N, right, solver, sample = equations.N, equations.right, it.solver, opening.sample
     assert right is not None and sample is not None and opening.census is not None
     if solver is None:
-        solver = choose_solver(N, problem.memory - memory_needed(problem, opening))
+        solver = choose_solver(N, solver_memory(problem, opening))
         _log.debug("The normal matrix has %d entries, and is solved by %s.", N.nnz, solver)
     normal = Normal(N, solver)
     move = normal.solve(right[GRADIENT], None, Accuracy.STEP)[:, 0]

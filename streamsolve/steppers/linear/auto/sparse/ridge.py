@@ -26,7 +26,7 @@ from streamsolve.steppers.linear.auto.sparse.gradient import Gradient, Pull
 from streamsolve.steppers.linear.auto.sparse.matrix_free import VECTORS, Conditioning, least_squares
 from streamsolve.steppers.linear.auto.sparse.opening import START, Opening
 from streamsolve.steppers.linear.auto.sparse.residuals import Fit, Residuals, Weighing
-from streamsolve.steppers.linear.auto.sparse.reweighting import memory_needed
+from streamsolve.steppers.linear.auto.sparse.reweighting import solver_memory
 from streamsolve.steppers.linear.auto.sparse.votes import CountVotes, Votes
 from streamsolve.steppers.numerics.cg import Preconditioner, reciprocal
 from streamsolve.steppers.numerics.lbfgs import LBFGS
@@ -127,10 +127,7 @@ def penalise(
     if forms_matrix:
         equations: Equations = yield from run.ask("starting", FormEquations(opening.fit, START))
         equations.sum()
-        N, solver = (
-            equations.N,
-            cheap_factor(equations.N, problem.memory - memory_needed(problem, opening)),
-        )
+        N, solver = equations.N, cheap_factor(equations.N, solver_memory(problem, opening))
     held_out = 0.0 if fixed else min(_HELD_OUT, opening.sampled / 2)
     objective = Objective(opening, known, known.top, START, held_out, N, solver)
     spare = problem.memory // opening.fit.x.nbytes - VECTORS

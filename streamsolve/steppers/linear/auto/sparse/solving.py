@@ -135,11 +135,14 @@ def _is_cheap(problem: Problem, opening: Opening) -> bool:
 
 
 def _needs_search(problem: Problem, opening: Opening, evidence: Evidence) -> bool:
-    """A loose fit is usual in a panel. In a regression it may hide a tight minority."""
+    """A loose fit is usual in a panel. In a regression it may hide a tight minority, and an
+    unknown without an answer may be one whose rows are merely louder.
+    """
     is_narrow = problem.shape.columns < _PICTURE_COLUMNS
     is_loose = evidence.explained < (warnings.TIGHT_SHARE if is_narrow else 0.5)
+    is_open = len(evidence.contested) + len(evidence.undetermined) > 0
     in_doubt = evidence.share < UNRIVALLED or evidence.tied or not evidence.settled
-    return in_doubt or (is_loose and not opening.is_network)
+    return in_doubt or ((is_loose or is_open) and not opening.is_network)
 
 
 def _no_room(problem: Problem, opening: Opening) -> str:
