@@ -129,7 +129,8 @@ class Band(View):
         base = self.base
         step = base.chunk_rows * max(1, _PIECE_BYTES // base.row_bytes // base.chunk_rows)
         for span, target in split(spans, out, step):
-            if (values := base.read_part(span, self._columns)) is None:
+            values: Matrix = base.read_part(span, self._columns)
+            if values is None:
                 values = base.read(*span)[:, slice(*self._columns)]
             target[...] = values.toarray() if base.sparse else values
 

@@ -1,7 +1,5 @@
 """Each stage of `auto` alone."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import sparse
@@ -156,12 +154,13 @@ def test_the_product_kernel_against_numpy(rows, columns):
     np.testing.assert_allclose(lengths, ((A @ vectors[:, 1:]) ** 2).sum(axis=1))
 
 
-def test_a_set_of_rows_that_is_singular_even_when_nudged_is_passed_over():
-    A = np.tile([[1.0, -1.0], [1.0, 1.0]], (5, 1))
-    sample = Sample.of(A, A @ [2, 3], np.ones(10), np.ones(10, bool), 1e-16)
-    sample = replace(sample, Z=A, whitening=replace(sample.whitening, forward=np.eye(2)))
-    for x in starts.exact_subset_starts(sample, np.random.default_rng(0)):
-        np.testing.assert_allclose(x, [2, 3])
+def test_a_set_of_rows_without_a_rare_column_leaves_its_coefficient_small():
+    rng = np.random.default_rng(0)
+    A = np.c_[rng.standard_normal((200, 2)), np.arange(200) == 0]
+    b = A @ [2, 3, 4] + 0.1 * rng.standard_normal(200)
+    sample = Sample.of(A, b, np.ones(200), np.ones(200, bool), 1e-16)
+    for x in starts.exact_subset_starts(sample, rng):
+        assert np.abs(x[:2] - [2, 3]).max() < 0.2 and abs(x[2]) < 10
 
 
 def test_the_single_precision_kernels_against_numpy():

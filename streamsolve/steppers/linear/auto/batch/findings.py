@@ -76,7 +76,7 @@ class Findings:
             contested,
             np.sum(touching & batch.usable, axis=1) / usable,
             np.sum(inverse.leverage * inside * fits.trust > LONE, axis=1),
-            (is_open & ~undetermined).any(axis=1),
+            np.asarray((is_open & ~undetermined).any(axis=1)),
         )
 
     def evidence(self, k: int) -> Evidence:

@@ -140,7 +140,9 @@ def _least_deviations(batch: Batch, votes: Array | float) -> Array:
         weights = huber_weight(distances, k[:, None]) * (batch.usable * rows.votes * votes)
         Y[which] += (step := batch.design.step(R, weights))
         # A few rows that decide a direction alone may still be on their way.
-        shrinks = (k < _SHRINKS * level[which]) | (np.linalg.norm(step, axis=1) > k / np.sqrt(rows.whitening.typical))
+        shrinks = (k < _SHRINKS * level[which]) | (
+            np.linalg.norm(step, axis=1) > k / np.sqrt(rows.whitening.typical)
+        )
         level[which] = k
         if not shrinks.any():
             break

@@ -117,7 +117,7 @@ def _fit_quickly(problem: Problem, answers: Answers, block: Block) -> dict[int, 
     batch = Batch.of(Design.of(rows), block.b[used].T * gains)
 
     is_empty = ~batch.usable.any(axis=1)
-    nothing = claim_for(problem, Evidence(0.0), SOLVED), [], "even"
+    nothing: Verdict = claim_for(problem, Evidence(0.0), SOLVED), [], "even"
     verdicts: dict[int, Verdict] = dict.fromkeys(np.flatnonzero(is_empty).tolist(), nothing)
     answers.outlier_fraction[answers.done + np.flatnonzero(is_empty)] = 1
     if not len(which := np.flatnonzero(batch.spare > 0)):
