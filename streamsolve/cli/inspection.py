@@ -51,7 +51,7 @@ def inspect(
         rhs=rhs,
         columns=columns,
         weights=weights,
-        missing=options.joined(missing),
+        missing=options.missing(missing),
         categories=options.joined(categories),
         differences=differences,
         fixed=options.fixed(fix),
@@ -69,6 +69,8 @@ def _source_facts(source: "Source", memory: int) -> Facts:
     from streamsolve.engine.continuity import plan_for
     from streamsolve.engine.settings import Settings
     from streamsolve.sources.design.anchoring import Unknowns
+    from streamsolve.sources.design.design import Found
+    from streamsolve.sources.files.ledger import described
     from streamsolve.sources.source import StoredSource
 
     provenance, unknowns = source.provenance, Unknowns.of(source)
@@ -79,6 +81,8 @@ def _source_facts(source: "Source", memory: int) -> Facts:
         facts += [("b", _describe_array(source.b))]
         facts += [("weights", _describe_array(source.weights))] if source.weights else []
     facts += source._facts()
+    for role, ledger in provenance.lines.items() if isinstance(provenance, Found) else ():
+        facts += [(f"lines of {role}" if role else "lines", described(ledger))] if ledger else []
     if unknowns.names:
         facts.append(("columns", listing(unknowns.names, 50)))
     if unknowns.datum:

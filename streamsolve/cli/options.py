@@ -9,6 +9,7 @@ from typer import Argument, Option
 from streamsolve._errors import StreamsolveError
 
 _NUMBER = r"\s*[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|nan|inf(?:inity)?)\s*"
+_OF_A_COLUMN = re.compile(r"[^=]=[^=]")
 _FIXED = re.compile(rf"(.+?)=({_NUMBER}(?:,{_NUMBER})*)(?:,|$)", re.IGNORECASE | re.DOTALL)
 
 Sources = Annotated[
@@ -30,7 +31,7 @@ Weights = Annotated[
 ]
 Missing = Annotated[
     list[str] | None,
-    Option(metavar="CODES", help="Values that stand for none, such as -200,9999. Repeatable."),
+    Option(metavar="CODES", help="Values that stand for none: -200,9999 or wave=99. Repeatable."),
 ]
 Categories = Annotated[
     list[str] | None,
@@ -84,6 +85,22 @@ Json = Annotated[bool, Option("--json", help="Print the result as one JSON objec
 def joined(repeats: list[str] | None) -> str | None:
     """A repeated flag, as the one list that it stands for."""
     return ", ".join(repeats) if repeats else None
+
+
+def missing(repeats: list[str] | None) -> Any:
+    """Codes for every column, as `-200,9999`, or for one, as `wave=99,999`."""
+    from streamsolve.sources.finding.among_columns import as_list
+
+    if not any(_OF_A_COLUMN.search(text) for text in repeats or ()):
+        return joined(repeats)
+    codes: list[Any] = []
+    for text in repeats or ():
+        column = None
+        for code in as_list(text):
+            if _OF_A_COLUMN.search(code):
+                column, _, code = code.rpartition("=")
+            codes.append(code if column is None else [column, code])
+    return codes
 
 
 def fixed(repeats: list[str] | None) -> Any:

@@ -61,7 +61,7 @@ def solve(
     outputs = Outputs(out, outliers, plot, as_json)
     picks: dict[str, Any] = {"matrix": matrix, "rhs": rhs, "columns": columns}
     picks |= {"decimal": decimal, "encoding": encoding, "sheet": sheet, "weights": weights}
-    picks |= {"missing": options.joined(missing), "categories": options.joined(categories)}
+    picks |= {"missing": options.missing(missing), "categories": options.joined(categories)}
     picks |= {"differences": differences, "fixed": options.fixed(fix), "focus": focus}
     run: dict[str, Any] = {"memory": memory, "seed": seed, "intercept": intercept}
     run |= {"checkpoint": checkpoint, **_limits(max_rows, max_time, checkpoint_every)}

@@ -14,7 +14,7 @@ from streamsolve.sources.arrays.views import WithIntercept
 from streamsolve.sources.design.anchoring import anchored
 from streamsolve.sources.design.design import placeholders
 from streamsolve.sources.design.indicators import indicators_of
-from streamsolve.sources.design.missing import checked_codes
+from streamsolve.sources.design.missing import checked_missing
 from streamsolve.sources.design.network import FIX, checked_fixed
 from streamsolve.sources.files import locations
 from streamsolve.sources.files.inputs import Reading
@@ -28,7 +28,7 @@ from streamsolve.sources.formats.salvage import Chunked
 from streamsolve.sources.objects import frames
 from streamsolve.sources.objects.arrays import as_stored
 from streamsolve.sources.objects.iterables import StreamSource, open_stream
-from streamsolve.sources.objects.operators import OperatorSource, is_operator
+from streamsolve.sources.objects.operators import OperatorSource, flattened, is_operator
 from streamsolve.sources.source import Provenance, Source, StoredSource
 
 _DECIMAL_MARKS = {".": ".", ",": ",", "point": ".", "comma": ",", None: None}
@@ -41,7 +41,7 @@ def open(
     rhs: Names | os.PathLike[str] | None = None,
     columns: Names | None = None,
     weights: str | os.PathLike[str] | None = None,
-    missing: Iterable[float | str] | float | str | None = None,
+    missing: Mapping[Any, Any] | Iterable[float | str] | float | str | None = None,
     categories: Names | None = None,
     differences: Names | None = None,
     fixed: Mapping[Any, float | Sequence[float]] | None = None,
@@ -61,7 +61,8 @@ def open(
         rhs: The array or the columns that hold b; or another file, as `FILE` or `FILE:NAME`.
         columns: The columns of A, by name or by number from 0. By default, all that hold numbers.
         weights: The column, array or other file that holds each row's 1 / variance.
-        missing: Numbers or words that stand for a missing value, such as `[-200]`.
+        missing: Numbers or words that stand for a missing value, such as `[-200]`; or those of
+            each column, such as `{"wave": [99]}`.
         categories: Columns of labels. Each level becomes a column, such as `site=north`.
         differences: Two columns of labels, `from` and `to`. A row measures `x[to] - x[from]`.
         fixed: Labels of `differences` whose values are known, such as `{"BM7": 102.3}`.
@@ -138,7 +139,7 @@ def new_reading(
                 "or put a space after the comma."
             )
         missing = as_list(missing)
-    reading.missing, reading.categories = checked_codes(missing), choice.labelled
+    reading.missing, reading.categories = checked_missing(missing), choice.labelled
     reading.sheet = None if sheet is None else str(sheet)
     reading.memory = reading.memory if memory is None else parse_size(memory)
     shown = progress and not callable(progress)
@@ -187,7 +188,7 @@ def _source(data: Any, b: Any, weights: Any, options: dict[str, Any]) -> Source:
             "weights='w'), or open(path, weights='w'). Otherwise give their numbers."
         )
     if b is not None and is_operator(data):
-        return OperatorSource(data, stored("b", b)).check()
+        return OperatorSource(data, stored("b", flattened(data, b))).check()
     if b is not None:
         provenance = Provenance("A", warnings=frames.alignment_warnings(data, b))
         source = StoredSource(stored("A", data), stored("b", b), provenance)

@@ -12,6 +12,7 @@ from streamsolve.steppers.table import DEFAULT_METHOD, method_named
 
 _Name: TypeAlias = Annotated[str, Field(max_length=4096)]
 _Code: TypeAlias = float | _Name
+_Codes: TypeAlias = _Code | Annotated[list[_Code], Field(max_length=MAX_CODES)]
 
 
 class Selection(BaseModel):
@@ -21,7 +22,7 @@ class Selection(BaseModel):
     rhs: _Name | list[_Name] | None = None
     columns: _Name | list[_Name] | None = None
     weights: _Name | None = None
-    missing: _Code | Annotated[list[_Code], Field(max_length=MAX_CODES)] | None = None
+    missing: _Codes | dict[_Name, _Codes] | None = None
     categories: _Name | list[_Name] | None = None
     differences: _Name | list[_Name] | None = None
     fixed: dict[_Name, FiniteFloat | list[FiniteFloat]] | None = None

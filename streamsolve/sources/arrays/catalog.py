@@ -1,7 +1,7 @@
 """What one file or frame holds: arrays, or a table of named columns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,7 +10,9 @@ from streamsolve._errors import StreamsolveError, explained, listing
 from streamsolve.sources.arrays.contract import Stored, distinct_names
 from streamsolve.sources.arrays.raw import RawArray
 from streamsolve.sources.design.label_vectors import LabelVector
-from streamsolve.sources.design.levels import Cells, Levels, cells_of_array
+from streamsolve.sources.design.levels import Cells, Levels
+from streamsolve.sources.design.long_ids import cells_of_column
+from streamsolve.sources.files.ledger import Ledger
 from streamsolve.sources.files.spool import Spool
 
 _LABEL_ROWS = 1 << 16
@@ -29,6 +31,8 @@ class Table(ABC):
     """Its rows are converted when they are chosen, and not as they are read."""
     bytes_parsed = 0
     """Of a text whose file can be read on from there."""
+    lines: Ledger | None = None
+    """What became of each line, once a table that has lines is loaded."""
 
     def __init__(self, label: str, names: Iterable[object]) -> None:
         self.label = label
@@ -67,9 +71,7 @@ class Table(ABC):
         (array,) = self.load([[column]])
         step = array.chunk_rows * max(1, _LABEL_ROWS // array.chunk_rows)
         for start in range(0, array.rows, step):
-            values = np.empty((min(step, array.rows - start), 1))
-            array.read_into([(start, start + len(values))], values)
-            yield cells_of_array(values[:, 0])
+            yield cells_of_column(array, start, min(start + step, array.rows))
 
     def numbers(self) -> Stored:
         """Every column of numbers, as a matrix that tells of the others when it is checked."""
@@ -99,6 +101,14 @@ class Table(ABC):
         return None
 
 
+class OtherColumns(StreamsolveError):
+    """Loading showed that a table has other columns than it listed. This `table` lists all."""
+
+    def __init__(self, table: Table) -> None:
+        super().__init__(f"{table.label} has other columns than it seemed to.")
+        self.table = table
+
+
 @dataclass
 class Catalog:
     """What one file holds: arrays, or a table."""
@@ -116,7 +126,10 @@ class Catalog:
     """Of its file, from before that was read."""
     scalars: dict[str, float] = field(default_factory=dict)
     """Single numbers: arrays with no axis, and attributes of the whole file."""
-
+    lines: Ledger | None = None
+    """As a table's, for arrays that were read from lines."""
+    axes_of: Callable[[str], list[str]] = lambda name: []
+    """An array's axes, where the format names them. A coordinate is an array of that name."""
     labels: dict[str, LabelVector] = field(default_factory=dict)
     """Those of the entries left out that can be categories."""
 

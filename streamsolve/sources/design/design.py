@@ -4,7 +4,9 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
+from streamsolve.sources.design.missing import Codes
 from streamsolve.sources.design.network import Network
+from streamsolve.sources.files.ledger import Ledger
 from streamsolve.sources.files.records import Records
 from streamsolve.sources.source import Provenance
 
@@ -21,7 +23,7 @@ class Design:
     """What was chosen to get them. A column of lists gives several."""
     levels: dict[str, list[str]] = field(default_factory=dict)
     """Each category's, in order, and with the one that is left out."""
-    missing: list[float | str] = field(default_factory=list)
+    missing: Codes = field(default_factory=list)
     matrix: str | None = None
     rhs: list[str] | None = None
     first_index: int | None = None
@@ -62,6 +64,8 @@ class Found(Provenance):
     records: Records = field(default_factory=Records)
     recalled: set[str] = field(default_factory=set, repr=False)
     """The locations of the tables that a checkpoint vouched for."""
+    lines: dict[str, Ledger] = field(default_factory=dict)
+    """For the system's files, and for any that hold b or the weights."""
     lost: set[str] = field(default_factory=set, repr=False)
     """Those of the files that gave no rows."""
 

@@ -12,10 +12,13 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve._errors import StreamsolveError
+from streamsolve._text import decoded
 from streamsolve.sources.files.inputs import folded
 
 MAX_LEVELS = 5_000_000
 MAX_LEVEL_LENGTH = 500
+EXACT_INTEGERS = 2**53
+"""From here on, different ids may be the same double."""
 
 Cells: TypeAlias = tuple[Sequence[Any], Array]
 """Some rows of a column: its different values, and each row's place among them, or -1 for none."""
@@ -129,7 +132,8 @@ def places_in(labels: list[str], known: list[str]) -> tuple[Array, list[str]]:
     places |= {label: at for at, label in enumerate(known) if label in places}
     if strangers := [label for label, at in places.items() if at < 0]:
         # One reader's 007 or TRUE is another's 7 or True.
-        wanted, by_value = set(map(_number, strangers)) - {None}, dict[float | None, int]()
+        wanted = {n for n in map(_number, strangers) if n is not None and abs(n) < EXACT_INTEGERS}
+        by_value = dict[float | None, int]()
         for at, number in enumerate(map(_number, known if wanted else ())):
             if number in wanted:
                 by_value[number] = -1 if number in by_value else at
@@ -159,7 +163,7 @@ def _as_texts(values: Sequence[Any]) -> Sequence[str]:
 
 def _text(value: Any) -> str:
     if isinstance(value, bytes):
-        return value.decode(errors="replace")
+        return decoded(value)
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         return str(int(value))
     return "" if value is None else str(value)

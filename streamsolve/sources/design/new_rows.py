@@ -59,7 +59,9 @@ class NewRows:
         else:
             self.warnings += checked(A, "the rows")
             yield self._fitting(
-                A if self._design.has_labels else without_codes(A, self._design.missing)
+                A
+                if (design := self._design).has_labels
+                else without_codes(A, design.missing, None, design.inputs, design.matrix)
             )
 
     def _as_table(self, data: Any) -> MappingTable | None:

@@ -1,5 +1,7 @@
 """What a format's reader is given: one input, and what all the inputs of a system share."""
 
+import os
+import resource
 import threading
 import unicodedata
 from collections.abc import Callable, Iterator
@@ -7,7 +9,7 @@ from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from streamsolve._errors import StreamsolveError, listing
 from streamsolve.sources.files.losses import FileLosses, Losses
@@ -30,7 +32,8 @@ class Reading:
     """The names that the user gave, for readers that cannot be sure of what is there."""
     decimal: str | None = None
     encoding: str | None = None
-    missing: list[float | str] = field(default_factory=list)
+    missing: list[Any] = field(default_factory=list)
+    """Codes for every column, and pairs of a column's name and a code."""
     categories: list[str] = field(default_factory=list)
     """Every column of labels, so also those of `differences`."""
     fixed: dict[str, list[float]] = field(default_factory=dict)
@@ -125,8 +128,21 @@ class Input:
         with self.open() as stream:
             return reading.copy(stream)
 
+    def for_keeping_open(self, reading: Reading) -> "Input":
+        """For a table that is read in place: a copy in the spool, once files grow scarce."""
+        if self.path is None or not files_are_scarce():
+            return self
+        with self.open() as stream:
+            return Input.copied(self.label, self.name, reading.copy(stream))
+
     def made_seekable(self, reading: Reading) -> "Input":
         return self if self.seekable else Input.copied(self.label, self.name, self.region(reading))
+
+
+def files_are_scarce() -> bool:
+    """Whether half of those that the process may hold are open. The lowest free number tells."""
+    os.close(lowest := os.open(os.devnull, os.O_RDONLY))
+    return 0 < resource.getrlimit(resource.RLIMIT_NOFILE)[0] < 2 * lowest
 
 
 def pieces_of(stream: IO[bytes]) -> Iterator[bytes]:

@@ -12,9 +12,10 @@ from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.views import RowAsColumn
 from streamsolve.sources.design.anchoring import anchored, with_datum
 from streamsolve.sources.design.design import Design, Found, Piece
-from streamsolve.sources.design.missing import without_codes
+from streamsolve.sources.design.missing import check_columns, names_of_columns, without_codes
 from streamsolve.sources.files import locations
 from streamsolve.sources.files.inputs import Input, NoRows, Reading
+from streamsolve.sources.files.ledger import Ledger
 from streamsolve.sources.files.losses import Damaged, Losses
 from streamsolve.sources.files.records import Records, stamp_of
 from streamsolve.sources.files.warnings import merged
@@ -24,6 +25,7 @@ from streamsolve.sources.finding.choice import Choice, holds
 from streamsolve.sources.finding.partitions import with_partitions
 from streamsolve.sources.finding.parts import LateColumns, Part, Parts, stack
 from streamsolve.sources.finding.recall import Recalled
+from streamsolve.sources.formats import delta
 from streamsolve.sources.formats.table import FORMATS, open_catalog, parts_of
 from streamsolve.sources.optics.files import holds_frames, open_frames, refuse_focus
 from streamsolve.sources.source import Source, StoredSource
@@ -86,8 +88,9 @@ def system_in(
     A, found.design = parts.matrix(known)
     beside = {"rhs": parts.beside("b"), "weights": parts.beside("weights")}
     options = vars(parts.settled).copy()
+    found.lines = {"": parts.lines}
     for role, place in elsewhere.items():
-        beside[role], options[role] = _open_beside(*place, A.rows, reading)
+        beside[role], options[role], found.lines[role] = _open_beside(*place, A.rows, reading)
     if elsewhere and losses.left_out:
         raise StreamsolveError(
             f"{listing(list(losses.left_out))} cannot be decoded, and without its rows those of "
@@ -109,7 +112,17 @@ def system_in(
         is_plain = not (elsewhere or reading.has_sheets or A.sparse or found.design.network)
         found.records, found.lost = parts.records(with_columns=is_plain), reading.lost
     found.left_out = parts.parts[0].chosen.left_out
-    b, weights = (array and without_codes(array, reading.missing) for array in beside.values())
+    if reading.missing and not reading.is_part:
+        arrays = [array for array in (parts.parts[0].chosen.A, *beside.values()) if array]
+        names = [name for array in arrays for name in array.names or [array.label]]
+        names += names_of_columns(arrays[0]) + as_list(
+            parts.settled.matrix and [parts.settled.matrix]
+        )
+        check_columns(reading.missing, [*names, *found.left_out], label)
+    b, weights = (
+        array and without_codes(array, reading.missing, names=array.names or [array.label])
+        for array in beside.values()
+    )
     assert b is not None
     source = StoredSource(A, b, found, weights)
     if (network := found.design.network) is not None:
@@ -120,8 +133,12 @@ def system_in(
 
 def catalogs_of(places: list[str], reading: Reading) -> Iterator[Catalog]:
     any_rows, known = False, {record.location: record for record in reading.known.files}
+    logs = delta.Logs(reading.warnings)
     for place in places:
-        files = parts_of(locations.fetch(place, reading))
+        files = parts_of(given := locations.fetch(place, reading))
+        # A file that is named alone is read as it is.
+        if files != [given] or len(places) > 1:
+            files = list(logs.obeyed(files))
         reading.several = reading.is_part or len(places) > 1 or len(files) > 1
         for file in files:
             location, stamp = locations.absolute(str(file.path or place)), stamp_of(file.path)
@@ -196,15 +213,15 @@ def _as_file(rhs: Any) -> tuple[str, str | None] | None:
 
 def _open_beside(
     location: str, name: str | None, rows: int, reading: Reading
-) -> tuple[Stored, str]:
-    """b or the weights, and how to find them again."""
+) -> tuple[Stored, str, Ledger]:
+    """b or the weights, how to find them again, and what became of their file's lines."""
     reading.wanted = as_list(name)
     places = locations.expand(location)
-    parts = Parts(catalogs_of(places, reading), Choice(rhs=name), reading, matrix=False).parts
-    arrays = [(part.label, part.chosen.b) for part in parts if part.chosen.b]
+    parts = Parts(catalogs_of(places, reading), Choice(rhs=name), reading, matrix=False)
+    arrays = [(part.label, part.chosen.b) for part in parts.parts if part.chosen.b]
     if all(b.rows == 1 for _, b in arrays) and sum(b.columns for _, b in arrays) == rows > 1:
         arrays = [(label, RowAsColumn(b)) for label, b in arrays]
     b = stack(arrays)
     b.label = locations.shown(location)
     recorded = locations.absolute(places[0] if len(places) == 1 else location)
-    return b, recorded if name is None else f"{recorded}:{name}"
+    return b, recorded if name is None else f"{recorded}:{name}", parts.lines

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from streamsolve._errors import StreamsolveError, listing
-from streamsolve.sources.arrays.catalog import Catalog, Table
+from streamsolve.sources.arrays.catalog import Catalog, OtherColumns, Table
 from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.joins import side_by_side
 from streamsolve.sources.arrays.sliceable import Sliceable
@@ -23,7 +23,7 @@ from streamsolve.sources.finding.among_arrays import (
     key_of,
 )
 from streamsolve.sources.finding.among_columns import MatrixTable, Names, as_list
-from streamsolve.sources.finding.partitions import PARTITION
+from streamsolve.sources.finding.partitions import PARTITION, with_partitions
 from streamsolve.sources.source import MAX_COLUMNS, checked
 
 LevelsOf: TypeAlias = Callable[[int, str], Levels]
@@ -96,7 +96,11 @@ def choose(
             f"{catalog.label} is a table, so choose its columns with --columns, not --matrix. "
             f"{among_columns.contents(catalog.table)}"
         )
-    chosen = _from_table(catalog.table, choice, matrix, rhs, levels)
+    try:
+        chosen = _from_table(catalog.table, choice, matrix, rhs, levels)
+    except OtherColumns as other:
+        catalog.table = with_partitions(other.table, catalog.location)
+        chosen = _from_table(catalog.table, choice, matrix, rhs, levels)
     chosen.left_out |= catalog.left_out
     return chosen
 

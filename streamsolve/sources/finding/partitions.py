@@ -61,7 +61,7 @@ class _Partitioned(Table):
         if not own and not any(inner):
             raise StreamsolveError(f"Name a column that {self.label} itself holds, too.")
         loaded = self._table.load_coded([group for group in inner if group], own)
-        self.bytes_parsed = self._table.bytes_parsed
+        self.bytes_parsed, self.lines = self._table.bytes_parsed, self._table.lines
         self._rows, rest = loaded[0].rows, iter(loaded)
         arrays = [
             self._joined(group, stored, next(rest) if stored else None)

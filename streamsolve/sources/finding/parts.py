@@ -1,5 +1,6 @@
 """The same choice in each of several files or frames, and their rows one after another."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
@@ -14,13 +15,15 @@ from streamsolve.sources.arrays.views import SomeRows
 from streamsolve.sources.design.design import Design
 from streamsolve.sources.design.indicators import Category, Edges, Indicators
 from streamsolve.sources.design.levels import Levels, in_order
-from streamsolve.sources.design.missing import without_codes
+from streamsolve.sources.design.missing import codes_of, without_codes
 from streamsolve.sources.design.network import Network
 from streamsolve.sources.files.inputs import Reading
+from streamsolve.sources.files.ledger import Ledger
 from streamsolve.sources.files.losses import Damaged
 from streamsolve.sources.files.records import Columns, FileRecord, Records
 from streamsolve.sources.files.warnings import Grave, gist_of
 from streamsolve.sources.finding.among_columns import as_list, match_by_name_alone
+from streamsolve.sources.finding.axes import Axes, axes_of, compared
 from streamsolve.sources.finding.choice import Choice, Chosen, choose
 from streamsolve.sources.finding.recall import Recalled, arrays_of, options_of
 from streamsolve.sources.source import fitted_rhs
@@ -61,6 +64,8 @@ class Parts:
         self._levels: list[Levels] = []
         self._choice, self._matrix, self._rhs = choice, matrix, rhs
         self.parts: list[Part] = []
+        self.lines: Ledger = Counter()
+        self._axes: dict[str, Axes] = {}
         rows = told = 0
         for catalog in catalogs:
             known = [len(levels.labels) for levels in self._levels]
@@ -116,6 +121,10 @@ class Parts:
         chosen = choose(catalog, wanted, matrix=matrix, rhs=self._rhs, levels=self._levels_of)
         if self.parts and catalog.table is not None:
             chosen.warnings = self._compare(catalog, chosen, matrix)
+        if self._reading.several and catalog.table is None:
+            axes = axes_of(catalog, chosen.choice)
+            self._axes = self._axes if self.parts else axes
+            self._reading.warnings += compared(self._axes, axes)
         for warning in chosen.warnings:
             is_named = self.parts or (self._reading.several and isinstance(warning, Grave))
             named = type(warning)(f"{catalog.label}: {warning}")
@@ -124,6 +133,7 @@ class Parts:
             if array is not None and array.label == UNNAMED:
                 array.label = catalog.label
         self._pair(catalog.label, chosen)
+        self.lines.update((catalog.table or catalog).lines)
         record = FileRecord(catalog.location, arrays_of(chosen)[0].rows, catalog.stamp)
         if (table := catalog.table) is not None:
             own = self._reading.warnings[told:]
@@ -171,8 +181,9 @@ class Parts:
             if ends and places_left == 1:
                 self._levels.append(self._levels[-1])
             else:
-                name = " or ".join(ends) if ends and places_left == 2 else name
-                self._levels.append(Levels(name, self._reading.missing))
+                names = ends if ends and places_left == 2 else [name]
+                codes = codes_of(self._reading.missing, *names)
+                self._levels.append(Levels(" or ".join(names), codes))
         return self._levels[place]
 
     def _take_late_columns(self, catalog: Catalog) -> None:
@@ -240,7 +251,12 @@ class Parts:
             first_index, arrays = closed_alike(arrays, known.first_index if known else None, width)
             reading.warnings += {notice for array in arrays for notice in array.notices}
         A = stack([(part.label, array) for part, array in zip(self.parts, arrays, strict=True)])
-        A = without_codes(A, reading.missing, A.columns - len(self._levels))
+        # Rows that are matched by position have the codes of the fit's columns.
+        places = None
+        if known and reading.missing and not (known.inputs and A.names):
+            places = known.inputs or list(map(str, range(A.columns)))
+        whole = known.matrix if known else self.settled.matrix
+        A = without_codes(A, reading.missing, A.columns - len(self._levels), places, whole)
         names, categories = as_list(self.settled.categories), {}
         for place, (name, levels) in enumerate(zip(names, self._levels, strict=False)):
             if known:

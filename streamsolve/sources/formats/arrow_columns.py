@@ -1,14 +1,19 @@
 """What the readers of tables share: Arrow's columns as NumPy rows, and counting missing cells."""
 
+import json
+import uuid
 from collections import Counter
+from contextlib import suppress
+from importlib import import_module
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from streamsolve._block import Array
-from streamsolve._errors import listing, require
-from streamsolve.sources.design.levels import Cells
+from streamsolve._errors import StreamsolveError, listing, require
+from streamsolve.sources.design.levels import Cells, cells_of_array
+from streamsolve.sources.files.ledger import is_unreadable
 
 
 def arrow(module: str, purpose: str) -> ModuleType:
@@ -58,11 +63,36 @@ def fill_column(target: Array, column: Any) -> None:
             at += count
 
 
-def cells_of(column: Any) -> Cells:
+def extension_of(field: Any) -> tuple[str, bytes]:
+    """Its name and its settings. One that no library has registered is only noted on the field."""
+    if name := getattr(field.type, "extension_name", ""):
+        return name, getattr(field.type, "__arrow_ext_serialize__", bytes)()
+    noted = field.metadata or {}
+    name = noted.get(b"ARROW:extension:name", b"").decode(errors="replace")
+    return name, noted.get(b"ARROW:extension:metadata", b"")
+
+
+def cells_of(column: Any, field: Any = None) -> Cells:
+    """Periods and UUIDs are spelt as pandas shows them."""
     import pyarrow as pa
 
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
+    field = pa.field("", column.type) if field is None else field
+    extension, settings = extension_of(field)
+    values, places = _stored_cells(getattr(column, "storage", column), field.name)
+    if extension == "arrow.uuid":
+        return [uuid.UUID(bytes=value) for value in values], places
+    if extension == "pandas.period":
+        with suppress(ImportError):
+            period, frequency = import_module("pandas").Period, json.loads(settings)["freq"]
+            return [period(ordinal=value, freq=frequency) for value in values], places
+    return values, places
+
+
+def _stored_cells(column: Any, name: str) -> Cells:
+    import pyarrow as pa
+
     if pa.types.is_dictionary(column.type):
         # Its dictionary may list values that no row has.
         used, places = cells_of(column.indices)
@@ -72,10 +102,16 @@ def cells_of(column: Any) -> Cells:
             values = values.cast(pa.large_binary())
         return values.take(pa.array(used, pa.int64())).to_pylist(), places
     if pa.types.is_nested(column.type):
-        raise ValueError(f"a category needs one label a row, not {str(column.type)[:40]}")
+        raise StreamsolveError(
+            f"The column {name} has no single label in each row, but {str(column.type)[:40]}. "
+            "Store it as text."
+        )
     if pa.types.is_null(column.type):
         return [], np.full(len(column), -1)
-    coded = column.dictionary_encode()
+    try:
+        coded = column.dictionary_encode()
+    except pa.ArrowNotImplementedError:
+        return cells_of_array(np.fromiter(column.to_pylist(), object))
     values = coded.dictionary
     values = values.cast(pa.string()) if pa.types.is_float32(values.type) else values
     places = np.nan_to_num(as_rows([coded.indices])[:, 0], nan=-1).astype(np.int64)
@@ -89,9 +125,12 @@ class MissingCells:
         self._first_row: int | None = None
 
     def count(self, rows: Array, names: list[str], first_row: int) -> None:
+        """A line that cannot be read has a warning of its own."""
         if np.isfinite(rows).all():
             return
-        missing = ~np.isfinite(rows)
+        missing = ~np.isfinite(rows) & ~is_unreadable(rows)
+        if not missing.any():
+            return
         first = first_row + int(missing.any(axis=1).argmax())
         for name, count in zip(names, missing.sum(axis=0).tolist(), strict=True):
             self.add(name, count, first)

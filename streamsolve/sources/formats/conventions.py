@@ -1,11 +1,13 @@
 """Conventions that HDF5 and Zarr share: sparse groups, names of columns."""
 
+import json
 from collections.abc import Container, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from streamsolve._text import decoded
 from streamsolve.sources.arrays.contract import Stored, distinct_names
 from streamsolve.sources.arrays.whole import by_columns
 from streamsolve.sources.files.losses import FileLosses
@@ -13,6 +15,7 @@ from streamsolve.sources.formats.salvage import ChunkedCsr
 
 SPARSE_PARTS = ("data", "indices", "indptr")
 NAME_LISTS = ("columns", "column_names", "feature_names")
+CATEGORICAL = "categories, which are used only when named"
 _MOST_NAMES = 1_000_000
 
 
@@ -40,7 +43,7 @@ def sparse_group(
 
 
 def as_text(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    return decoded(value) if isinstance(value, bytes) else str(value)
 
 
 def is_categorical(members: Container[str]) -> bool:
@@ -57,6 +60,15 @@ def column_names(lists: Sequence[Any], columns: int) -> list[str] | None:
                 if all(isinstance(text, str | bytes) for text in texts):
                     return distinct_names(map(as_text, texts))
     return None
+
+
+def categorical_columns(schema: Any) -> set[str]:
+    """Of an Arrow schema: dictionaries, and what pandas noted as such, which Parquet may unpack."""
+    found = {field.name for field in schema if str(field.type).startswith("dictionary")}
+    with suppress(KeyError, TypeError, ValueError):
+        noted = json.loads(schema.metadata[b"pandas"])["columns"]
+        found |= {it["field_name"] for it in noted if it["pandas_type"] == "categorical"}
+    return found
 
 
 def scalars(values: Mapping[str, Any]) -> dict[str, float]:

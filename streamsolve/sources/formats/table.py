@@ -14,6 +14,7 @@ from streamsolve.sources.arrays.catalog import Catalog
 from streamsolve.sources.files.inputs import Input, NoRows, Reading
 from streamsolve.sources.files.locations import in_natural_order
 from streamsolve.sources.files.losses import decoding
+from streamsolve.sources.formats import delta, foreign
 from streamsolve.sources.formats.text.lines import Encoding
 
 
@@ -79,15 +80,6 @@ FORMATS = (
     _TEXT,
 )
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "lzma"}
-_FOREIGN = {
-    b"FEA1": "in the first version of Feather. Save it again with to_feather",
-    b"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it, or pipe it in with zstdcat",
-    b"SQLite format": "a database. Export the table as CSV",
-    b"\x80\x04\x95": "a pickle, which could run code. Save the arrays with numpy.savez",
-    b"\x80\x05\x95": "a pickle, which could run code. Save the arrays with numpy.savez",
-    b"version https://git-lfs": "only a Git LFS pointer. Fetch the data with git lfs pull",
-    b"<!DOCTYPE html": "a web page. Give the address of the data file itself",
-}
 _MOST_WRAPPINGS = 3
 _HEAD_BYTES = 4096
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -105,10 +97,13 @@ def open_catalog(file: Input, reading: Reading) -> Catalog:
 
 
 def parts_of(file: Input) -> list[Input]:
-    """The Parquet files in a folder of them; otherwise the input itself."""
+    """The Parquet files of a folder or of a Delta table; otherwise the input itself."""
     folder = file.path
     if folder is None or not folder.is_dir() or any((folder / m).exists() for m in _ZARR.markers):
         return [file]
+    if delta.is_table(folder):
+        return [Input.local(str(path), path) for path in delta.files_of(folder)]
+    foreign.refuse_folder(file.label, folder)
     suffixes = next(found.suffixes for found in FORMATS if found.name == "Parquet")
     with explained(f"Cannot list {file.label}"):
         inside = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
@@ -163,9 +158,7 @@ def _has_user_block(file: Input) -> bool:
 
 
 def _by_head(file: Input, head: bytes) -> Format:
-    for magic, what in _FOREIGN.items():
-        if head.startswith(magic):
-            raise StreamsolveError(f"{file.label} is {what}.")
+    foreign.refuse_file(file.label, head)
     found = [f for f in FORMATS if head.startswith(f.magic)]
     if found:
         return found[0]

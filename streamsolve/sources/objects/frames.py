@@ -23,7 +23,7 @@ from streamsolve.sources.arrays.sliceable import Sliceable
 from streamsolve.sources.design.label_vectors import LabelVector, is_text_vector
 from streamsolve.sources.design.levels import Cells, cells_of_array
 from streamsolve.sources.formats import arrow_columns
-from streamsolve.sources.formats.conventions import column_names
+from streamsolve.sources.formats.conventions import CATEGORICAL, categorical_columns, column_names
 from streamsolve.sources.objects.arrays import is_instance
 
 _PIECE_BYTES = 2_000_000
@@ -265,8 +265,14 @@ class _PolarsFrame(_Frame):
 
 
 class _ArrowFrame(_Frame):
+    def __init__(self, label: str, frame: Any, names: Sequence[Any]) -> None:
+        super().__init__(label, frame, names)
+        categorical = categorical_columns(frame.schema)
+        for at in (at for at, name in enumerate(names) if name in categorical):
+            self.left_out.setdefault(at, CATEGORICAL)
+
     def _cells(self, column: int, rows: slice) -> Cells:
-        return arrow_columns.cells_of(self._frame.column(column)[rows])
+        return arrow_columns.cells_of(self._frame.column(column)[rows], self._frame.field(column))
 
     def _kinds(self) -> Sequence[Any]:
         return list(self._frame.schema.types)

@@ -84,11 +84,27 @@ class _Unwritten(Stored):
         left, right = np.vdot(y, forward), np.vdot(rows.rmatvec(y), x)
         # Many operators work in single precision inside, whatever type they declare.
         if not abs(left - right) <= _ADJOINT_ROUNDINGS * np.finfo(np.float32).eps * abs(left):
+            if not np.allclose(
+                rows @ (1j * x), 1j * forward, atol=1e-3 * np.abs(forward).max()
+            ) or (forward.dtype.kind == "c" and not self.is_complex):
+                raise StreamsolveError(
+                    "The operator is linear over the reals only, as a real FFT is, and x would be "
+                    "complex. Stack the real and imaginary parts of its rows and of b, or use its "
+                    "complex form."
+                )
             raise StreamsolveError(
                 f"The operator fails the dot test: <y, Ax> is {left:.6g} but <A*y, x> is "
                 f"{right:.6g}. Its rmatvec must be the exact adjoint of its matvec."
             )
         return []
+
+
+def flattened(operator: Any, b: Any) -> Any:
+    """PyLops shapes its products as `dimsd`. A further axis counts right-hand sides."""
+    axes, shape = tuple(getattr(operator, "dimsd", ())), tuple(getattr(b, "shape", ()))
+    if len(axes) > 1 and shape[: len(axes)] == axes and len(shape) <= len(axes) + 1:
+        return np.asanyarray(b).reshape(-1, *shape[len(axes) :])
+    return b
 
 
 class OperatorSource(StoredSource):

@@ -39,7 +39,8 @@ def test_arrows_types_and_nulls(new, compression, rows, tmp_path):
     A = np.c_[
         count, count / 4, count % 3 == 0, np.where(count % 7 == 3, NAN, count), count % 5 * 10
     ]
-    assert_holds(path, A, count * 0.1)
+    assert_holds(path, A[:, :4], count * 0.1)
+    assert_holds(path, A, count * 0.1, columns="short,single,flag,gaps,coded")
     assert_holds(
         path,
         np.c_[count / 4, 1 - count % 2, count % 2],
@@ -115,7 +116,7 @@ def test_an_odd_json_line_affects_its_own_row_alone(line, expected, at, lines):
     whole = np.insert(values, at, expected, axis=0)
     assert_holds(path, whole[:, :2], whole[:, 2], columns="p,q")
     assert sorted(names_of(path)) == ["p", "q"]
-    assert ("missing or garbled" in warnings_of(path)) == np.isnan(expected).any()
+    assert ("garbled" in warnings_of(path)) == np.isnan(expected).any()
 
 
 def test_nested_fields_vectors_and_bare_lists(lines):

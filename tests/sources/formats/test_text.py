@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import tempfile
 
 import numpy as np
@@ -170,7 +171,7 @@ def test_a_bad_line_is_one_counted_corrupt_row(line, at, saved):
     found_A, found_b = rows_of(path)
     assert not np.isfinite(found_A[at]).all()
     assert np.array_equal(np.delete(np.c_[found_A, found_b], at, axis=0), VALUES)
-    assert f"the first in row {at})" in warnings_of(path)
+    assert re.search(rf"the first i[ns] row {at}\b", warnings_of(path))
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import datetime
 import random
+import re
 import zipfile
 
 import numpy as np
@@ -124,3 +125,53 @@ def test_damage_is_refused_or_harmless(suffix, tmp_path):
         if found == "read":
             assert_holds(path, A, b)
     assert "refused" in outcomes
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "ods"])
+def test_merged_cells_are_filled(suffix, tmp_path):
+    frame = frame_of(A, b).assign(site=np.repeat(["east", "west"], 10), run=list("ab") * 10)
+    frame.set_index(["site", "run"]).to_excel(path := tmp_path / f"s.{suffix}", startcol=1)
+    assert_holds(path, np.c_[np.eye(2)[np.arange(20) // 10], A], b, categories="site")
+
+
+def test_a_name_that_is_merged_down_a_header_of_two_rows(book):
+    path = book(S=[["Run 7"], ["Inputs", None, "y"], ["p", "q"], *TABLE[1:]])
+    workbook = openpyxl.load_workbook(path)
+    for cells in ("A1:C1", "A2:B2", "C2:C3"):
+        workbook.active.merge_cells(cells)
+    workbook.save(path)
+    assert_holds(path, A, b)
+    assert ss.open(path).names == ["p", "q"] and not warnings_of(path)
+
+
+def test_a_sheet_has_no_comments_and_its_numbers_are_spelt_as_shown(book):
+    rows = [[["# 2 pump", 0.125][k % 2], k, 2 * k] for k in range(9)]
+    with ss.open(book(S=[["# site", 400.125, "y"], *rows]), categories="# site") as source:
+        assert source.names == ["# site=# 2 pump", "# site=0.125", "400.125"]
+        assert source.shape.rows == 9
+
+
+def test_a_row_of_errors_keeps_its_place(book):
+    path = book(S=[[], [None, "p", "y"], [None, 1, 2], [None, "#N/A", "#REF!"], [], [None, 3, 4]])
+    assert_holds(path, [[1], [np.nan], [3]], [2, np.nan, 4])
+
+
+def test_formulas_with_no_saved_value_are_named(book):
+    path = book(S=[["p", "y"], *([k, f"=2*A{k}"] for k in range(2, 9))])
+    with pytest.raises(ss.StreamsolveError, match=r"Column y .* formulas with no saved value"):
+        ss.open(path)
+    # As XlsxWriter saves them.
+    with zipfile.ZipFile(path) as old, zipfile.ZipFile(path.with_name("0.xlsx"), "w") as new:
+        for name in old.namelist():
+            new.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>0</v>", old.read(name)))
+    with pytest.raises(ss.StreamsolveError, match="formulas with no saved value"):
+        ss.open(path.with_name("0.xlsx"))
+
+
+def test_a_password_is_no_damage(tmp_path):
+    stream = "EncryptedPackage".encode("utf-16-le")
+    (path := tmp_path / "s.xlsx").write_bytes(
+        bytes.fromhex("d0cf11e0a1b11ae1") + bytes(999) + stream
+    )
+    with pytest.raises(ss.StreamsolveError, match="has a password"):
+        ss.open(path)

@@ -48,3 +48,16 @@ def test_a_missing_or_wrong_adjoint_is_refused(adjoint, words):
 def test_a_method_that_needs_rows_says_so():
     with pytest.raises(ss.StreamsolveError, match="only applied"):
         ss.solve(aslinearoperator(planted(60, 5).A), np.ones(60), method="quantile-rk")
+
+
+def test_b_may_have_the_axes_that_pylops_gives_it():
+    rng = np.random.default_rng(0)
+    operator = pylops.MatrixMult(rng.normal(size=(60, 4)), otherdims=(3,))
+    x = rng.normal(size=(4, 3))
+    np.testing.assert_allclose(ss.solve(operator, operator @ x).x, x.ravel())
+
+
+def test_an_operator_that_is_linear_over_the_reals_is_named():
+    operator = pylops.signalprocessing.FFT(16, nfft=64, real=True)
+    with pytest.raises(ss.StreamsolveError, match="over the reals only"):
+        ss.solve(operator, operator @ np.ones(16))

@@ -33,7 +33,7 @@ _MOST_COLUMNS = 256
 
 
 def open_arrow(file: Input, reading: Reading) -> Catalog:
-    return Catalog(file.label, table=_ArrowTable(file, reading))
+    return Catalog(file.label, table=_ArrowTable(file.for_keeping_open(reading), reading))
 
 
 class _ArrowTable(BatchTable):

@@ -19,6 +19,7 @@ from streamsolve.sources.design.levels import Cells, Levels
 from streamsolve.sources.files.inputs import Input, Reading
 from streamsolve.sources.files.spool import Spool
 from streamsolve.sources.formats import arrow_columns
+from streamsolve.sources.formats.conventions import CATEGORICAL, categorical_columns
 from streamsolve.sources.formats.salvage import Blanked
 
 _BATCH_BYTES = 2_000_000
@@ -38,15 +39,20 @@ class BatchTable(Table):
         index, uses = [], Counter(schema.names)
         with suppress(KeyError, TypeError, ValueError):
             index = json.loads(schema.metadata[b"pandas"])["index_columns"]
+        categorical = categorical_columns(schema)
         for at, field in enumerate(schema):
             if str(field.type) == "null":
                 self.left_out[at] = "empty"
+            elif (extension := arrow_columns.extension_of(field)[0]).startswith("pandas."):
+                self.refuse(at, f"not numbers ({extension[:40]})")
             elif not arrow_columns.is_number_type(element_type(field.type)):
                 self.refuse(at, f"not numbers ({str(field.type)[:40]})")
             elif uses[field.name] > 1:
                 self.refuse(at, "its name is used twice")
             elif field.name in index:
                 self.left_out[at] = "the frame's index"
+            elif field.name in categorical:
+                self.left_out[at] = CATEGORICAL
 
     @abstractmethod
     def _batches(self, columns: list[int], rows: int) -> Iterator[tuple[list[Any], float]]:
@@ -87,7 +93,7 @@ class BatchTable(Table):
 
     def cells(self, column: int) -> Iterator[Cells]:
         for (labels,), _ in self._batches([column], _LABEL_ROWS):
-            yield arrow_columns.cells_of(labels)
+            yield arrow_columns.cells_of(labels, self._schema[column])
 
     def load(self, groups: list[list[int]]) -> list[Stored]:
         self._columns_done, self._columns_wanted = 0, sum(map(len, groups))

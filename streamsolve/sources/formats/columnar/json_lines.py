@@ -16,6 +16,7 @@ from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.threads import decoding_threads, map_in_order
 from streamsolve.sources.design.levels import Cells, Levels
 from streamsolve.sources.files.inputs import Input, NoRows, Reading, folded
+from streamsolve.sources.files.ledger import UNREADABLE, Line, line_warnings
 from streamsolve.sources.files.progress import share_read
 from streamsolve.sources.files.spool import Region, Spool
 from streamsolve.sources.formats.arrow_columns import MissingCells
@@ -46,7 +47,9 @@ class _JsonTable(Table):
         self._file, self._reading = file, reading
         with file.open() as stream:
             self._encoding = Encoding.of(stream.read(4096), reading.encoding)
-        self._parser = JsonParser(file.label, self._first_row(), reading.decimal)
+        self._parser = JsonParser(
+            file.label, self._first_row(), reading.decimal, {*map(folded, reading.categories)}
+        )
         self._columns: dict[str, int] = {}
         self._sizes: list[int] = []
         self._positions: list[Array] = []
@@ -54,13 +57,17 @@ class _JsonTable(Table):
         self._counts, texts = Counter[int](), Counter[str]()
         self._complete: Counter[int] = Counter()
         """For each column: the rows before the first that lacks a number."""
-        self._rows = 0
+        self._rows = self._commented_rows = 0
+        self._unreadable: list[int] = []
+        """The first such row."""
+        self._ledger = Counter[Line]()
         self._labels: dict[str, tuple[Levels, dict[int, Region]]] = {}
         """For each category: its levels, and its codes in each stretch that has any."""
         for parsed in self._parsed(reading.categories):
             self._keep(parsed)
             texts += parsed.texts
         super().__init__(file.label, self._columns)
+        self.lines = self._ledger
         for name, at in self._columns.items():
             if (count := self._counts[at]) < max(texts[name], 1):
                 self.left_out[at] = "text" if texts[name] else "empty"
@@ -97,17 +104,25 @@ class _JsonTable(Table):
         parse = partial(self._parser, labels=set(map(folded, labels)))
         threads = decoding_threads(4 * _CHUNK_BYTES)
         for pieces in map_in_order(parse, self._chunks(_CHUNK_BYTES), threads):
-            yield from (parsed for parsed in pieces if parsed.rows)
+            yield from pieces
 
     def _keep(self, parsed: Parsed) -> None:
-        spool, kept = self.spool(), {}
+        spool, kept, bad = self.spool(), {}, parsed.unreadable
+        self._unreadable = self._unreadable or [self._rows + row for row in bad[:1]]
+        self._ledger += parsed.others
+        self._ledger += {Line.ROW: parsed.rows - len(bad), Line.UNREADABLE: len(bad)}
+        self._commented_rows += parsed.commented_rows
+        if not parsed.rows:
+            return
         for name, values in parsed.numbers.items():
             at = self._columns.setdefault(name, len(self._columns))
             if values is not None:
                 kept[at], there = values, np.isfinite(values)
-                self._counts[at] += (count := int(np.count_nonzero(there)))
+                self._counts[at] += int(np.count_nonzero(there))
+                if bad:
+                    values[bad], there[bad] = UNREADABLE, True
                 if self._complete[at] == self._rows:
-                    self._complete[at] += count if count == parsed.rows else int(there.argmin())
+                    self._complete[at] += parsed.rows if there.all() else int(there.argmin())
         check_count(len(self._columns), self._file.label)
         positions = spool.size + 8 * parsed.rows * np.arange(len(kept))
         spool.append(np.array(list(kept.values())))
@@ -143,9 +158,14 @@ class _JsonTable(Table):
         for own, (columns, positions) in zip(places, self._positions, strict=True):
             own[columns, 0], own[columns, 1] = 0, positions
         missing = MissingCells(self._file.first_row)
-        for at in (at for group in groups for at in group if self._counts[at] < self._rows):
-            missing.add(self.names[at], self._rows - self._counts[at], self._complete[at])
-        self._reading.warnings += missing.warnings(self.label, self._reading.consequence)
+        rows, reading = self._ledger[Line.ROW], self._reading
+        for at in (at for group in groups for at in group if self._counts[at] < rows):
+            missing.add(self.names[at], rows - self._counts[at], self._complete[at])
+        first = self._file.first_row + sum(self._unreadable)
+        reading.warnings += line_warnings(
+            self.label, self._ledger, first, self._commented_rows, reading.consequence
+        )
+        reading.warnings += missing.warnings(self.label, reading.consequence)
         home = self.spool().since(0), np.dtype(float)
         return [Stretches(self.label, self._sizes, places[:, group], [home]) for group in groups]
 

@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Set
+from collections.abc import Iterable, Iterator, Set
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,16 +12,18 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve._errors import StreamsolveError
-from streamsolve.sources.design.levels import Cells, cells_of_array
+from streamsolve._text import decoded
+from streamsolve.sources.design.levels import EXACT_INTEGERS, Cells, cells_of_array
 from streamsolve.sources.files.inputs import folded
+from streamsolve.sources.files.ledger import Ledger, Line
 from streamsolve.sources.formats import arrow_columns
 from streamsolve.sources.formats.columnar.batches import expanded, list_sizes
 from streamsolve.sources.formats.text import numbers
-from streamsolve.sources.formats.text.lines import decoded
 
 MAX_FIELDS = 10_000
 MAX_DEPTH = 20
 _PIECE_BYTES = 1 << 15
+_MOST_CELLS = 4_000_000
 _MOST_BRACKETS = 500
 """In a line that pyarrow is given, whose stack would overflow on deep nesting."""
 _NO_ROW = re.compile(rb"[ \t\0\x1a\x1e]*(#|//|```|[\[\]]? *$)")
@@ -39,12 +41,17 @@ class Parsed:
     texts: Counter[str] = field(default_factory=Counter)
     """How many values are words, and none that stands for a missing value."""
     labels: dict[str, Cells] = field(default_factory=dict)
+    unreadable: list[int] = field(default_factory=list)
+    """The rows whose lines are no JSON."""
+    others: Ledger = field(default_factory=Counter)
+    """The lines that are no rows."""
+    commented_rows: int = 0
 
 
 class JsonParser:
     """Holds nothing of a chunk, so threads may share it."""
 
-    def __init__(self, label: str, first: Any, decimal: str | None) -> None:
+    def __init__(self, label: str, first: Any, decimal: str | None, labels: Set[str]) -> None:
         self._label, self._decimal = label, decimal
         self._arrow, self._json = (
             arrow_columns.arrow(m, "Reading JSON Lines") for m in ("", "json")
@@ -55,7 +62,8 @@ class JsonParser:
             float: self._arrow.float64(),
             int: self._arrow.float64(),
         }
-        known = first.items() if isinstance(first, dict) else ()
+        pairs = first.items() if isinstance(first, dict) else ()
+        known = [(k, v) for k, v in pairs if isinstance(v, str) or folded(k) not in labels]
         self._first = [name for name, _ in _flat(first, "", 0, label)]
         self._options = self._json.ParseOptions(
             explicit_schema=self._arrow.schema(
@@ -65,12 +73,44 @@ class JsonParser:
 
     def __call__(self, chunk: bytes, labels: Set[str]) -> list[Parsed]:
         """The numbers of every field, and the labels of those whose folded names are given."""
-        if (table := self._read(chunk)) is not None:
-            return [self._from_table(table, labels)]
+        pieces, fields = [], set[str]()
+        for parsed in self._pieces(chunk, labels):
+            check_count(len(fields := fields | parsed.numbers.keys()), self._label)
+            pieces.append(parsed)
+        return pieces
+
+    def _pieces(self, chunk: bytes, labels: Set[str]) -> Iterator[Parsed]:
+        if (table := self._read(chunk)) is not None and not self._has_long_ids(table, labels):
+            yield self._from_table(table, labels)
+            return
         middle = chunk.find(b"\n", len(chunk) // 2) + 1
         if len(chunk) < _PIECE_BYTES or middle in (0, len(chunk)):
-            return [self._from_lines(chunk, labels)]
-        return [*self(chunk[:middle], labels), *self(chunk[middle:], labels)]
+            yield self._from_lines(chunk, labels)
+        else:
+            yield from self._pieces(chunk[:middle], labels)
+            yield from self._pieces(chunk[middle:], labels)
+
+    def _has_long_ids(self, table: Any, labels: Set[str]) -> bool:
+        """pyarrow reads integers as doubles once one of them passes 2⁶³, or is written as 1.0."""
+        leaves = self._leaves(zip(table.column_names, table.columns, strict=True), "", 0)
+        return bool(labels) and any(
+            folded(name) in labels
+            and self._arrow.types.is_floating(column.type)
+            and (np.abs(arrow_columns.as_rows([column])) >= EXACT_INTEGERS).any()
+            for name, column in leaves
+        )
+
+    def _is_too_sparse(self, chunk: bytes, starts: Array, ends: Array) -> bool:
+        """pyarrow gives every field a cell in every line. Some lines tell how many are new."""
+        count, known = len(ends), set(self._first)
+
+        def new_in(lines: Iterable[int]) -> int:
+            rows = (loaded(chunk[starts[line] : ends[line]]) for line in lines)
+            return len({name for row in rows for name, _ in _flat(row, "", 0, self._label)} - known)
+
+        step = max(100, count // 64)
+        fields = step * new_in(range(0, count, step)) + new_in([int((ends - starts).argmax())])
+        return fields * count > _MOST_CELLS
 
     def _read(self, chunk: bytes) -> Any:
         """None unless each line is one object."""
@@ -82,6 +122,8 @@ class JsonParser:
         for line in np.flatnonzero(ends - starts > 2 * _MOST_BRACKETS).tolist():
             if sum(chunk.count(sign, starts[line], ends[line]) for sign in b"[{") > _MOST_BRACKETS:
                 return None
+        if self._is_too_sparse(chunk, starts, ends):
+            return None
         try:
             table = self._json.read_json(
                 self._arrow.BufferReader(chunk),
@@ -169,8 +211,13 @@ class JsonParser:
     def _from_lines(self, chunk: bytes, labels: Set[str]) -> Parsed:
         lines = rows_in(chunk)
         parsed, cells = Parsed(len(lines)), dict[str, Array]()
-        for row, line in enumerate(lines):
-            for name, value in _flat(loaded(line), "", 0, self._label):
+        for line in filter(_NO_ROW.match, chunk.splitlines()):
+            is_comment = line.lstrip()[:1] in (b"#", b"/")
+            parsed.others[Line.COMMENT if is_comment else Line.BLANK] += 1
+            parsed.commented_rows += is_comment and isinstance(loaded(line.lstrip(b"#/ ")), dict)
+        for row, record in enumerate(map(loaded, lines)):
+            parsed.unreadable += [] if isinstance(record, dict | list) else [row]
+            for name, value in _flat(record, "", 0, self._label):
                 if name not in cells:
                     check_count(len(cells) + 1, self._label)
                     cells[name] = np.full(len(lines), None)

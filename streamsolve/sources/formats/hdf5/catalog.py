@@ -7,12 +7,13 @@ from typing import Any, TypeAlias
 
 import h5py
 
-from streamsolve._errors import StreamsolveError, cause_of, explained
+from streamsolve._errors import StreamsolveError, cause_of
 from streamsolve.sources.arrays.catalog import Catalog
 from streamsolve.sources.arrays.contract import Stored, unusable
 from streamsolve.sources.arrays.records import RecordTable, is_records
 from streamsolve.sources.design.label_vectors import LabelVector, is_text_vector
-from streamsolve.sources.files.inputs import Input, Reading, place_of_sheet
+from streamsolve.sources.files.inputs import Input, Reading, files_are_scarce, place_of_sheet
+from streamsolve.sources.files.losses import decoding
 from streamsolve.sources.formats import conventions
 from streamsolve.sources.formats.hdf5.array import Hdf5Array
 from streamsolve.sources.formats.hdf5.pandas_store import PandasTable
@@ -28,12 +29,30 @@ Describe: TypeAlias = Callable[[str, Any, Reading], Stored | str | None]
 
 def open_hdf5(file: Input, reading: Reading) -> Catalog:
     file = file.made_seekable(reading)
+    if file.path and files_are_scarce() and _holds_a_frame(file):
+        file = file.for_keeping_open(reading)
     return list_contents(file, reading, TextGuard(file, reading))
+
+
+def _holds_a_frame(file: Input) -> bool:
+    """Other files may link to their neighbours, which a copy could not find."""
+    with suppress(OSError), h5py.File(file.path, "r") as root:
+        return bool(root.visititems(lambda _, item: "pandas_type" in item.attrs or None))
+    return False
+
+
+def _axes(root: h5py.File, guard: Guard, name: str) -> list[str]:
+    with suppress(Exception):
+        if "DIMENSION_LIST" in root[name].attrs:
+            with guard():
+                return [axis[0].name.strip("/") for axis in root[name].dims]
+    return []
 
 
 def list_contents(file: Input, reading: Reading, guard: Guard) -> Catalog:
     root = open_for_reading(file, reading)
     catalog = list_arrays(file.label, root, reading, partial(describe, guard=guard))
+    catalog.axes_of = partial(_axes, root, guard)
     pad_unlimited(catalog, root)
     for name in catalog.left_out if reading.categories else ():
         with suppress(Exception):
@@ -77,7 +96,7 @@ def _with_frames(
         named = []
     if named:
         others = {key: "not chosen" for key in keys if key != named[0]}
-        with explained(f"Cannot read the frame {named[0]} in {label}", "It may be damaged."):
+        with decoding(f"Cannot read the frame {named[0]} in {label}"):
             table = PandasTable(label, groups[named[0]], reading, guard)
         return Catalog(label, left_out=others, table=table)
     has_others = bool(catalog.arrays)

@@ -4,14 +4,14 @@ Names, and the fixed layout's columns of text, are pickles. Nothing is unpickled
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from streamsolve._errors import explained
+from streamsolve._errors import StreamsolveError, explained
 from streamsolve.sources.arrays.catalog import Table
 from streamsolve.sources.arrays.contract import NUMERIC_KINDS, Stored
 from streamsolve.sources.arrays.joins import side_by_side
@@ -19,12 +19,15 @@ from streamsolve.sources.arrays.records import Fields, is_records, pieces_of_rec
 from streamsolve.sources.arrays.views import SomeColumns
 from streamsolve.sources.design.levels import Cells, cells_of_array
 from streamsolve.sources.files.inputs import Reading
+from streamsolve.sources.files.spool import Spool
 from streamsolve.sources.formats.conventions import as_text
 from streamsolve.sources.formats.hdf5 import pickles
 from streamsolve.sources.formats.hdf5.array import Hdf5Array
+from streamsolve.sources.formats.hdf5.pandas_times import as_times
 from streamsolve.sources.formats.hdf5.text_guard import Attributes, Guard
 
 _PICKLED = "text, or other Python objects"
+_MIXED_NAMES = "has columns with names of several levels or kinds"
 _LABEL_ROWS = 1 << 16
 
 
@@ -39,7 +42,7 @@ class _Column:
 class PandasTable(Table):
     def __init__(self, label: str, group: Any, reading: Reading, guard: Guard) -> None:
         self._group, self._reading, self._guard = group, reading, guard
-        self._attributes = Attributes(group, guard)
+        self._label, self._attributes = label, Attributes(group, guard)
         kind = as_text(self._attributes["pandas_type"])
         self._encoding = as_text(self._attributes.get("encoding", "UTF-8"))
         self._in_records = kind in ("frame_table", "series_table")
@@ -48,7 +51,7 @@ class PandasTable(Table):
         elif kind in ("frame", "series"):
             columns = self._fixed_layout(kind)
         else:
-            raise ValueError(f"pandas stored a {kind[:20]} here")
+            raise _not_read(label, f"is a {kind[:20]}")
         super().__init__(label, columns)
         self._columns, self.key = list(columns.values()), group.name.strip("/")
         levels = self._attributes.get("levels")
@@ -74,10 +77,10 @@ class PandasTable(Table):
     def _labels(self, key: str) -> list[str]:
         stored = self._group.get(key)
         if stored is None or stored.dtype.kind not in "Siuf":
-            raise ValueError("its columns have names of several levels or kinds")
+            raise _not_read(self._label, _MIXED_NAMES)
         if stored.size > stored.file.id.get_filesize():
             raise ValueError("the list of columns is damaged")
-        return [self._text(name) for name in stored[:].tolist()]
+        return [self._text(name) for name in self._readable(stored)[:].tolist()]
 
     def _text(self, value: Any) -> str:
         return value.decode(self._encoding, "replace") if isinstance(value, bytes) else str(value)
@@ -104,7 +107,7 @@ class PandasTable(Table):
         for field in pickles.literals(self._attributes["values_cols"]):
             names, stored = pickles.literals(attributes[f"{field}_kind"]), records.dtype[field]
             if len(names) != max(stored.shape, default=1):
-                raise ValueError("its columns have names of several levels or kinds")
+                raise _not_read(self._label, _MIXED_NAMES)
             kind = as_text(attributes[f"{field}_dtype"])
             if self._categories(field) is not None:
                 kind = "category"
@@ -139,24 +142,47 @@ class PandasTable(Table):
         places = [firsts[column.home] + column.place for column in columns]
         return whole if places == list(range(whole.columns)) else SomeColumns(whole, places)
 
+    def spool(self) -> Spool:
+        return self._reading.spool()
+
     def cells(self, column: int) -> Iterator[Cells]:
         found = self._columns[column]
-        if not self._in_records:
+        if self._in_records:
+            self._records.check()
+            decode = self._decoder(self._group, found.home)
+            for records in pieces_of_records(self._records):
+                values = records[found.home].reshape(len(records), -1)[:, found.place]
+                distinct, places = cells_of_array(values)
+                yield decode(distinct), places
+            return
+        attributes = Attributes(self._group[found.home], self._guard)
+        if "64" not in (kind := as_text(attributes.get("value_type", ""))):
             yield from self._pickled_cells(column) if found.unusable else super().cells(column)
             return
-        self._records.check()
-        categories = self._categories(found.home)
-        labels = None if categories is None else categories.fields("values")[:].ravel().tolist()
-        is_date = (found.unusable or "").startswith("not numbers (datetime64[")
-        for records in pieces_of_records(self._records):
-            values = records[found.home].reshape(len(records), -1)[:, found.place]
+        (block := self._array(found.home)).check()
+        for start in range(0, block.rows, _LABEL_ROWS):
+            values = block.read(start, min(start + _LABEL_ROWS, block.rows))[:, found.place]
             distinct, places = cells_of_array(values)
-            if labels is not None:
-                distinct = [labels[code] if code >= 0 else None for code in distinct]
-            elif is_date:
-                unit = str(found.unusable).partition("[")[2].partition("]")[0].partition(",")[0]
-                distinct = np.array(distinct, f"M8[{unit}]").astype("M8[s]").tolist()
-            yield [None if value is None else self._text(value) for value in distinct], places
+            yield as_times(distinct, kind, attributes.get("tz")), places
+
+    def _decoder(self, group: Any, field: str) -> Callable[[Sequence[Any]], Sequence[Any]]:
+        """From the stored values of a field of the group's records to their labels."""
+        if (categories := group.get(f"meta/{field}/meta")) is not None:
+            stored = self._readable(categories["table"]).fields("values")[:].ravel().tolist()
+            labels = self._decoder(categories, "values")(stored)
+            return lambda codes: [labels[code] if code >= 0 else None for code in codes]
+        attributes = Attributes(group, self._guard)
+        kind = as_text(Attributes(group["table"], self._guard)[f"{field}_dtype"])
+        if kind.startswith(("datetime", "timedelta")):
+            zone = pickles.structure(attributes["info"]).get(field, {}).get("tz")
+            return lambda values: as_times(values, kind, zone)
+        none = as_text(attributes.get("nan_rep", "")) if kind.startswith(("bytes", "str")) else None
+        return lambda values: [None if t == none else t for t in map(self._text, values)]
+
+    def _readable(self, dataset: Any) -> Any:
+        """With its filters loaded, since names and labels are compressed as the values are."""
+        Hdf5Array(dataset.name.strip("/"), dataset)._check_filters()
+        return dataset
 
     def _pickled_cells(self, column: int) -> Iterator[Cells]:
         found = self._columns[column]
@@ -165,10 +191,16 @@ class PandasTable(Table):
             if found.unusable != _PICKLED:
                 raise ValueError(f"it is {found.unusable}")
             with self._guard():
-                pickled = self._group[found.home][0].tobytes()
+                pickled = self._readable(self._group[found.home])[0].tobytes()
             if len(pickled) > self._reading.memory // 2:
                 raise ValueError("its text takes more than half the memory budget")
             width = sum(other.home == found.home for other in self._columns)
             own = itertools.islice(pickles.array_entries(pickled), found.place, None, width)
             while len(labels := np.fromiter(itertools.islice(own, _LABEL_ROWS), object)):
                 yield cells_of_array(labels)
+
+
+def _not_read(label: str, what: str) -> StreamsolveError:
+    return StreamsolveError(
+        f"The frame in {label} {what}. Save a plain frame, with one text for each column's name."
+    )

@@ -38,5 +38,29 @@ def array_entries(pickled: bytes) -> Iterator[Any]:
     raise ValueError("it holds Python objects, which only unpickling could read")
 
 
+def structure(pickled: bytes) -> Any:
+    """Of protocol 0. A call becomes a pair of the function's name and its arguments."""
+    stack, marks, memo = list[Any](), list[int](), dict[Any, Any]()
+    for code, value, _ in pickletools.genops(bytes(pickled)):
+        name = code.name
+        if name == "MARK":
+            marks.append(len(stack))
+        elif name in ("DICT", "LIST", "TUPLE"):
+            start = marks.pop()
+            stack[start:] = [{} if name == "DICT" else stack[start:]]
+        elif name == "SETITEM":
+            entry, key = stack.pop(), stack.pop()
+            stack[-1][key] = entry
+        elif name == "APPEND":
+            stack[-2].append(stack.pop())
+        elif name in ("REDUCE", "BUILD"):
+            stack[-2:] = [tuple(stack[-2:])]
+        elif name == "PUT":
+            memo[value] = stack[-1]
+        elif name != "STOP":
+            stack.append(memo[value] if name == "GET" else value)
+    return stack[-1]
+
+
 def _is_literal(opcode: str) -> bool:
     return any(kind in opcode for kind in _LITERALS)

@@ -50,6 +50,7 @@ def open_classic(file: Input, reading: Reading) -> Catalog:
     region = file.region(reading)
     header = _Header(region)
     catalog = Catalog(file.label, scalars=conventions.scalars(header.attributes))
+    catalog.axes_of = lambda name: next((v.axes for v in header.variables if v.name == name), [])
     records = [variable for variable in header.variables if variable.in_records]
     # The parts of a record are padded to four bytes, unless there is only one.
     stride = sum(v.size + (-v.size % 4 if len(records) > 1 else 0) for v in records)

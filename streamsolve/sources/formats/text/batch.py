@@ -13,9 +13,9 @@ import numpy as np
 
 from streamsolve._block import Array
 from streamsolve._errors import StreamsolveError
+from streamsolve._text import decoded
 from streamsolve.sources.files.inputs import folded
-from streamsolve.sources.formats.text.layout import is_blank
-from streamsolve.sources.formats.text.lines import SPACES, Encoding, cells_of, chunks, decoded
+from streamsolve.sources.formats.text.lines import SPACES, Encoding, cells_of, chunks
 from streamsolve.sources.formats.text.numbers import (
     Kind,
     evidence,
@@ -24,6 +24,7 @@ from streamsolve.sources.formats.text.numbers import (
     trimmed,
     value_of,
 )
+from streamsolve.sources.formats.text.rules import is_blank
 from streamsolve.sources.formats.text.separators import SEPARATORS, find_separator, hinted_separator
 
 _LABEL = "the batch"

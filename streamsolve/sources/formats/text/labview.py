@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable, Iterator
 
+from streamsolve.sources.files.ledger import Ledger, Line
+
 END_OF_SETTINGS = b"***End_of_Header***"
 _DECIMAL = re.compile(rb"^Decimal_Separator[\t,]([.,])", re.MULTILINE)
 _SETTING = re.compile(rb"(?!NaN|Inf)[A-Za-z*]|[\s,]*$")
@@ -13,7 +15,7 @@ def decimal_mark(head: bytes) -> str | None:
     return found[1].decode() if found else None
 
 
-def without_settings(chunks: Iterable[bytes]) -> Iterator[bytes]:
+def without_settings(chunks: Iterable[bytes], ledger: Ledger) -> Iterator[bytes]:
     """A block is known only by its end, so lines that may belong to one are held until then."""
     held: list[bytes] = []
     is_first, is_special = True, False
@@ -22,7 +24,9 @@ def without_settings(chunks: Iterable[bytes]) -> Iterator[bytes]:
         for line in chunk.splitlines(keepends=True):
             if is_special or line.startswith(b"***Start_Special***"):
                 is_special = not line.startswith(b"***End_Special***")
+                ledger[Line.SETTINGS] += 1
             elif line.startswith(END_OF_SETTINGS):
+                ledger[Line.SETTINGS] += len(held) + 1
                 held, is_first = [], False
             elif is_first or _SETTING.match(line):
                 held.append(line)

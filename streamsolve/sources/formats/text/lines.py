@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import IO
@@ -11,6 +12,7 @@ import numpy as np
 
 from streamsolve._errors import StreamsolveError
 from streamsolve._units import format_size
+from streamsolve.sources.files.ledger import Ledger, Line
 
 MAX_LINE_BYTES = 16_000_000
 SPACES = " "
@@ -26,6 +28,7 @@ _MARKS = (
 )
 _NULS = re.compile(rb"\0{2,}")
 """A power cut leaves them where lines were never written. One stays, to spoil a line cut in two."""
+_LINE_END = re.compile(rb"[\r\n]")
 _OPEN_CELL = re.compile(rb'(?:^|([,;\t|]) *| )"(?:[^"]|"")*+$')
 _CLOSED_CELL = re.compile(rb'(?:[^"]|"")*+"(?: *([,;\t|])| |$)')
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*+)"(?![^ \t])|([^ \t]+)')
@@ -53,13 +56,6 @@ class Encoding:
         return self.name not in (None, "utf-8")
 
 
-def decoded(line: bytes) -> str:
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", "replace")
-
-
 def whole_lines(stream: IO[bytes], encoding: Encoding, size: int, label: str) -> Iterator[bytes]:
     """About `size` bytes each, and each with a line end at its end."""
     decoder = codecs.getincrementaldecoder(encoding.name or "utf-8")("replace")
@@ -74,37 +70,45 @@ def whole_lines(stream: IO[bytes], encoding: Encoding, size: int, label: str) ->
         # A carriage return at the very end may be half of a line end.
         cut = (piece.rfind(b"\n") + 1) or (piece.rfind(b"\r", 0, -1) + 1)
         if cut:
+            _check_length(len(held) + next(_LINE_END.finditer(piece)).start(), label)
             yield b"".join([held, memoryview(piece)[:cut]])
         held = piece[cut:] if cut else held + piece
-        _check_length(held, label)
+        _check_length(len(held) - held.endswith(b"\r"), label)
     if held:
         yield held + b"\n"
 
 
 def chunks(
-    stream: IO[bytes], encoding: Encoding, size: int, label: str, separator: str | None = None
+    stream: IO[bytes],
+    encoding: Encoding,
+    size: int,
+    label: str,
+    separator: str | None = None,
+    ledger: Ledger | None = None,
 ) -> Iterator[bytes]:
     """Whole lines, in which a line break inside a quoted cell has become a space."""
-    held = b""
+    held, ledger = b"", Counter() if ledger is None else ledger
     for whole in whole_lines(stream, encoding, size, label):
         if held or b'"' in whole:
-            whole, held = _join_cells(held + whole, separator, final=False)
-            _check_length(held, label)
+            whole, held = _join_cells(held + whole, separator, False, ledger)
+            _check_length(len(held), label)
         if whole:
             yield whole
     if held:
-        yield _join_cells(held, separator, final=True)[0]
+        yield _join_cells(held, separator, True, ledger)[0]
 
 
-def _check_length(line: bytes, label: str) -> None:
-    if len(line) > MAX_LINE_BYTES:
+def _check_length(length: int, label: str) -> None:
+    if length > MAX_LINE_BYTES:
         raise StreamsolveError(
             f"{label} has a line longer than the limit of {format_size(MAX_LINE_BYTES)}. "
             "Store so wide a table as .npy or HDF5."
         )
 
 
-def _join_cells(chunk: bytes, separator: str | None, final: bool) -> tuple[bytes, bytes]:
+def _join_cells(
+    chunk: bytes, separator: str | None, final: bool, ledger: Ledger
+) -> tuple[bytes, bytes]:
     """The finished records, and the lines of one whose quote may close in the next chunk.
 
     A quote that does not close soon, and at a cell's end, is a garbled character. It must not
@@ -131,6 +135,7 @@ def _join_cells(chunk: bytes, separator: str | None, final: bool) -> tuple[bytes
                 break
             record, last = b" ".join(lines[at : closing + 1]), closing
         records += [record, b"\n"]
+        ledger[Line.CONTINUED] += last - at
         at = last + 1
     return b"".join(records), b""
 

@@ -29,6 +29,10 @@ _PATTERNS = {
     )
     for mark, other in (".,", ",.")
 }
+_DATE = re.compile(
+    r"\[?(\d{1,4}[-./:]\d{1,2}[-./:]\d{1,4}|\d\d?:\d\d|\d\d?[ -][A-Za-z]{3,9}[ -]\d{2}"
+    r"|\d{8}[T_ -]\d{4}|\d{4}-\d\d$)|.*\d:\d\d:\d\d"
+)
 _LONGEST = 400
 
 
@@ -47,6 +51,11 @@ def kind_of(cell: str) -> Kind:
         return Kind.NUMBER
     text = trimmed(cell).lower()
     return Kind.MISSING if text in MISSING or _SPREADSHEET_ERROR.fullmatch(text) else Kind.TEXT
+
+
+def is_date(cell: str) -> bool:
+    """Or a time of day."""
+    return _DATE.match(cell.strip()[:_LONGEST]) is not None
 
 
 def is_whole(cell: str) -> bool:

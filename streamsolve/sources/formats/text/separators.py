@@ -17,6 +17,9 @@ def find_separator(lines: list[str], label: str, decimal: str | None) -> str:
     if lines and (hint := hinted_separator(lines[0])):
         return hint
     filled = [line for line in lines if line.strip() and not line.lstrip().startswith("# ")]
+    if not any(re.search("[0-9]", line) for line in filled):
+        # Every row's label may begin like a comment.
+        filled = [line for line in lines if line.strip()]
     judged, size = [], 0
     # From the end, where titles are not.
     for line in reversed([line for line in filled if re.search("[0-9]", line)]):

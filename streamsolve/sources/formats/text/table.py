@@ -3,28 +3,36 @@
 import itertools
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from streamsolve._errors import StreamsolveError, listing
-from streamsolve.sources.arrays.catalog import Catalog, Table
+from streamsolve._text import decoded
+from streamsolve.sources.arrays.catalog import Catalog, OtherColumns, Table
 from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.raw import RawArray
 from streamsolve.sources.arrays.threads import decoding_threads, map_in_order
-from streamsolve.sources.design.levels import Levels
+from streamsolve.sources.design.levels import Cells, Levels
+from streamsolve.sources.design.missing import codes_of
 from streamsolve.sources.files.inputs import Input, Reading, folded
+from streamsolve.sources.files.ledger import Ledger, Line
 from streamsolve.sources.files.losses import Damaged
 from streamsolve.sources.files.progress import share_read
 from streamsolve.sources.files.warnings import Grave
 from streamsolve.sources.formats.arrow_columns import MissingCells
 from streamsolve.sources.formats.text import labview, numbers
-from streamsolve.sources.formats.text.layout import find_layout, is_blank, is_comment
-from streamsolve.sources.formats.text.lines import Encoding, cells_of, chunks, decoded
+from streamsolve.sources.formats.text.doubts import Doubts
+from streamsolve.sources.formats.text.layout import find_layout
+from streamsolve.sources.formats.text.lines import Encoding, cells_of, chunks
 from streamsolve.sources.formats.text.marks import MarkJudge
 from streamsolve.sources.formats.text.numbers import Kind
-from streamsolve.sources.formats.text.parsing import Parser
+from streamsolve.sources.formats.text.parsing import NewHeader, Parsed, Wanted
+from streamsolve.sources.formats.text.rules import is_blank
+from streamsolve.sources.formats.text.sections import in_sections, union_of
 
 _HEAD_BYTES = 1 << 16
 _HEAD_ROWS = 30
@@ -32,7 +40,6 @@ _MOST_HEAD_BYTES = 2_000_000
 _PROBES, _PROBE_BYTES = 8, 1 << 13
 _CHUNK_BYTES, _MOST_CHUNK_BYTES = 1 << 20, 1 << 22
 _CONTROLS = re.compile(rb"[\x00-\x08\x0e-\x19]")
-_DATE = re.compile(r"\d{1,4}[-./:]\d{1,2}[-./:]\d{1,4}|\d\d?:\d\d|\d\d? [A-Za-z]{3,9} \d{4}")
 _TOTAL = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 _DAY_NUMBER = re.compile(r" *([2-5][0-9]{4}([.,][0-9]+)?)? *")
 _INDEX_NAME = re.compile(r"|Unnamed: [0-9]+(\.[0-9]+)?")
@@ -41,18 +48,25 @@ _SETTINGS_BYTES = 1 << 14
 
 
 def open_text(file: Input, reading: Reading) -> Catalog:
-    table = TextTable(file, reading)
-    return Catalog(file.label, left_out=table.skipped, table=table)
+    return Catalog(file.label, table=TextTable(file, reading))
 
 
 class TextTable(Table):
     is_decoded = True
 
     def __init__(
-        self, file: Input, reading: Reading, typed: dict[int, list[str]] | None = None
+        self,
+        file: Input,
+        reading: Reading,
+        typed: dict[int, list[str]] | None = None,
+        has_sections: bool = False,
     ) -> None:
-        """A workbook's sheet is `typed`: only the cells given, by column, were numbers as text."""
+        """A workbook's sheet is `typed`: only the cells given, by column, were numbers as text.
+
+        A file that `has_sections` is searched for all its headers.
+        """
         self._file, self._reading, self._typed = file, reading, typed
+        self._sample: list[tuple[str, ...]] = []
         with file.open() as stream:
             head = stream.read(_SETTINGS_BYTES)
         self._encoding = Encoding.of(head[:4096], reading.encoding if typed is None else None)
@@ -62,17 +76,23 @@ class TextTable(Table):
         )
         raw, self._is_all_seen = self._head()
         lines = [decoded(line) for line in raw]
-        self._layout = layout = find_layout(
-            lines, file.label, reading, None if typed is None else ","
+        self._layout = layout = find_layout(lines, file.label, reading, typed is not None)
+        self._keys: list[str] | None = None
+        """Of the columns of all its headers, if it has several."""
+        body, probes = lines[layout.top.total() :], self._probes()
+        header, rows, probed = (
+            layout.header or [""] * layout.width,
+            self._rows(body),
+            self._rows(probes),
         )
-        header = layout.header or [""] * layout.width
+        has_sections |= bool(layout.header) and 2 * len(probed) < len(probes)
+        if has_sections or any(map(layout.may_give_way_to, body + probes)):
+            header, rows, probed = *self._all_sections(), []
         super().__init__(file.label, (name or at for at, name in enumerate(header)))
-        self.skipped = (
-            {"lines": f"{layout.lines_above} above the table"} if layout.lines_above else {}
-        )
         reading.warnings += [f"{file.label}: {warning}" for warning in layout.warnings]
         if layout.header is None:
             self.hint = "It has no header, so its columns are numbered from 0, and -1 is the last."
+            self.hint = " ".join([*layout.warnings, self.hint])
         elif layout.header_line and not _is_unicode(raw[lines.index(layout.header_line)]):
             self.hint = (
                 "Its names were read as Windows-1252; if they look wrong, give --encoding "
@@ -80,17 +100,25 @@ class TextTable(Table):
             )
             reading.warnings.append(f"{file.label} is not in UTF-8. {self.hint}")
         self._header = header
-        rows = self._rows(lines[layout.first_line :] + self._probes())
+        rows += probed
         self.rows_sampled = len(rows)
         self.is_row_vector = layout.header is None and len(rows) == 1 and self._is_all_seen
         self._sample = list(zip(*rows, strict=True))
         if not rows:
             raise StreamsolveError(f"{file.label} has a header but no rows of numbers.")
-        for at in range(layout.width):
+        for at in range(len(header)):
             self._classify(at)
         self._leave_out_row_labels()
         if any(name.startswith("-") for name in reading.wanted):
             self._count_from_the_last_filled()
+
+    def _all_sections(self) -> tuple[list[str], list[list[str]]]:
+        """The names in all its headers, and some rows with a cell for each."""
+        sections = in_sections(self._body(_CHUNK_BYTES, Counter()), self._layout, Counter())
+        union = union_of(sections, self._layout, self._file.label)
+        self._keys, self._is_all_seen = list(union.names), False
+        self._partial = {at for at, key in enumerate(self._keys) if key in union.partial}
+        return list(union.names.values()), union.sample
 
     def _count_from_the_last_filled(self) -> None:
         """A separator at the end of each row makes no column for -1 to name."""
@@ -98,12 +126,15 @@ class TextTable(Table):
         while self.numbered - 1 in self.padding:
             self.numbered -= 1
 
-    def _chunks(self, size: int, separator: str | None = None, start: int = 0) -> Iterator[bytes]:
+    def _chunks(
+        self, size: int, separator: str | None = None, start: int = 0, ledger: Ledger | None = None
+    ) -> Iterator[bytes]:
         with self._file.open() as stream:
             if start:
                 stream.seek(start)
-            found = chunks(stream, self._encoding, size, self._file.label, separator)
-            for chunk in labview.without_settings(found) if self._has_settings else found:
+            ledger = Counter() if ledger is None else ledger
+            found = chunks(stream, self._encoding, size, self._file.label, separator, ledger)
+            for chunk in labview.without_settings(found, ledger) if self._has_settings else found:
                 self._reading.report(self._file.label, share_read(stream))
                 yield chunk
             if self._file.path and not (self._encoding.is_recoded or self._has_settings):
@@ -143,19 +174,21 @@ class TextTable(Table):
         return [decoded(line) for line in found]
 
     def _rows(self, lines: list[str]) -> list[list[str]]:
-        separator, width = self._layout.separator, self._layout.width
-        filled = (line for line in lines if not is_blank(line, separator))
-        split = ((line, cells_of(line, separator)) for line in filled)
-        return [
-            cells
-            for line, cells in split
-            if len(cells) == width
-            and not is_comment(line, width, width)
-            and line != self._layout.header_line
-        ]
+        layout = self._layout
+        found = (
+            (Line.ROW, line.split(layout.separator), None)
+            if layout.is_plain_row(line)
+            else layout.sort(line, layout.width)
+            for line in lines
+        )
+        return [cells[: layout.width] for kind, cells, _ in found if kind is Line.ROW]
 
     def _classify(self, at: int) -> None:
-        cells, name, codes = self._sample[at], self._header[at], self._reading.missing
+        cells, name, codes = (
+            self._sample[at],
+            self._header[at],
+            codes_of(self._reading.missing, self.names[at]),
+        )
         kinds = [Kind.MISSING if cell.strip() in codes else numbers.kind_of(cell) for cell in cells]
         count = kinds.count(Kind.NUMBER)
         texts = [cell.strip() for cell, kind in zip(cells, kinds, strict=True) if kind is Kind.TEXT]
@@ -166,7 +199,7 @@ class TextTable(Table):
             return
         if texts:
             reason = (
-                "dates or times" if _DATE.match(texts[0]) else f"text such as {texts[0][:20]!r}"
+                "dates or times" if numbers.is_date(texts[0]) else f"text such as {texts[0][:20]!r}"
             )
         else:
             reason = "empty" if self._is_all_seen else "empty where sampled"
@@ -191,6 +224,15 @@ class TextTable(Table):
 
     def survey(self, skipped: set[int]) -> None:
         """Looks all through the file for the numbers of a sensor that began late."""
+        if self._keys is not None:
+            if some := [
+                self.names[at] for at in sorted(self._partial - {*skipped, *self.left_out})
+            ]:
+                raise StreamsolveError(
+                    f"{self.label} has several headers, and only some have {listing(some)}. Choose "
+                    "with --columns (columns= in Python); rows that lack one then count as corrupt."
+                )
+            return
         doubtful = [
             at
             for at, why in self.left_out.items()
@@ -222,46 +264,84 @@ class TextTable(Table):
         return self.load_coded(groups, {})
 
     def load_coded(self, groups: list[list[int]], coded: dict[int, Levels]) -> list[Stored]:
-        parse = self._parser([at for group in groups for at in group], coded)
-        names = [self.names[at] for group in groups for at in group]
+        columns = [at for group in groups for at in group]
+        names = [self.names[at] for at in columns]
         groups = [*groups, *([at] for at in coded)]
         spools = [self._reading.spool(lane) for lane in range(1, len(groups) + 1)]
         starts = [spool.size for spool in spools]
         edges = list(itertools.accumulate(map(len, groups)))[:-1]
-        size = min(max(_CHUNK_BYTES, 4096 * len(self.names)), _MOST_CHUNK_BYTES)
-        missing, rows = MissingCells(self._file.first_row), 0
-        for values in map_in_order(parse, self._body(size), decoding_threads(4 * size)):
-            missing.count(values[:, : len(names)], names, rows)
-            rows += len(values)
+        missing, doubts, rows = MissingCells(self._file.first_row), Doubts(), 0
+        self.lines = Counter()
+        for parsed in self._parsed(columns, list(coded), self.lines):
+            missing.count(parsed.values, names, rows)
+            doubts.merge(parsed.doubts, self._file.first_row + rows)
+            rows += len(parsed.values)
+            codes = [
+                own.encode(cells) for own, cells in zip(coded.values(), parsed.labels, strict=True)
+            ]
+            values = np.column_stack([parsed.values, *codes]) if codes else parsed.values
             for spool, part in zip(spools, np.hsplit(values, edges), strict=True):
                 spool.append(np.ascontiguousarray(part))
-        empty = [name for name in names if missing.in_column(name) == rows]
+        doubts.check(self.label, self.lines[Line.ROW])
+        empty = [name for name in names if missing.in_column(name) == self.lines[Line.ROW]]
         if empty and not self._reading.several:
             raise StreamsolveError(
                 f"{self.label} has no number under {listing(empty)}. Choose other columns, or name "
                 "a column of labels with --categories (categories= in Python)."
             )
-        self._reading.warnings += missing.warnings(self.label, self._reading.consequence)
+        for found in (doubts, missing):
+            self._reading.warnings += found.warnings(self.label, self._reading.consequence)
         return [
             RawArray(self.label, spool.since(start), (rows, len(group)), np.dtype(float))
             for spool, start, group in zip(spools, starts, groups, strict=True)
         ]
 
-    def _parser(self, columns: list[int], coded: dict[int, Levels]) -> Parser:
-        filled = sorted(set(range(len(self.names))) - {*self.left_out, *coded})
+    def cells(self, column: int) -> Iterator[Cells]:
+        # Beside a column of numbers, the quick parser can tell the lines that are no rows.
+        beside = [at for at in range(len(self.names)) if at not in {column, *self.left_out}]
+        for parsed in self._parsed(beside[:1], [column], Counter(), marks=["."] * len(beside[:1])):
+            yield parsed.labels[0]
+
+    def _parsed(
+        self,
+        columns: list[int],
+        labelled: list[int],
+        ledger: Ledger,
+        marks: list[str | None] | None = None,
+    ) -> Iterator[Parsed]:
+        """All its rows. Every line goes into the `ledger`."""
+        filled = sorted(set(range(len(self.names))) - set(self.left_out))
         reading = replace(self._reading, decimal=self._decimal)
         judge = MarkJudge(self.label, self.names, self._layout.separator, reading)
-        if self._typed is None:
-            marks = judge.from_sample(self._sample, columns, filled)
+        if marks is None and self._typed is None:
+            measured = [at for at in filled if at not in labelled]
+            marks = judge.from_sample(self._sample, columns, measured)
+        elif marks is None:
+            marks = judge.from_text_cells(self._typed or {}, columns)
+        choice = Wanted(columns, marks, labelled, filled, judge)
+        size = min(max(_CHUNK_BYTES, 4096 * len(self.names)), _MOST_CHUNK_BYTES)
+        body, threads = self._body(size, ledger), decoding_threads(4 * size)
+        if self._keys is None:
+            parts = map_in_order(choice.parser(self._layout), body, threads)
         else:
-            marks = judge.from_text_cells(self._typed, columns)
-        return Parser(self._layout, columns, marks, max(filled, default=0), judge.from_cells, coded)
+            sections = (found for found in in_sections(body, self._layout, ledger) if found[1])
+            parts = map_in_order(partial(choice.in_section, self._keys), sections, threads)
+        try:
+            for parsed in itertools.chain.from_iterable(parts):
+                ledger.update(parsed.lines)
+                yield parsed
+        except NewHeader:
+            raise OtherColumns(TextTable(self._file, self._reading, self._typed, True)) from None
+        if self._keys is not None:
+            # Rows that are added would have to go by the last header.
+            self.bytes_parsed = 0
 
-    def _body(self, size: int) -> Iterator[bytes]:
-        """From the first row to the last."""
+    def _body(self, size: int, ledger: Ledger) -> Iterator[bytes]:
+        """From the first row to the last. The lines that it keeps back go into the `ledger`."""
         start, held, is_intact = self._file.first_byte, b"", True
-        to_skip = 0 if start else self._layout.first_line
-        for chunk in self._chunks(size, self._layout.separator, start):
+        to_skip = 0 if start else self._layout.top.total()
+        ledger.update(() if start else self._layout.top)
+        for chunk in self._chunks(size, self._layout.separator, start, ledger):
             if is_intact and b"\0" in chunk:
                 is_intact = False
                 self._reading.warnings.append(
@@ -279,10 +359,10 @@ class TextTable(Table):
             if held:
                 yield held
             held = chunk
-        if last := self._without_footer(held):
+        if last := self._without_footer(held, ledger):
             yield last
 
-    def _without_footer(self, chunk: bytes) -> bytes:
+    def _without_footer(self, chunk: bytes, ledger: Ledger) -> bytes:
         lines, separator = chunk.splitlines(keepends=True), self._layout.separator
         while lines:
             line = decoded(lines[-1]).strip("\r\n")
@@ -294,6 +374,7 @@ class TextTable(Table):
                 self._reading.warnings.append(
                     f"{self.label}: the closing line {line[:40]!r} was left out."
                 )
+            ledger[Line.BLANK if is_blank(line, separator) else Line.CLOSING] += 1
             lines.pop()
         return b"".join(lines)
 

@@ -19,6 +19,9 @@ from streamsolve.sources.formats.text.table import TextTable
 from streamsolve.sources.formats.workbook import conversion
 
 _OPTION = "--sheet (sheet= in Python)"
+_CALCULATE = "Open it in a spreadsheet and save it, which calculates them."
+_ENCRYPTED = "EncryptedPackage".encode("utf-16-le")
+"""The stream in which Office keeps a workbook that has a password."""
 _NO_ROOM = re.compile(rb"memory allocation|limit exceeded")
 """What calamine says when it has no room for a sheet's cells."""
 
@@ -28,6 +31,8 @@ class _Sheet:
     name: str
     text: Region
     marked: dict[int, list[str]]
+    unsaved: dict[int, int]
+    """How many formulas in each column have no saved value."""
 
 
 def open_workbook(file: Input, reading: Reading) -> Catalog:
@@ -47,11 +52,23 @@ def open_workbook(file: Input, reading: Reading) -> Catalog:
         sheet, file.label if len(sheets) == 1 else f"{file.label} ({sheet.name})", reading
     )
     others = {f"sheet {name}": "not chosen" for name in names if name != sheet.name}
-    return Catalog(file.label, left_out=table.skipped | others, table=table)
+    return Catalog(file.label, left_out=others, table=table)
 
 
 def _table(sheet: _Sheet, label: str, reading: Reading) -> TextTable:
-    return TextTable(Input.copied(label, "", sheet.text), reading, typed=sheet.marked)
+    count = sum(sheet.unsaved.values())
+    unsaved = f"{label} has formulas with no saved value ({count:,}). {_CALCULATE}"
+    try:
+        table = TextTable(Input.copied(label, "", sheet.text), reading, typed=sheet.marked)
+    except StreamsolveError:
+        if count:
+            raise StreamsolveError(unsaved) from None
+        raise
+    reading.warnings += [unsaved] * bool(count)
+    for at in sheet.unsaved.keys() & table.left_out.keys():
+        if table.left_out[at].startswith("empty"):
+            table.refuse(at, "formulas with no saved value; open the workbook and save it")
+    return table
 
 
 def _only_table(sheets: list[_Sheet], label: str, reading: Reading) -> _Sheet:
@@ -60,6 +77,8 @@ def _only_table(sheets: list[_Sheet], label: str, reading: Reading) -> _Sheet:
         try:
             table = _table(sheet, label, replace(reading, warnings=[]))
         except StreamsolveError:
+            if sheet.unsaved:
+                widths[sheet.name] = len(sheet.unsaved)
             continue
         if table.rows_sampled > 1:
             widths[sheet.name] = len(table.names) - len(table.left_out)
@@ -98,8 +117,9 @@ def _converted(file: Input, reading: Reading) -> list[_Sheet]:
     program = [sys.executable, "-P", conversion.__file__, str(reading.memory), *wanted]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     with file.open() as stream, tempfile.TemporaryFile() as out:
+        data = stream.read()
         process = subprocess.run(
-            program, input=stream.read(), stdout=out, stderr=subprocess.PIPE, env=environment
+            program, input=data, stdout=out, stderr=subprocess.PIPE, env=environment
         )
         if process.returncode == conversion.TOO_LARGE or _NO_ROOM.search(process.stderr):
             raise StreamsolveError(
@@ -108,7 +128,7 @@ def _converted(file: Input, reading: Reading) -> list[_Sheet]:
             )
         if process.returncode:
             said = process.stderr.decode(errors="replace").splitlines() or ["its reader crashed"]
-            if "password" in said[-1]:
+            if "password" in said[-1] or _ENCRYPTED in data:
                 raise StreamsolveError(f"{file.label} has a password. Save a copy without one.")
             raise ValueError(said[-1][:200])
         out.seek(0)
@@ -117,6 +137,8 @@ def _converted(file: Input, reading: Reading) -> list[_Sheet]:
     sheets, start = [], 0
     for entry in json.load(written.part(written.size - 8 - length, length).open()):
         marked = {int(at): cells for at, cells in entry.get("marked", {}).items()}
-        sheets.append(_Sheet(entry["name"], written.part(start, entry.get("size", 0)), marked))
+        unsaved = {int(at): count for at, count in entry.get("unsaved", {}).items()}
+        text = written.part(start, entry.get("size", 0))
+        sheets.append(_Sheet(entry["name"], text, marked, unsaved))
         start += sheets[-1].text.size
     return sheets

@@ -1,9 +1,11 @@
 """What a Zarr store holds: formats 2 and 3, in a folder, in a zip archive or at a URL."""
 
+import posixpath
 import warnings
 import zipfile
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -50,6 +52,7 @@ def open_zarr(file: Input, reading: Reading) -> Catalog:
             catalog.add(UNNAMED, _dense(UNNAMED, root, {}, reading))
         else:
             catalog.scalars = conventions.scalars(root.attrs.asdict())
+            catalog.axes_of = partial(_axes_in, root)
             _list_group(root, "", catalog, reading)
     return catalog
 
@@ -119,6 +122,16 @@ def _members(group: zarr.Group, prefix: str, wanted: list[str]) -> dict[str, Any
     return {name: item for name in possible if (item := group.get(name)) is not None}
 
 
+def _axes(array: Any) -> list[str]:
+    axes = array.attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
+    return list(axes or ())
+
+
+def _axes_in(root: zarr.Group, name: str) -> list[str]:
+    axes = _axes(root[name]) if name in root else []
+    return [posixpath.join(posixpath.dirname(name), str(axis)) for axis in axes if all(axes)]
+
+
 def _dense(
     name: str, array: zarr.Array, siblings: Mapping[str, Any], reading: Reading
 ) -> Stored | str:
@@ -128,11 +141,11 @@ def _dense(
         ZarrArray(name, array, reading.file_losses),
         dict[str, Any](array.attrs.asdict()),
     )
-    axes = attributes.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
+    axes = _axes(array)
     if "_ARRAY_DIMENSIONS" in attributes and array.fill_value is not None:
         # In format 2, xarray keeps `_FillValue` as the array's own fill value.
         attributes.setdefault("_FillValue", array.fill_value)
-    stored.is_axis = list(axes or ()) == [name.rpartition("/")[2]]
+    stored.is_axis = axes == [name.rpartition("/")[2]]
     if array.ndim == 2:
         lists = [attributes.get(key) for key in conventions.NAME_LISTS]
         lists.append(siblings.get(axes[-1]) if axes else None)
