@@ -1,7 +1,7 @@
 """What sources hand to steppers: blocks of rows, and the shape that all of them share."""
 
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 """A C-ordered array or a `csr_array`, of float64 or complex128; see also `Shape.implicit`."""
+_PLAIN = np.dtype(np.float64), np.dtype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,36 @@ class Block:
     def column(self, rhs: int) -> "Block":
         """The same rows with one right-hand side."""
         return replace(self, b=np.ascontiguousarray(self.b[:, rhs : rhs + 1]))
+
+
+class Place(NamedTuple):
+    """Where a matrix of native floats lies, row after row."""
+
+    file: int
+    """An open file's descriptor, or -1 for memory."""
+    offset: int
+    rows: Array
+    """The matrix, in memory. For a file it has no rows, and only tells the type and the width."""
+
+    @classmethod
+    def in_file(cls, file: int, offset: int, columns: int, dtype: np.dtype[Any]) -> "Place | None":
+        return cls(file, offset, np.empty((0, columns), dtype)) if dtype in _PLAIN else None
+
+    @classmethod
+    def in_memory(cls, rows: Any) -> "Place | None":
+        is_plain = type(rows) is np.ndarray and rows.dtype in _PLAIN and rows.flags.carray
+        return cls(-1, 0, rows.reshape(len(rows), -1)) if is_plain else None
+
+
+class Unread(NamedTuple):
+    """Rows without weights, for a kernel that fetches them itself. It raises `EOFError` if not."""
+
+    A: Place
+    b: Place
+    has_ones: bool
+    """A first column of ones comes before A's."""
+    spans: Array
+    """Pairs of a first row and the one past the last."""
 
 
 def working_dtype(is_complex: bool) -> np.dtype[Any]:

@@ -1,6 +1,7 @@
 """Answering a stepper's surveys on every core.
 
-A thread reads a piece that stays in its cache and tallies it at once. A block is cut into shares
+A thread reads a piece that stays in its cache and tallies it at once; or, where the rows lie plainly
+in a file or in memory, a survey that `takes_unread` fetches them itself. A block is cut into shares
 by its rows alone, and their tallies are merged in order, so the number of threads changes no bit.
 """
 
@@ -52,6 +53,7 @@ class ThreadFeed:
         self._is_single = (
             isinstance(source.A, Sliceable) and source.A.dtype == np.float32 and not shape.sparse
         )
+        self._unread = self._reader.source.unread()
         self._answers: Iterator[Summed] = iter(())
         self._blocks: LocalFeed | None = None
 
@@ -68,26 +70,21 @@ class ThreadFeed:
 
     def _ask(self, survey: Survey, rows: int) -> Iterator[Summed]:
         waiting: deque[tuple[int, list[Callable[[], Any]]]] = deque()
-        for size, shares in self._blocks_for(rows):
-            jobs: list[Callable[[], Any]] = [
-                partial(self._tally, survey, share) for share in shares
-            ]
-            alone = len(jobs) == 1 and self._reader.whole is not None
-            waiting.append(
-                (
-                    size,
-                    jobs
-                    if self._pool is None or alone
-                    else [self._pool.submit(job).result for job in jobs],
-                )
-            )
-            if len(waiting) > self._ahead:
+        in_place = self._unread is not None and getattr(survey, "takes_unread", False)
+        tally = self._tally_unread if in_place else self._tally
+        for size, spans in self._blocks_for(rows):
+            shares = self._halves(spans, size) if in_place else self._shares(spans)
+            jobs: list[Callable[[], Any]] = [partial(tally, survey, share) for share in shares]
+            if self._pool is not None and (len(jobs) > 1 or self._reader.whole is None):
+                jobs = [self._pool.submit(job).result for job in jobs]
+            waiting.append((size, jobs))
+            if len(waiting) > self._ahead * (1 + in_place):
                 yield _summed(*waiting.popleft())
         while waiting:
             yield _summed(*waiting.popleft())
 
-    def _blocks_for(self, rows: int) -> Iterator[tuple[int, list[list[list[Span]]]]]:
-        """Each block's size, and its shares: lists of pieces, which are lists of spans."""
+    def _blocks_for(self, rows: int) -> Iterator[tuple[int, list[Span]]]:
+        """Each block's size, and its spans."""
         state, max_rows = self._state, self._state.limits.max_rows
         allowed = np.inf if max_rows is None else max_rows - state.rows_read
         for position in itertools.count(state.position):
@@ -95,15 +92,34 @@ class ThreadFeed:
             size = sum(stop - start for start, stop in spans)
             if rows <= 0 or size > allowed:
                 return
-            pieces = _pieces(spans, self._piece_rows)
-            step = -(-len(pieces) // _SHARES)
-            yield size, [pieces[at : at + step] for at in range(0, len(pieces), step)]
+            yield size, spans
             rows, allowed = rows - size, allowed - size
 
-    def _tally(self, survey: Survey, share: list[list[Span]]) -> Any:
+    def _shares(self, spans: list[Span]) -> list[list[Span]]:
+        pieces = _pieces(spans, self._piece_rows)
+        step = -(-len(pieces) // _SHARES)
+        return [[*itertools.chain(*pieces[at : at + step])] for at in range(0, len(pieces), step)]
+
+    def _halves(self, spans: list[Span], size: int) -> list[list[Span]]:
+        """Each share costs a return to Python, so a kernel that reads for itself gets few."""
+        if size <= self._piece_rows // 4:
+            return [spans]
+        spans = spans if len(spans) > 1 else [*itertools.chain(*_pieces(spans, -(-size // 2)))]
+        return [spans[: len(spans) // 2], spans[len(spans) // 2 :]]
+
+    def _tally_unread(self, survey: Any, spans: list[Span]) -> Any:
+        assert self._unread is not None
+        try:
+            return survey.tally_unread(self._unread._replace(spans=np.array(spans)))
+        except EOFError:
+            # The source's own reader knows what went wrong.
+            return self._tally(survey, spans)
+
+    def _tally(self, survey: Survey, spans: list[Span]) -> Any:
         single = self._is_single and getattr(survey, "takes_single", False)
-        total = survey.tally(self._read(share[0], single))
-        for piece in share[1:]:
+        first, *others = _pieces(spans, self._piece_rows)
+        total = survey.tally(self._read(first, single))
+        for piece in others:
             total.merge(survey.tally(self._read(piece, single)))
         return total
 

@@ -9,12 +9,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from streamsolve._block import Array, Block, Matrix, Shape, precision_of
+from streamsolve._block import Array, Block, Matrix, Shape, Unread, precision_of
 from streamsolve._errors import StreamsolveError
 from streamsolve.sources.arrays.contract import Span, Stored
 from streamsolve.sources.arrays.csr import CsrRows
 from streamsolve.sources.arrays.sliceable import Sliceable
-from streamsolve.sources.arrays.views import RowAsColumn
+from streamsolve.sources.arrays.views import RowAsColumn, WithIntercept
 from streamsolve.sources.files.losses import Losses, decoding
 from streamsolve.sources.weights import apply_weights, checked_weights
 
@@ -131,6 +131,13 @@ class StoredSource(Source):
         if type(held) is np.ndarray and held.ndim == 2 and held.flags.carray:
             return held if held.dtype == self.shape.a_dtype else None
         return None
+
+    def unread(self) -> Unread | None:
+        """With no spans yet; None unless a kernel can fetch the rows itself."""
+        A = self.A.base if isinstance(self.A, WithIntercept) else self.A
+        if self.weights is not None or not (place := A.place()) or not (b := self.b.place()):
+            return None
+        return Unread(place, b, A is not self.A, np.empty((0, 2), np.int64))
 
     def new_buffer(self, rows: int) -> Array | None:
         """Room for `read` to put rows of A in. Sparse and implicit rows bring their own."""

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from streamsolve._block import Array, Matrix, precision_of
+from streamsolve._block import Array, Matrix, Place, precision_of
 
 Span: TypeAlias = tuple[int, int]
 """Rows from `start` up to `stop`."""
@@ -76,6 +76,10 @@ class Stored(ABC):
 
     def read_part(self, rows: Span, columns: Span) -> Array | None:
         """Some columns of some rows, or None if those rows can only be read whole."""
+        return None
+
+    def place(self) -> Place | None:
+        """Where the values lie, if they can be used as they are."""
         return None
 
     def beside_intercept(self) -> "Stored":

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsolve._block import Array, Matrix
+from streamsolve._block import Array, Matrix, Place
 from streamsolve.sources.arrays.contract import Span, Stored, split
 from streamsolve.sources.files.spool import Region
 
@@ -47,6 +47,12 @@ class RawArray(Stored):
             return None
         first, count = columns[0], columns[1] - columns[0]
         return np.array([self._values(i * self.columns + first, count) for i in range(*rows)])
+
+    def place(self) -> Place | None:
+        if self._by_column:
+            return None
+        region = self._region
+        return Place.in_file(region.file.fileno(), region.start, self.columns, self._layout)
 
     def read_into(self, spans: Sequence[Span], out: Array) -> None:
         width = self.columns * self._layout.itemsize

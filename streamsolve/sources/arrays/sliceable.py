@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from streamsolve._block import Array, Matrix
+from streamsolve._block import Array, Matrix, Place
 from streamsolve.sources.arrays.contract import Span, Stored
 
 
@@ -28,6 +28,9 @@ class Sliceable(Stored):
         part = self.array[(*(0,) * self.row_axis, slice(*rows), slice(first, last))]
         values = unmasked(part).reshape(rows[1] - rows[0], -1)
         return values[:, columns[0] - first * unit : columns[1] - first * unit]
+
+    def place(self) -> Place | None:
+        return Place.in_memory(self.array) if self.row_axis == 0 else None
 
     def __getitem__(self, rows: slice) -> Array:
         """Of a vector, as the parts of a sparse matrix are read."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from streamsolve._block import Array, Matrix, working_dtype
+from streamsolve._block import Array, Matrix, Place, working_dtype
 from streamsolve.sources.arrays.contract import Span, Stored, split
 
 _PIECE_BYTES = 2_000_000
@@ -59,6 +59,9 @@ class Preloaded(View):
             self.base.read_into([(0, self.rows)], values)
             self._values = values
         return self._values[start:stop]
+
+    def place(self) -> Place | None:
+        return Place.in_memory(self.read(0, self.rows))
 
 
 class RowAsColumn(View):

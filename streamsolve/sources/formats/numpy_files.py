@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from streamsolve._block import Array, Matrix
+from streamsolve._block import Array, Matrix, Place
 from streamsolve.sources.arrays.catalog import Catalog
 from streamsolve.sources.arrays.contract import UNNAMED, Span, Stored, unusable
 from streamsolve.sources.arrays.raw import RawArray
@@ -125,6 +125,9 @@ class _Member(Stored):
 
     def read_part(self, rows: Span, columns: Span) -> Array | None:
         return self._raw.read_part(rows, columns)
+
+    def place(self) -> Place | None:
+        return self._raw.place()
 
     def read_into(self, spans: Sequence[Span], out: Array) -> None:
         self._raw.read_into(spans, out)

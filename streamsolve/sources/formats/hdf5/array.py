@@ -10,7 +10,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from streamsolve._block import Array, Matrix
+from streamsolve._block import Array, Matrix, Place
 from streamsolve._errors import StreamsolveError
 from streamsolve.sources.arrays.chunks import read_chunks
 from streamsolve.sources.arrays.contract import Span, split
@@ -63,6 +63,12 @@ class Hdf5Array(Chunked, Sliceable):
             for span, target in split(spans, out, max(chunks, 1) * self.chunk_rows):
                 self._fill(span, stored := np.empty(target.shape, self.dtype))
                 target[...] = stored
+
+    def place(self) -> Place | None:
+        if self._plain_offset is None:
+            return None
+        file = self._file_id.get_vfd_handle()
+        return Place.in_file(file, self._plain_offset, self.columns, self.dtype)
 
     def _fill(self, span: Span, target: Array) -> None:
         if self._plain_offset is not None:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from llvmlite.binding import get_host_cpu_features
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -14,16 +15,16 @@ from streamsolve.steppers.rows import abs2
 
 SKETCH_SIZE = 7
 _LANES = 1 + SKETCH_SIZE
-_ROWS = 4
+_ROWS = 8 if "+avx512f" in get_host_cpu_features().flatten() else 4
 """At once. Their sums fill the processor's registers, and keep its multipliers busy."""
-_TILE = 16 * _ROWS
+_TILE = 64
 
 
 def predictions_and_lengths(A: Matrix, vectors: Array, count: int) -> tuple[Array, Array]:
     """`(A @ vectors[:, :count]).T`, and the squared row norms of A times the sketch, the rest."""
     is_real = isinstance(A, np.ndarray) and A.dtype.kind == vectors.dtype.kind == "f"
     if is_real and count == 1 and A.flags.c_contiguous:
-        return _by_lanes(A, vectors)
+        return by_lanes(A, vectors, count)
     products = np.ascontiguousarray(vectors.T @ A.T)
     return products[:count], _squared_lengths(products[count:])
 
@@ -31,21 +32,9 @@ def predictions_and_lengths(A: Matrix, vectors: Array, count: int) -> tuple[Arra
 def adjoint(A: Matrix, psi: Array) -> Array:
     """`Aᴴ @ psi.T`, in double precision."""
     if A.dtype == np.float32:
-        return _single_adjoint(A, psi[0])
+        add_adjoint(A, psi, total := np.zeros((len(psi), A.shape[1])))
+        return total.T
     return np.asarray(psi.conj() @ A).conj().T
-
-
-@kernel
-def _single_adjoint(A: Array, psi: Array) -> Array:
-    total, whole = np.zeros(A.shape[1]), len(A) - len(A) % 4
-    for i in range(0, whole, 4):
-        p, q, r, s = psi[i], psi[i + 1], psi[i + 2], psi[i + 3]
-        for j in range(len(total)):
-            total[j] += p * A[i, j] + q * A[i + 1, j] + r * A[i + 2, j] + s * A[i + 3, j]
-    for i in range(whole, len(A)):
-        for j in range(len(total)):
-            total[j] += psi[i] * A[i, j]
-    return total.reshape(-1, 1)
 
 
 @kernel
@@ -58,19 +47,65 @@ def _squared_lengths(sketched: Array) -> Array:
 
 
 @kernel
-def _by_lanes(A: Array, vectors: Array) -> tuple[Array, Array]:
-    predicted, lengths = np.empty((1, len(A))), np.empty(len(A))
+def add_adjoint(A: Array, psi: Array, totals: Array) -> None:
+    """Add `psi @ A`. If A is a column short, a first one of ones is meant."""
+    (m, n), count = A.shape, len(psi)
+    ones = totals.shape[1] - n
+    for k in range(count if ones else 0):
+        totals[k, 0] += psi[k].sum()
+    if count < _LANES // 2:
+        for k in range(count):
+            _add_rows(A, psi[k], totals[k, ones:])
+        return
+    lanes, sums = np.zeros((m, _LANES)), np.empty((n + _ROWS, _LANES))
+    for first in range(0, count, _LANES):
+        width = min(_LANES, count - first)
+        for lane in range(width):
+            for i in range(m):
+                lanes[i, lane] = psi[first + lane, i]
+        for j in range(0, n, _ROWS):
+            _multiply(A.T, j, lanes, sums, j)
+        for lane in range(width):
+            for j in range(n):
+                totals[first + lane, ones + j] += sums[j, lane]
+
+
+@kernel
+def _add_rows(A: Array, psi: Array, total: Array) -> None:
+    whole = len(A) - len(A) % 4
+    for i in range(0, whole, 4):
+        p, q, r, s = psi[i], psi[i + 1], psi[i + 2], psi[i + 3]
+        for j in range(len(total)):
+            total[j] += p * A[i, j] + q * A[i + 1, j] + r * A[i + 2, j] + s * A[i + 3, j]
+    for i in range(whole, len(A)):
+        for j in range(len(total)):
+            total[j] += psi[i] * A[i, j]
+
+
+@kernel
+def by_lanes(A: Array, vectors: Array, count: int) -> tuple[Array, Array]:
+    """As `predictions_and_lengths`. If A is a column short, a first one of ones is meant."""
+    ones = len(vectors) - A.shape[1]
+    predicted, lengths = np.empty((count, len(A))), np.zeros(len(A))
     sums = np.empty((_TILE, _LANES))
-    for first in range(0, len(A), _TILE):
-        count = min(_TILE, len(A) - first)
-        for row in range(0, count, _ROWS):
-            _multiply(A, first + row, vectors, sums, row)
-        tile_predicted, tile_lengths = predicted[0, first:], lengths[first:]
-        for row in range(count):
-            length = 0.0
-            for lane in range(1, _LANES):
-                length += sums[row, lane] ** 2
-            tile_predicted[row], tile_lengths[row] = sums[row, 0], length
+    # The last group of lanes may overlap the one before it.
+    for done in range(0, count + SKETCH_SIZE, _LANES):
+        group = min(done, count + SKETCH_SIZE - _LANES)
+        lanes = vectors[ones:, group : group + _LANES]
+        for first in range(0, len(A), _TILE):
+            size = min(_TILE, len(A) - first)
+            for row in range(0, size, _ROWS):
+                _multiply(A, first + row, lanes, sums, row)
+            for k in range(done, group + _LANES):
+                level, lane = vectors[0, k] if ones else 0.0, k - group
+                if k < count:
+                    target = predicted[k, first:]
+                    for row in range(size):
+                        target[row] = level + sums[row, lane]
+                else:
+                    target = lengths[first:]
+                    for row in range(size):
+                        target[row] += (level + sums[row, lane]) ** 2
     return predicted, lengths
 
 
@@ -85,19 +120,27 @@ def _emit_multiply(typing_context: Any, A: Any, first: Any, vectors: Any, out: A
         vector, fused = ir.VectorType(ir.DoubleType(), _LANES), ("contract",)
         first_lane = ir.VectorType(ir.IntType(32), _LANES)(None)
 
+        def strides(array: Any) -> Any:
+            return cgutils.unpack_tuple(builder, array.strides)
+
+        def element(start: Any, offset: Any, kind: Any) -> Any:
+            as_bytes = builder.bitcast(start, cgutils.voidptr_t)
+            return builder.bitcast(builder.gep(as_bytes, [offset]), kind.as_pointer())
+
         def vector_at(array: Any, row: Any) -> Any:
-            return builder.gep(builder.bitcast(array.data, vector.as_pointer()), [row])
+            return element(array.data, builder.mul(row, strides(array)[0]), vector)
 
         starts, last = [], builder.sub(count, whole(1))
+        (down, across), stored = strides(rows), context.get_value_type(signature.args[0].dtype)
         for offset in range(_ROWS):
             i = builder.add(arguments[1], whole(offset))
             i = builder.select(builder.icmp_signed("<", i, last), i, last)
-            starts.append(builder.gep(rows.data, [builder.mul(i, n)]))
+            starts.append(element(rows.data, builder.mul(i, down), stored))
         sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in starts]
         with cgutils.for_range(builder, n) as column:
             factors = builder.load(vector_at(lanes, column.index), align=8)
             for start, total in zip(starts, sums, strict=True):
-                entry = builder.load(builder.gep(start, [column.index]))
+                entry = builder.load(element(start, builder.mul(column.index, across), stored))
                 entry = builder.fpext(entry, ir.DoubleType())
                 entries = builder.insert_element(vector(None), entry, whole(0))
                 entries = builder.shuffle_vector(entries, entries, first_lane)
