@@ -18,6 +18,8 @@ Rows: TypeAlias = Any
 """A 2-D array, or the `(data, indices, indptr)` of a CSR matrix."""
 
 LOOKAHEAD = 6
+_PART = 128
+"""Entries of a row. The processor can wait for about so many at once."""
 
 
 def kernel_rows(A: Matrix) -> Rows:
@@ -30,6 +32,11 @@ def kernel_rows(A: Matrix) -> Rows:
     return A.data, indices, indptr
 
 
+def coming_rows(A: Matrix, order: Array) -> Array | None:
+    """For `dot_and_norm2_before`. None gives short rows a kernel without its costs."""
+    return np.roll(order, -2) if isinstance(A, np.ndarray) and A.shape[1] > 3 * _PART else None
+
+
 def dot(A: Rows, i: int, x: Array) -> Any:
     """`a·x` for row `i`, with no conjugate."""
     raise TypeError("for use inside kernels")
@@ -37,6 +44,13 @@ def dot(A: Rows, i: int, x: Array) -> Any:
 
 def dot_and_norm2(A: Rows, i: int, x: Array) -> tuple[Any, float]:
     """`a·x` and `‖a‖²` in one sweep over row `i`."""
+    raise TypeError("for use inside kernels")
+
+
+def dot_and_norm2_before(
+    A: Rows, i: int, x: Array, coming: Array | None, at: int
+) -> tuple[Any, float]:
+    """As `dot_and_norm2`, while any row `coming[at]` is loaded a little at a time."""
     raise TypeError("for use inside kernels")
 
 
@@ -162,6 +176,24 @@ def _dot_and_norm2(A: Any, i: Any, x: Any) -> Any:
         return total, norm2
 
     return dense if _is_dense(A) else sparse
+
+
+@overload(dot_and_norm2_before, jit_options=OPTIONS)
+def _dot_and_norm2_before(A: Any, i: Any, x: Any, coming: Any, at: Any) -> Any:
+    def in_parts(A: Any, i: Any, x: Any, coming: Any, at: Any) -> Any:
+        total, norm2 = 0.0, 0.0
+        for start in range(0, A.shape[1], _PART):
+            for offset in range(0, _PART * A.itemsize, 64):
+                _prefetch_byte(A, coming[at] * A.strides[0] + start * A.itemsize + offset)
+            for j in range(np.uint64(start), np.uint64(min(start + _PART, A.shape[1]))):
+                total += A[i, j] * x[j]
+                norm2 += abs2(A[i, j])
+        return total, norm2
+
+    def whole(A: Any, i: Any, x: Any, coming: Any, at: Any) -> Any:
+        return dot_and_norm2(A, i, x)
+
+    return whole if isinstance(coming, types.NoneType) else in_parts
 
 
 @overload(dot_and_magnitude, jit_options=OPTIONS)

@@ -16,7 +16,14 @@ from streamsolve.steppers.base import Method, Problem, Stepper
 from streamsolve.steppers.jit import kernel
 from streamsolve.steppers.linear.row_action import Rule, row_action
 from streamsolve.steppers.replay.driver import Driver
-from streamsolve.steppers.rows import Rows, add_conjugate, dot_and_norm2, hashed, kernel_rows
+from streamsolve.steppers.rows import (
+    Rows,
+    add_conjugate,
+    coming_rows,
+    dot_and_norm2_before,
+    hashed,
+    kernel_rows,
+)
 from streamsolve.steppers.window import Window, rank_of, ranked
 
 _MAX_WINDOW = 1_000_000
@@ -48,7 +55,7 @@ class QuantileMethod(Method):
         def sweep(block: Block, order: Array, x: Array, window: Window) -> None:
             common = kernel_rows(block.A), block.b, order, x, window.values, window.seen
             if self.sample is None:
-                window.seen = windowed(*common, rank)
+                window.seen = windowed(*common, rank, coming_rows(block.A, order))
             else:
                 window.seen = sampled(
                     *common, self.quantile, self.sample, problem.seed, self._always_steps
@@ -58,12 +65,14 @@ class QuantileMethod(Method):
 
 
 @kernel
-def measure(A: Rows, b: Array, i: int, x: Array) -> tuple[Any, float, float]:
+def measure(
+    A: Rows, b: Array, i: int, x: Array, coming: Array | None, at: int
+) -> tuple[Any, float, float]:
     """Row `i`'s residual, squared norm, and distance from x.
 
     The distance is not finite for a row that is all zero or has a non-finite entry.
     """
-    u, norm2 = dot_and_norm2(A, i, x)
+    u, norm2 = dot_and_norm2_before(A, i, x, coming, at)
     residual = u - b[i, 0]
     return residual, norm2, abs(residual) / np.sqrt(norm2) if norm2 < np.inf else np.nan
 
@@ -84,13 +93,13 @@ def sampled(
     """Either method, with Q from `sample` rows drawn from the block. The window only records."""
     distances = np.empty(sample)
     for i in order:
-        residual, norm2, distance = measure(A, b, i, x)
+        residual, norm2, distance = measure(A, b, i, x, None, 0)
         if not distance < np.inf:
             continue
         drawn = 0
         for draw in range(sample):
             other = int(hashed(seed, seen * sample + draw) * len(b))
-            distances[drawn] = measure(A, b, other, x)[2]
+            distances[drawn] = measure(A, b, other, x, None, 0)[2]
             drawn += distances[drawn] < np.inf
         window[seen % len(window)] = distance
         seen += 1

@@ -26,7 +26,14 @@ class QuantileRK(QuantileMethod):
 
 @kernel
 def quantile_rk(
-    A: Rows, b: Array, order: Array, x: Array, window: Array, seen: int, rank: int
+    A: Rows,
+    b: Array,
+    order: Array,
+    x: Array,
+    window: Array,
+    seen: int,
+    rank: int,
+    coming: Array | None,
 ) -> int:
     """Step `x` (n,) in place through the rows `order` of `A` (m, n) and `b` (m, 1).
 
@@ -38,7 +45,7 @@ def quantile_rk(
     # A rank wanders by about this much, so Q seldom passes either.
     margin = int(np.sqrt(size) / 2)
     for at, i in enumerate(order):
-        residual, norm2, distance = measure(A, b, i, x)
+        residual, norm2, distance = measure(A, b, i, x, coming, at)
         prefetch_ahead(A, b, order, at)
         if not distance < np.inf:
             continue

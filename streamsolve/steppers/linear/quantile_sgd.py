@@ -32,7 +32,14 @@ class QuantileSGD(QuantileMethod):
 
 @kernel
 def quantile_sgd(
-    A: Rows, b: Array, order: Array, x: Array, window: Array, seen: int, rank: int
+    A: Rows,
+    b: Array,
+    order: Array,
+    x: Array,
+    window: Array,
+    seen: int,
+    rank: int,
+    coming: Array | None,
 ) -> int:
     """Step `x` (n,) in place through the rows `order` of `A` (m, n) and `b` (m, 1).
 
@@ -42,7 +49,7 @@ def quantile_sgd(
     level, band = ranked(window, rank), np.empty(size)
     low, high, under, count = fill_band(band, window, level)
     for at, i in enumerate(order):
-        residual, norm2, distance = measure(A, b, i, x)
+        residual, norm2, distance = measure(A, b, i, x, coming, at)
         prefetch_ahead(A, b, order, at)
         if not distance < np.inf:
             continue

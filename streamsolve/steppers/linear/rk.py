@@ -27,5 +27,5 @@ class RK(Method):
 def _sweep(block: Block, order: Array, x: Array, window: Window) -> None:
     every_rank = _WINDOW + 1
     window.seen = quantile_rk(
-        kernel_rows(block.A), block.b, order, x, window.values, window.seen, every_rank
+        kernel_rows(block.A), block.b, order, x, window.values, window.seen, every_rank, None
     )

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
-from streamsolve.steppers.linear.quantile import sampled
+from streamsolve.steppers.linear.quantile import measure, sampled
 from streamsolve.steppers.linear.quantile_rk import quantile_rk
 from streamsolve.steppers.linear.quantile_sgd import quantile_sgd
 from streamsolve.steppers.robust.scale import core_scale
@@ -53,10 +53,17 @@ def test_windowed_kernels(kernel, rank, dtype, layout):
     x, window = np.zeros(7, dtype), Window.empty(20)
     for part in np.split(order, [7, 133]):
         rows = kernel_rows(layout(A))
-        window.seen = kernel(rows, b[:, None], part, x, window.values, window.seen, rank)
+        window.seen = kernel(rows, b[:, None], part, x, window.values, window.seen, rank, None)
     np.testing.assert_allclose(x, expected, atol=1e-7)
     np.testing.assert_allclose(np.sort(window.values), sorted(recent[-20:]), atol=1e-7)
     assert window.seen == len(recent)
+
+
+@pytest.mark.parametrize("columns", [384, 385, 700])
+def test_long_rows_are_measured_in_parts(columns):
+    A, x = normal(rng := np.random.default_rng(0), (3, columns)), normal(rng, columns)
+    found = measure(A, np.ones((3, 1)), 1, x, np.arange(3), 2)[2]
+    assert found == pytest.approx(distance(A[1], 1, x))
 
 
 @pytest.mark.parametrize("kernel", [quantile_rk, quantile_sgd])
@@ -72,7 +79,7 @@ def test_a_long_call_follows_the_quantile_exactly(kernel, size, rank, noise):
     for parts in (1, 6000):
         x, window = np.zeros(4), Window.empty(size)
         for part in np.split(np.arange(6000), parts):
-            window.seen = kernel(A, b[:, None], part, x, window.values, window.seen, rank)
+            window.seen = kernel(A, b[:, None], part, x, window.values, window.seen, rank, None)
         ends.append((x.tobytes(), window.values.tobytes()))
     assert ends[0] == ends[1]
 
