@@ -14,6 +14,10 @@ _SHARED += [
     ROOT / "streamsolve" / "steppers" / "robust" / f"{name}.py"
     for name in ("leverage", "loss", "model", "usable")
 ]
+_SHARED += [
+    ROOT / "streamsolve" / "steppers" / "linear" / "auto" / "dense" / f"{name}.py"
+    for name in ("products", "rows")
+]
 _KEY = hashlib.sha256(b"".join(path.read_bytes() for path in _SHARED)).hexdigest()[:12]
 os.environ["NUMBA_CACHE_DIR"] = str(ROOT / ".cache" / f"numba-{_KEY}")
 # Idle BLAS threads spin, and would take the other test worker's core.

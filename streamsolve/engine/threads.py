@@ -1,8 +1,8 @@
 """Answering a stepper's surveys on every core.
 
-A thread reads a piece that stays in its cache and tallies it at once; or, where the rows lie plainly
-in a file or in memory, a survey that `takes_unread` fetches them itself. A block is cut into shares
-by its rows alone, and their tallies are merged in order, so the number of threads changes no bit.
+A thread reads a piece that stays in its cache and tallies it at once. Where the rows lie plainly in
+a file or in memory, a survey that `takes_unread` fetches them itself. A block is cut into shares by
+its rows alone, and their tallies are merged in order, so the number of threads changes no bit.
 """
 
 import itertools
@@ -47,8 +47,7 @@ class ThreadFeed:
             # An operator is applied whole whatever is asked of it, and may keep scratch space.
             self._piece_rows, threads = plan.block_rows, 1
         self._pool = ThreadPoolExecutor(threads, "streamsolve-pass") if threads > 1 else None
-        if shape.sparse:
-            _keep_freed_memory(min(_REUSED_BYTES, plan.buffer_bytes // 2))
+        _keep_freed_memory(min(_REUSED_BYTES, plan.buffer_bytes // 2))
         self._ahead, self._buffers = threads // _SHARES + 1, threading.local()
         self._is_single = (
             isinstance(source.A, Sliceable) and source.A.dtype == np.float32 and not shape.sparse
@@ -145,7 +144,7 @@ class ThreadFeed:
 
 
 def _keep_freed_memory(size: int) -> None:
-    """Sparse pieces come in new arrays, and faulting their pages in costs as much as reading them.
+    """Sparse pieces and samples come in new arrays, whose page faults cost as much as the work.
 
     glibc stops handing back blocks as large as one that was freed, as mallopt(3) describes.
     """

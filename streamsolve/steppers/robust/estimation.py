@@ -17,6 +17,8 @@ from streamsolve.steppers.robust.scale import (
     CORE,
     clean_scale,
     few_rows_cut,
+    median,
+    quantile,
     sharpened,
     spread,
     tail_cut,
@@ -91,7 +93,7 @@ def estimate_noise(
         rows = _Rows(residual / scale, predicted, A, floor / scale, scale)
         noise = _with_splits(rows, _with_growth(rows, noise))
     if not noise.is_even:
-        typical = float(np.median(noise.shape(predicted, A)))
+        typical = median(noise.shape(predicted, A))
         noise = replace(noise, growth=tuple(float(t / typical**2) for t in noise.growth))
         # Rows whose level is the floor's would make the others' look smaller than it is.
         shape = np.maximum(noise.shape(predicted, A), 1e-9)
@@ -131,9 +133,11 @@ def _with_rest(
     if len(sizes := np.abs(residual)) < 4 * GROUP_ROWS + 5 * fitted:
         return None
     quiet = sizes <= max(
-        np.quantile(sizes, _LEAST_RESTING), np.sort(sizes)[GROUP_ROWS + fitted], floor
+        quantile(sizes, _LEAST_RESTING), np.sort(sizes)[GROUP_ROWS + fitted], floor
     )
     columns, values = resting_columns(A, quiet)
+    if not len(columns):
+        return None
     rests = (A[:, columns] == values).all(axis=1)
     if min(rests.sum(), (moving := ~rests).sum() - 5 * len(columns)) < GROUP_ROWS:
         return None
@@ -161,7 +165,7 @@ def _with_rest(
 
 def _lean(residual: Array) -> float:
     """The size of the mean sign."""
-    return float(abs(np.mean(residual / np.maximum(np.abs(residual), 1e-300))))
+    return float(abs(np.sign(residual).sum()) / max(len(residual), 1))
 
 
 @dataclass(frozen=True)
@@ -183,9 +187,12 @@ class _Rows:
     def is_noise(self, loud: Array, quiet: Array) -> bool:
         """Rather than a fault in the `loud` rows: noise has both signs, and is not boundless."""
         residual = self.residual[loud]
-        signal = spread((self.predicted + self.scale * self.residual)[quiet]) / self.scale
-        most = max(LOUDEST * max(self.level(self.residual[quiet]), self.floor), signal)
-        return bool(_lean(residual) < _ONE_SIDED and self.level(residual) <= most)
+        if not _lean(residual) < _ONE_SIDED:
+            return False
+        level, usual = self.level(residual), max(self.level(self.residual[quiet]), self.floor)
+        if level <= LOUDEST * usual:
+            return True
+        return level <= spread((self.predicted + self.scale * self.residual)[quiet]) / self.scale
 
     def improves(self, old: Noise, new: Noise) -> bool:
         """By a likelihood ratio, on the rows that either model accepts."""
@@ -201,7 +208,7 @@ class _Rows:
 def _with_growth(rows: _Rows, even: Noise) -> Noise:
     """Fit θ to the levels of groups of rows with like |u|."""
     size = np.abs(rows.predicted)
-    if not (unit := float(np.median(size)) or float(size.mean())):
+    if not (unit := median(size) or float(size.mean())):
         return even
     groups = np.array_split(np.argsort(size), min(_MOST_GROUPS, len(size) // GROUP_ROWS))
     levels = np.array([rows.level(rows.residual[group]) for group in groups])
@@ -211,14 +218,14 @@ def _with_growth(rows: _Rows, even: Noise) -> Noise:
     sound = [groups[0]]
     for group in groups[1:]:
         sound += [group] if rows.is_noise(group, sound[-1]) else []
-    powers = np.array([np.median(size[group]) / unit for group in sound])[:, None] ** np.arange(3)
+    powers = np.array([median(size[group]) / unit for group in sound])[:, None] ** np.arange(3)
     noise = even
     for _ in range(3):
         ratios = rows.residual / rows.shape(noise)
         variances = powers @ noise.growth * np.array([rows.level(ratios[g]) for g in sound]) ** 2
         # Relative to the model's own variances, or groups that are quiet by luck would decide.
         expected = variances if noise is even else np.sqrt(variances * (powers @ noise.growth))
-        expected = np.maximum(expected, 1e-6 * np.median(expected))
+        expected = np.maximum(expected, 1e-6 * median(expected))
         if not np.isfinite(system := np.c_[powers, variances] / expected[:, None]).all():
             return even
         growth = nnls(system[:, :-1], system[:, -1], maxiter=100)[0]
@@ -240,6 +247,7 @@ def _with_splits(rows: _Rows, noise: Noise) -> Noise:
         scores = np.minimum(np.abs(ratios) / rows.level(ratios), CORE)
         scores = (scores - scores.mean()) / max(scores.std(), 1e-300)
         some = thinned(scores, screened)
+        some = some - some.mean()
         found = np.hstack([contrasts(*pair, some) for pair in zip(tables, thresholds, strict=True)])
         best = [at for at in np.argsort(-found)[:_SPLITS_TRIED] if found[at] > SIGNIFICANT]
         splits = (_split(rows, ratios, scores, int(at) + PREDICTION) for at in best)

@@ -30,7 +30,9 @@ class Split:
     factor: float
 
     def factors(self, predicted: Array, A: Matrix) -> Array:
-        values = predicted if self.column == PREDICTION else _dense(A[:, [self.column]])
+        values = (
+            predicted if self.column == PREDICTION else _dense(A[:, self.column : self.column + 1])
+        )
         return np.where(values.real.ravel() > self.threshold, self.factor, 1.0)
 
 
@@ -104,9 +106,12 @@ class Noise:
 
     def shape(self, predicted: Array, A: Matrix = None) -> Array:
         """Each row's level over `scale`, before any floor. Only splits by a column need `A`."""
-        size = np.fmin(np.abs(predicted) / self.unit, 1e100) if self.grows else 0 * predicted.real
         constant, linear, square = self.growth
-        shape = np.sqrt(constant + np.nan_to_num(size * (linear + square * size)))
+        if self.grows:
+            size = np.fmin(np.abs(predicted) / self.unit, 1e100)
+            shape = np.sqrt(constant + size * (linear + square * size))
+        else:
+            shape = np.full(np.shape(predicted), constant**0.5)
         for split in self.splits:
             shape *= split.factors(predicted, A)
         if self.ceiling < np.inf:

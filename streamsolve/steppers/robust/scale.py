@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from streamsolve._block import Array
-from streamsolve.steppers.jit import kernel
+from streamsolve.steppers.jit import exact_kernel, kernel
 from streamsolve.steppers.robust.loss import S_BISQUARE_C, bisquare_root
 from streamsolve.steppers.robust.model import CUT
 
@@ -38,9 +38,24 @@ _GAP = 0.15
 """Past a minority's core lie at most this many rows, in as wide a band, for each row in it."""
 
 
+def quantile(values: Array, q: float) -> float:
+    """As NumPy's, of one real vector, in a tenth of the time. NaN counts as the largest value."""
+    if not len(values):
+        return np.nan
+    low, part = divmod(q * (len(values) - 1), 1)
+    ordered = np.partition(values, at := int(low))
+    below = float(ordered[at])
+    above = float(np.fmin.reduce(ordered[at + 1 :])) if part else below
+    return below if above == below else (1 - part) * below + part * above
+
+
+def median(values: Array) -> float:
+    return quantile(values, 0.5)
+
+
 def median_scale(sizes: Array, is_complex: bool = False) -> float:
     """The normalised median absolute residual. Corrupt rows inflate it, unlike `clean_scale`."""
-    return float(np.median(sizes)) / MEDIAN_SIZE[is_complex]
+    return median(sizes) / MEDIAN_SIZE[is_complex]
 
 
 def clean_scale(sizes: Array, is_complex: bool = False, start: float | None = None) -> float:
@@ -49,16 +64,24 @@ def clean_scale(sizes: Array, is_complex: bool = False, start: float | None = No
     There may be several. This is the first that is met going from `start`. With no start it is the
     majority's: met going down from the median of all, with at least half the rows in its core.
     """
-    ordered = np.sort(sizes[np.isfinite(sizes)])
+    ordered = np.sort(sizes).astype(float, copy=False)
+    return _clean_scale(
+        ordered, _CORE_MEDIAN[is_complex], np.inf if start is None else float(start)
+    )
+
+
+@exact_kernel
+def _clean_scale(ordered: Array, core_median: float, scale: float) -> float:
+    ordered = ordered[: np.searchsorted(ordered, np.inf)]
     if not len(ordered):
         return np.nan
-    scale, core = np.inf if start is None else start, 0
-    least = ordered[(len(ordered) - 1) // 2] / CORE if start is None else 0.0
-    while (within := int(np.searchsorted(ordered, CORE * scale, side="right"))) not in (core, 0):
+    core, least = 0, ordered[(len(ordered) - 1) // 2] / CORE if scale == np.inf else 0.0
+    while True:
+        within = int(np.searchsorted(ordered, CORE * scale, side="right"))
+        if within in (core, 0):
+            return scale
         core = within
-        scale = (ordered[(core - 1) // 2] + ordered[core // 2]) / 2 / _CORE_MEDIAN[is_complex]
-        scale = max(scale, least)
-    return float(scale)
+        scale = max((ordered[(core - 1) // 2] + ordered[core // 2]) / 2 / core_median, least)
 
 
 def core_scale(sizes: Array, is_complex: bool = False, start: float | None = None) -> float:
@@ -147,17 +170,23 @@ def tail_cut(ratios: Array, cut: float = CUT) -> float:
 
     That is how heavy-tailed noise looks. Corruption lies flat, or apart in a heap of its own.
     """
-    ordered = np.sort(ratios)
+    return _tail_cut(np.sort(ratios).astype(float, copy=False), float(cut))
 
-    def rings(width: float) -> Array:
-        """Each is `width` times as wide as the last, so equal counts mean a falling density."""
-        return np.diff(np.searchsorted(ordered, cut * width ** np.arange(-1, 3)))
 
+@exact_kernel
+def _rings(ordered: Array, cut: float, width: float) -> tuple[int, int, int]:
+    """Each is `width` times as wide as the last, so equal counts mean a falling density."""
+    a, b, c, d = [np.searchsorted(ordered, cut * width**power) for power in (-1.0, 0.0, 1.0, 2.0)]
+    return b - a, c - b, d - c
+
+
+@exact_kernel
+def _tail_cut(ordered: Array, cut: float) -> float:
     while True:
-        inside, past, beyond = rings(_RING)
+        inside, past, beyond = _rings(ordered, cut, _RING)
         falls_fast = _RING * inside >= past and past - beyond > np.sqrt(past + beyond)
         falls_fast &= past >= max(_TAIL_ALARMS * len(ordered), TAIL_ROWS)
-        inside, past, beyond = rings(_RING**2)
+        inside, past, beyond = _rings(ordered, cut, _RING**2)
         falls = _RING**2 * inside >= past and beyond < 1.6 * past
         if not (falls_fast or (falls and past > max(_CROWDED * len(ordered), 10))):
             return cut
@@ -168,14 +197,21 @@ def spread(values: Array) -> float:
     """A standard deviation that a few wild values do not move."""
     if not len(values):
         return 0.0
-    imaginary = 1j * np.median(values.imag) if values.dtype.kind == "c" else 0
-    sizes = np.abs(values - np.median(values.real) - imaginary)
-    return float(np.quantile(sizes, 0.9) / 1.645 or sizes.mean())
+    imaginary = 1j * median(values.imag) if values.dtype.kind == "c" else 0
+    sizes = np.abs(values - (median(values.real) + imaginary))
+    return float(quantile(sizes, 0.9) / 1.645 or sizes.mean())
 
 
 def thinned(values: Array, least: int) -> Array:
     """A row from each of `least` stretches or more. A fixed stride may meet one channel only."""
     if (stride := len(values) // least) < 2:
         return values
-    stretches = np.arange(len(values) // stride)
-    return np.asarray(values[((stretches + stretches * _GOLDEN % 1) * stride).astype(int)])
+    return np.asarray(values[_one_of_each(len(values) // stride, stride)])
+
+
+@exact_kernel
+def _one_of_each(stretches: int, stride: int) -> Array:
+    rows = np.empty(stretches, np.int64)
+    for at in range(stretches):
+        rows[at] = (at + (at * _GOLDEN - np.floor(at * _GOLDEN))) * stride
+    return rows

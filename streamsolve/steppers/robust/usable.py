@@ -17,6 +17,7 @@ from numba.extending import register_jitable
 
 from streamsolve._block import Array, Block
 from streamsolve.steppers.jit import OPTIONS
+from streamsolve.steppers.robust.scale import median
 
 LARGEST = 1e280
 """Of a row's squared norm. Sums of larger ones would overflow."""
@@ -36,4 +37,4 @@ def weight_unit(weights: Array | None) -> float:
     """A typical weight. Only ratios to it may matter, since weights are given up to a constant."""
     if weights is None or not (positive := weights[weights > 0]).size:
         return 1.0
-    return float(np.median(positive))
+    return median(positive)

@@ -61,8 +61,7 @@ class Factor:
         weights = mallows_weight(lengths, FAR * np.median(lengths)) * known / self.usual_weight
         self.weight += float(weights.sum())
 
-        single = np.complex64 if np.iscomplexobj(A) else np.float32
-        scaled = np.empty(A.shape, A.dtype if self.is_precise else single)
+        scaled = np.empty(A.shape, A.dtype if self.is_precise else _single(A))
         np.multiply(A, 1 / self.scales, out=scaled, casting="same_kind")
         if not (weights == 1).all():
             scaled[weights == 0] = 0
@@ -77,10 +76,12 @@ class Factor:
     def invert(self) -> bool:
         """False if the columns are too nearly dependent."""
         diagonal = self.matrix.diagonal().real.copy()
-        cholesky, invert = get_lapack_funcs(("potrf", "trtri"), (self.matrix,))
-        self.matrix, failed = cholesky(self.matrix, overwrite_a=True)
+        root = self.matrix if self.is_precise else self.matrix.astype(_single(self.matrix), "F")
+        cholesky, invert = get_lapack_funcs(("potrf", "trtri"), (root,))
+        root, failed = cholesky(root, overwrite_a=True)
         if not failed:
-            self.matrix, failed = invert(self.matrix, overwrite_c=True)
+            root, failed = invert(root, overwrite_c=True)
+        self.matrix[...] = root
         variances = np.einsum("ij,ij->i", _conjugate(self.matrix), self.matrix).real
         if failed or not (variances * diagonal).max() < _MOST_INFLATION[self.is_precise]:
             return False
@@ -96,6 +97,10 @@ class Factor:
         # The inverse of a sample's Gram matrix is too large, and a fit's residuals are too small.
         bias = (1 - n / self.rows) / (1 - min(n / rows, 0.5)) ** 2
         return np.asarray(self.diagonal * self.weight * per_row * bias)
+
+
+def _single(A: Array) -> type:
+    return np.complex64 if np.iscomplexobj(A) else np.float32
 
 
 def _conjugate(A: Array) -> Array:

@@ -17,7 +17,7 @@ SKETCH_SIZE = 7
 _LANES = 1 + SKETCH_SIZE
 _ROWS = 8 if "+avx512f" in get_host_cpu_features().flatten() else 4
 """At once. Their sums fill the processor's registers, and keep its multipliers busy."""
-_TILE = 64
+_TILE = 256
 
 
 def predictions_and_lengths(A: Matrix, vectors: Array, count: int) -> tuple[Array, Array]:
@@ -57,7 +57,7 @@ def add_adjoint(A: Array, psi: Array, totals: Array) -> None:
         for k in range(count):
             _add_rows(A, psi[k], totals[k, ones:])
         return
-    lanes, sums = np.zeros((m, _LANES)), np.empty((n + _ROWS, _LANES))
+    lanes, sums = np.zeros((m, _LANES)), np.empty((_LANES, n + _ROWS))
     for first in range(0, count, _LANES):
         width = min(_LANES, count - first)
         for lane in range(width):
@@ -66,8 +66,9 @@ def add_adjoint(A: Array, psi: Array, totals: Array) -> None:
         for j in range(0, n, _ROWS):
             _multiply(A.T, j, lanes, sums, j)
         for lane in range(width):
+            target = totals[first + lane, ones:]
             for j in range(n):
-                totals[first + lane, ones + j] += sums[j, lane]
+                target[j] += sums[lane, j]
 
 
 @kernel
@@ -87,7 +88,7 @@ def by_lanes(A: Array, vectors: Array, count: int) -> tuple[Array, Array]:
     """As `predictions_and_lengths`. If A is a column short, a first one of ones is meant."""
     ones = len(vectors) - A.shape[1]
     predicted, lengths = np.empty((count, len(A))), np.zeros(len(A))
-    sums = np.empty((_TILE, _LANES))
+    sums = np.empty((_LANES, _TILE))
     # The last group of lanes may overlap the one before it.
     for done in range(0, count + SKETCH_SIZE, _LANES):
         group = min(done, count + SKETCH_SIZE - _LANES)
@@ -101,16 +102,16 @@ def by_lanes(A: Array, vectors: Array, count: int) -> tuple[Array, Array]:
                 if k < count:
                     target = predicted[k, first:]
                     for row in range(size):
-                        target[row] = level + sums[row, lane]
+                        target[row] = level + sums[lane, row]
                 else:
                     target = lengths[first:]
                     for row in range(size):
-                        target[row] += (level + sums[row, lane]) ** 2
+                        target[row] += (level + sums[lane, row]) ** 2
     return predicted, lengths
 
 
 def _emit_multiply(typing_context: Any, A: Any, first: Any, vectors: Any, out: Any, at: Any) -> Any:
-    """`A[first : first + _ROWS] @ vectors`, into `out[at:]`. Past the end, the last row repeats."""
+    """`(A[first : first + _ROWS] @ vectors).T`, into `out[:, at:]`. Past the end, a row repeats."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         rows, lanes, result = (
@@ -119,6 +120,9 @@ def _emit_multiply(typing_context: Any, A: Any, first: Any, vectors: Any, out: A
         (count, n), whole = cgutils.unpack_tuple(builder, rows.shape), ir.IntType(64)
         vector, fused = ir.VectorType(ir.DoubleType(), _LANES), ("contract",)
         first_lane = ir.VectorType(ir.IntType(32), _LANES)(None)
+
+        def picks(places: range) -> Any:
+            return ir.VectorType(ir.IntType(32), len(places))(list(places))
 
         def strides(array: Any) -> Any:
             return cgutils.unpack_tuple(builder, array.strides)
@@ -146,9 +150,16 @@ def _emit_multiply(typing_context: Any, A: Any, first: Any, vectors: Any, out: A
                 entries = builder.shuffle_vector(entries, entries, first_lane)
                 product = builder.fmul(entries, factors, flags=fused)
                 builder.store(builder.fadd(builder.load(total), product, flags=fused), total)
-        for offset, total in enumerate(sums):
-            place = vector_at(result, builder.add(arguments[4], whole(offset)))
-            builder.store(builder.load(total), place, align=8)
+        joined = [builder.load(total) for total in sums]
+        while len(joined) > 1:
+            both = picks(range(2 * joined[0].type.count))
+            pairs = zip(joined[::2], joined[1::2], strict=True)
+            joined = [builder.shuffle_vector(u, v, both) for u, v in pairs]
+        for lane in range(_LANES):
+            own = builder.shuffle_vector(*2 * joined, picks(range(lane, _ROWS * _LANES, _LANES)))
+            start = builder.gep(result.data, [arguments[4]])
+            place = element(start, builder.mul(whole(lane), strides(result)[0]), own.type)
+            builder.store(own, place, align=8)
         return context.get_dummy_value()
 
     return types.void(A, types.int64, vectors, out, types.int64), generate

@@ -66,19 +66,22 @@ class Reservoir:
         return kept
 
     def merge(self, other: "Reservoir") -> None:
-        self.parts += [Held.joined(other.parts)] if len(other.parts) > 1 else other.parts
+        self.parts += other.parts
         self.threshold = min(self.threshold, other.threshold)
-        if other.parts and (len(self.parts) > 200 or len(self) > 1.25 * self.capacity):
+        if other.parts and (len(self.parts) > 500 or len(self) > 1.25 * self.capacity):
             self.trim()
 
     def trim(self) -> None:
         """Leave one part at most, within the capacity, in the source's order."""
-        if self.parts:
-            self.parts = [
-                whole := Held.joined(self.parts) if len(self.parts) > 1 else self.parts[0]
-            ]
-            kept = self._keeps(whole.keys)
-            self.parts = [whole.take(kept[np.argsort(whole.index[kept])])] if len(kept) else []
+        if not self.parts:
+            return
+        index, keys = (
+            np.concatenate([vars(it)[name] for it in self.parts]) for name in ("index", "keys")
+        )
+        kept = self._keeps(keys)
+        kept = kept[np.argsort(index[kept])]
+        if len(self.parts) > 1 or not np.array_equal(kept, np.arange(len(keys))):
+            self.parts = [Held.joined(self.parts).take(kept)] if len(kept) else []
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from streamsolve.steppers.robust.usable import is_usable
 from streamsolve.steppers.rows import Rows, abs2, entry, entry_range, uniform_keys
 
 MOST_IMPORTANCE = 1e6
+_LOOKED_AT_ONCE = 128
 
 
 @kernel
@@ -85,12 +86,18 @@ def drawn_rows(
     """The rows that either reservoir may want, and their keys for each."""
     rows, keys, count = np.empty(len(index), np.int64), np.empty((2, len(index))), 0
     uniform = uniform_keys(index[: len(index) if rate or far_rate else 0], seed)
-    for i, key in enumerate(uniform):
-        is_far = FAR < lengths[i] < np.inf
-        if key < rate or is_far:
-            rows[count], keys[0, count] = i, key
-            keys[1, count] = key / min(lengths[i], MOST_IMPORTANCE) if is_far else np.inf
-            count += 1
+    for start in range(0, len(uniform), _LOOKED_AT_ONCE):
+        # Few rows are wanted, and a loop with no branch is quick to find that none is.
+        stop, wanted = min(start + _LOOKED_AT_ONCE, len(uniform)), 0
+        some_keys, some_lengths = uniform[start:stop], lengths[start:stop]
+        for i in range(stop - start):
+            wanted += (some_keys[i] < rate) | (some_lengths[i] > FAR)
+        for i in range(start, stop if wanted else 0):
+            key, is_far = uniform[i], FAR < lengths[i] < np.inf
+            if key < rate or is_far:
+                rows[count], keys[0, count] = i, key
+                keys[1, count] = key / min(lengths[i], MOST_IMPORTANCE) if is_far else np.inf
+                count += 1
     return rows[:count], keys[:, :count]
 
 

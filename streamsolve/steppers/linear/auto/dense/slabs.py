@@ -3,6 +3,8 @@
 A thread thus returns to Python once for many slabs, and never waits for another at the GIL.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import types
 
@@ -12,10 +14,12 @@ from streamsolve.steppers.linear.auto.dense.products import add_adjoint, by_lane
 from streamsolve.steppers.linear.auto.dense.rows import count_votes, drawn_rows, weigh
 from streamsolve.steppers.robust.usable import LARGEST
 
-_SLAB_BYTES = 256_000
-_SLAB_ROWS = 1024
+_SLAB_BYTES = 320_000
+_SLAB_ROWS = 2048
 """Each row takes a dozen numbers of scratch space, which must stay in the cache too."""
-_pread = types.ExternalFunction("pread", types.intp(types.intc, types.uintp, types.uintp, types.int64))
+_pread: Any = types.ExternalFunction(
+    "pread", types.intp(types.intc, types.uintp, types.uintp, types.int64)
+)
 
 
 def slab_rows(rows: Unread) -> int:
@@ -70,7 +74,10 @@ def weigh_slabs(
     for span in rows.spans:
         for first in range(span[0], span[1], most):
             size = min(most, span[1] - first)
-            A, stored = _fetched(rows.A, first, A_room[:size]), _fetched(rows.b, first, b_room[:size])
+            A, stored = (
+                _fetched(rows.A, first, A_room[:size]),
+                _fetched(rows.b, first, b_room[:size]),
+            )
             b = np.empty((count, size))
             for k in range(count):
                 for i in range(size):

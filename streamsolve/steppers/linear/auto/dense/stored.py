@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from streamsolve._block import Array, Block
+from streamsolve._block import Array
 from streamsolve.steppers.base import Claim, Problem
 from streamsolve.steppers.linear.auto.dense import sampling
 from streamsolve.steppers.linear.auto.dense.answer import Answer, Unfitted, concluded
@@ -26,7 +26,7 @@ from streamsolve.steppers.replay.run import OutOfRows, Run, Steps
 from streamsolve.steppers.robust.leverage import mallows_weight
 from streamsolve.steppers.robust.loss import Bisquare
 from streamsolve.steppers.robust.scale import clean_scale
-from streamsolve.steppers.robust.usable import is_usable, weights_of
+from streamsolve.steppers.robust.usable import LARGEST, is_usable, weights_of
 
 
 def solve_stored(run: Run, problem: Problem, room: Room) -> Steps[Claim | None]:
@@ -94,7 +94,8 @@ def _review(problem: Problem, state: State, drawn: Drawn | None) -> Review:
             draws_again = True
             continue
         if it.passes == 1 and new.information:
-            it = replace(it, contraction=_contraction(it, new, block, drawn.stands_for, lengths))
+            measured = new.judge(it.x).measure(block)
+            it = replace(it, contraction=_contraction(it, new, drawn, lengths, *measured))
         faded = new.information and (lengths[new.trusted] > it.reach).any()
         if not faded and sampling.has_same_noise(it, new, block) and it.has_settled:
             settled |= set() if is_news and len(it.outvoted) else {it.column}
@@ -111,11 +112,11 @@ def _is_done(it: Iterate, drawn: Drawn, lengths: Array) -> bool:
     fit, block = it.fit, drawn.block.column(it.column)
     if not fit.is_clear or abs(it.share - fit.evidence.share) > 0.02 or lengths.max() > it.reach:
         return False
-    sizes = np.abs(fit.judge(it.x).measure(block)[0])
-    sizes *= np.sqrt(weights_of(block))
+    residual, levels = fit.judge(it.x).measure(block)
+    sizes = np.abs(residual) * np.sqrt(weights_of(block))
     usable = is_usable(lengths, sizes, weights_of(block))
     scale = clean_scale(sizes[drawn.counted & usable], np.iscomplexobj(it.x))
-    it = replace(it, contraction=_contraction(it, fit, block, drawn.stands_for, lengths))
+    it = replace(it, contraction=_contraction(it, fit, drawn, lengths, residual, levels))
     same_noise = fit.is_exact or 0.9 < scale / fit.noise.scale < 1.1
     return same_noise and it.contraction < 0.1 and it.has_settled
 
@@ -139,17 +140,23 @@ def _as_voted(state: State, drawn: Drawn) -> Drawn:
     return replace(drawn, block=replace(drawn.block, b=b))
 
 
-def _contraction(it: Iterate, new: Fit, block: Block, stands_for: Array, lengths: Array) -> float:
+def _contraction(
+    it: Iterate, new: Fit, drawn: Drawn, lengths: Array, residual: Array, levels: Array
+) -> float:
     """How well the old sample's Hessian would have served for the new one's, on the last move."""
-    residual, levels = new.judge(it.x).measure(block)
     loss, sizes = Bisquare(new.noise.width * levels), np.abs(residual)
     with np.errstate(all="ignore"):
-        known = (new.noise.scale / levels) ** 2 * stands_for * mallows_weight(lengths, it.reach)
+        known = (
+            (new.noise.scale / levels) ** 2 * drawn.stands_for * mallows_weight(lengths, it.reach)
+        )
         weights = np.nan_to_num(known * loss.weight(sizes))
         slopes = known * loss.psi_prime(sizes, np.iscomplexobj(residual))
-    rows, root, move = np.flatnonzero(weights), it.fit.root, it.last_move
+    A, root, move = drawn.block.A, it.fit.root, it.last_move
     assert root is not None
-    A, weights, slopes = block.A[rows], weights[rows] / weights.sum(), slopes[rows] / weights.sum()
+    if not (lengths < LARGEST).all():
+        A = np.where(weights[:, None] > 0, A, 0)
+    total = max(weights.sum(), 1e-300)
+    weights, slopes = weights / total, np.where(weights > 0, slopes, 0) / total
     moved = A @ move / np.abs(move).max(initial=1e-300)
     gradient = ((slopes / max(slopes.sum(), LEAST_SLOPE) * moved).conj() @ A) @ root
     guess = it.damping * root @ gradient.conj()

@@ -9,7 +9,12 @@ from streamsolve._block import Array, Block, Matrix, Unread
 from streamsolve.steppers.linear.auto.dense import slabs
 from streamsolve.steppers.linear.auto.dense.products import adjoint, predictions_and_lengths
 from streamsolve.steppers.linear.auto.dense.reservoir import Draw
-from streamsolve.steppers.linear.auto.dense.rows import MOST_IMPORTANCE, count_votes, drawn_rows, weigh
+from streamsolve.steppers.linear.auto.dense.rows import (
+    MOST_IMPORTANCE,
+    count_votes,
+    drawn_rows,
+    weigh,
+)
 from streamsolve.steppers.robust.model import Noise
 from streamsolve.steppers.robust.usable import LARGEST
 from streamsolve.steppers.rows import kernel_rows
@@ -96,6 +101,7 @@ class Weighing:
     def tally_unread(self, rows: Unread) -> Weighed:
         uniform, far, count = self.terms.uniform, self.terms.far, len(self.noises)
         votes = np.zeros((2, len(self.vectors) if self.counts_votes else 0, count))
+        assert self._even_levels is not None
         noise = self._even_levels, self.rules, self.stuck, self.is_huber
         terms = self.seed, float(uniform.threshold), float(far.threshold)
         sums, gradient, held, keys = slabs.weigh_slabs(

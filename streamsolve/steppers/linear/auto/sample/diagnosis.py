@@ -89,7 +89,7 @@ def _resting_on_few_rows(
 
 def is_outvoted(sample: Sample, candidate: Candidate) -> bool:
     """Whether in some direction the rejected rows count for as much as the accepted ones."""
-    rejected = gram(sample.Z[~candidate.inside])
+    rejected = sample.rejected_gram(candidate)
     whole = gram(sample.Z) if sample.whole_gram is None else sample.whole_gram
     # Cholesky's method fails exactly where a matrix is not positive definite.
     return bool(get_lapack_funcs("potrf", (whole,))(whole - 2 * rejected)[1])

@@ -14,6 +14,7 @@ from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
 from streamsolve.steppers.linear.gram import solve_gram, weighted_gram
 from streamsolve.steppers.robust.loss import Bisquare, Huber
+from streamsolve.steppers.robust.scale import median
 
 LONE = 0.98
 """A row with this leverage settles one direction of x by itself."""
@@ -120,7 +121,7 @@ def _anneal(sample: Sample, candidate: Candidate, readmitted: Array, weights: Ar
     """
     weights = weights * (candidate.inside | readmitted)
     x, residual = candidate.x, candidate.residual
-    k = float(np.median(np.abs(residual[readmitted])))
+    k = float(median(np.abs(residual[readmitted])))
     for _ in range(_HUBER_STEPS):
         x = sample.step(x, residual, weights * Huber(k).weight(np.abs(residual)))
         residual = sample.residual(x)
@@ -143,7 +144,7 @@ def _reopen_weak_directions(sample: Sample, candidate: Candidate) -> Iterator[Ar
     inside = candidate.inside
     excess = sample.leverage(sample.votes * inside) * inside.mean() / sample.leverage(sample.votes)
     # With few rows an unknown, every rejected row has some excess, just for being left out.
-    usual = np.clip(np.median(excess[~inside]), 1, 1 + 2 * sample.rank / max(inside.sum(), 1))
+    usual = np.clip(median(excess[~inside]), 1, 1 + 2 * sample.rank / max(inside.sum(), 1))
     disputed = ~inside & (excess > 1.3 * usual)
     if disputed.any():
         yield _anneal(sample, candidate, disputed, sample.votes)

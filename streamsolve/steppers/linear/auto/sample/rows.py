@@ -12,7 +12,14 @@ from streamsolve.steppers.linear.gram import gram, inverse_root, solve_gram, wei
 from streamsolve.steppers.robust.leverage import mallows_weight
 from streamsolve.steppers.robust.loss import BISQUARE_C, Bisquare
 from streamsolve.steppers.robust.rounding import Precision
-from streamsolve.steppers.robust.scale import clean_scale, m_scale, spread, steadied, thinned
+from streamsolve.steppers.robust.scale import (
+    clean_scale,
+    m_scale,
+    median,
+    spread,
+    steadied,
+    thinned,
+)
 from streamsolve.steppers.rows import row_norms
 
 _POLISH_STEPS = 40
@@ -93,7 +100,9 @@ class Sample:
         lengths = np.maximum(row_norms(Z) ** 2, 1e-300)
         heap = clustered_rows(A)
         lengths[heap] = np.maximum(lengths[heap], _HEAP_LENGTH * whitening.far)
-        whole = gram(Z) if lengths.max() < min(whitening.far, _LITTLE_LEVERAGE) else None
+        whole = None
+        if lengths.max() < min(whitening.far, _LITTLE_LEVERAGE):
+            whole = np.eye(whitening.rank, dtype=Z.dtype) if whitening.is_orthonormal else gram(Z)
         return cls(A, b, gains, Z, lengths, whitening, counted, precision, whole_gram=whole)
 
     def subset(self, rows: Array) -> "Sample":
@@ -112,7 +121,7 @@ class Sample:
         forward = np.ascontiguousarray(self.whitening.forward @ np.linalg.pinv(triangle, 1e-100))
         Z = self.A @ forward * self.gains[:, None]
         lengths = np.maximum(row_norms(Z) ** 2, 1e-300)
-        typical = float(np.median(lengths[self.counted]))
+        typical = median(lengths[self.counted])
         whitening = replace(self.whitening, forward=forward, typical=typical)
         reach = max(float(lengths[self.trusted].max()) / whitening.far, 1.0)
         return replace(self, Z=Z, lengths=lengths, whitening=whitening, reach=1.01 * reach)
@@ -153,7 +162,9 @@ class Sample:
 
     def sizes(self, residual: Array) -> Array:
         """Ascending, without as many as any x could fit exactly, which say nothing of the noise."""
-        return np.sort(np.abs(residual[self.counted]))[self.rank :]
+        return np.sort(np.abs(residual if self.counted.all() else residual[self.counted]))[
+            self.rank :
+        ]
 
     def assess(self, x: Array, minority_scale: float | None = None) -> Candidate:
         residual, magnitudes = (v * self.gains for v in residuals(self.A, self.b, x))
@@ -202,8 +213,19 @@ class Sample:
         """`Σ w z̄ zᵀ`. Where no row matters much, those that fit may all have their mean weight."""
         if self.whole_gram is None or candidate.inside.mean() < 0.5:
             return weighted_gram(self.Z, candidate.weights * self.mallows)
-        accepted = self.whole_gram - gram(self.Z[~candidate.inside])
+        accepted = self.whole_gram - self.rejected_gram(candidate)
         return np.asarray(accepted * candidate.weights[candidate.inside].mean())
+
+    def rejected_gram(self, candidate: Candidate) -> Array:
+        """Of the rows that it rejects. One step of polishing seldom changes which those are."""
+        if (key := candidate.inside.tobytes()) not in self._rejected_grams:
+            self._rejected_grams.clear()
+            self._rejected_grams[key] = gram(self.Z[~candidate.inside])
+        return self._rejected_grams[key]
+
+    @cached_property
+    def _rejected_grams(self) -> dict[bytes, Array]:
+        return {}
 
     def step(self, x: Array, residual: Array, weights: Array, matrix: Array | None = None) -> Array:
         """x after a weighted least-squares step. Directions with no weight stay as they are."""

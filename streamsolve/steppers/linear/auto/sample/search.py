@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import norm
 from scipy.special import gammaln
 
 from streamsolve._block import Array
@@ -16,7 +17,14 @@ from streamsolve.steppers.linear.auto.sample.diagnosis import explained
 from streamsolve.steppers.linear.auto.sample.rows import Candidate, Sample
 from streamsolve.steppers.linear.auto.sample.starts import central_start, starts
 from streamsolve.steppers.robust.loss import S_BISQUARE_C, Bisquare
-from streamsolve.steppers.robust.scale import MEDIAN_SIZE, clean_scale, has_gap, spread
+from streamsolve.steppers.robust.scale import (
+    MEDIAN_SIZE,
+    clean_scale,
+    has_gap,
+    median,
+    quantile,
+    spread,
+)
 from streamsolve.steppers.robust.verdict import CLEAR_MAJORITY
 
 UNRIVALLED = 0.72
@@ -82,7 +90,7 @@ def minority(
         spare = some.sizes(core.residual)
         # The median row, or one a little past a core that is nearly half.
         place = np.clip(np.mean(spare <= core.width) + 0.1, 0.5, CLEAR_MAJORITY)
-        others = float(np.quantile(spare, place)) / MEDIAN_SIZE[False]
+        others = quantile(spare, place) / MEDIAN_SIZE[False]
         if (
             others > max(10 * core.scale, _GARBAGE * max(some.signal(core), sample.signal(best)))
             and core.scale < 0.5 * best.scale
@@ -111,7 +119,7 @@ def contest(sample: Sample, best: Candidate, rng: np.random.Generator) -> Contes
     tight = rival.scale <= max(
         0.5 * spread((others.b - rival.residual)[rival.inside]), 2 * best.scale
     )
-    if not (tight and np.median(np.abs(gaps)) > 2 * rival.scale):
+    if not (tight and median(np.abs(gaps)) > 2 * rival.scale):
         # A loose majority with a slope of its own cannot be called corrupt, nor clean.
         chance = 2 * np.sqrt(sample.rank / theirs)
         slopes_differ = spread(gaps) > max(chance, np.sqrt(_WEAK)) * rival.scale
@@ -156,7 +164,7 @@ def _at_most(sample: Sample, count: int, rng: np.random.Generator) -> Sample:
 def _narrowing(sample: Sample, found: list[Array]) -> Iterator[tuple[Array, float]]:
     """The starts; then fits to ever smaller shares of the rows, from the two most promising."""
     yield from ((x, _SHARES[1]) for x in (*found, central_start(sample, _SHARES[1])))
-    tightest = min(found[1:], key=lambda x: np.quantile(np.abs(sample.residual(x)), _SHARES[1]))
+    tightest = min(found[1:], key=lambda x: quantile(np.abs(sample.residual(x)), _SHARES[1]))
     for x in found[0], tightest:
         for share in _SHARES:
             if share * len(sample.b) >= max(sample.rank, 30):
@@ -170,7 +178,7 @@ def _concentrate(sample: Sample, x: Array, share: float) -> tuple[float, Array]:
     for _ in range(_TRIAL_STEPS):
         residual = sample.residual(x)
         sizes = np.partition(np.abs(residual), kept)[: kept + 1]
-        size = float(sizes[-1] * np.sqrt(np.mean((sizes / sizes[-1]) ** 2)) if sizes[-1] else 0)
+        size = float(norm(sizes, check_finite=False) / np.sqrt(len(sizes)))
         before, best = best[0], (size, x) if size < best[0] else best
         if not 0 < size < 0.995 * before:
             break

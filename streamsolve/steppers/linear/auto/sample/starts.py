@@ -13,8 +13,14 @@ from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.sample.rows import Sample
 from streamsolve.steppers.linear.gram import gram, inverse_root
 from streamsolve.steppers.linear.quantile_rk import quantile_rk
-from streamsolve.steppers.robust.loss import Huber
-from streamsolve.steppers.robust.scale import thinned
+from streamsolve.steppers.robust.loss import (
+    BISQUARE_C,
+    Huber,
+    bisquare_root,
+    bisquare_slope,
+    huber_weight,
+)
+from streamsolve.steppers.robust.scale import clean_scale, median, thinned
 from streamsolve.steppers.robust.verdict import MOST_SUBSET_RANK
 from streamsolve.steppers.rows import row_norms
 from streamsolve.steppers.window import Window, rank_of
@@ -32,24 +38,41 @@ _JUDGES = 500
 """Rows enough for a median to within 5%."""
 _QUICK_K = 1.5
 """In median residuals: Huber's k at one noise level, past which lie a third of clean rows."""
+_QUICK_POLISH = 2
 _QUICK_STEP = 1.4
 """Those have no ψ′, so Newton's step is about 1 / 0.69 times that with the whole Gram matrix."""
 
 
 def quick_starts(sample: Sample, B: Array) -> Array:
-    """Huber's estimate for each column of B, all by one factor and one product a step."""
-    Z, B = sample.Z, B * sample.gains[:, None]
+    """For each column of B, Huber's estimate and then the bisquare's.
+
+    All share one factor and one product a step, as if their outliers were spread evenly.
+    """
+    Z, B = sample.Z, np.ascontiguousarray(B.T) * sample.gains
     root = inverse_root(gram(Z) if sample.whole_gram is None else sample.whole_gram)
-    Y, k = np.zeros((sample.rank, B.shape[1]), np.result_type(Z, B)), np.inf
+
+    def residuals(Y: Array) -> tuple[Array, Array]:
+        R = B - Y @ Z.T
+        R[~np.isfinite(R)] = 0
+        return R, np.abs(R)
+
+    def step(psi: Array) -> Array:
+        return np.asarray(((psi.conj() @ Z) @ root).conj() @ root.T)
+
+    Y, k = np.zeros((len(B), sample.rank), np.result_type(Z, B)), np.inf
     for _ in range(_MOST_STEPS):
-        R = np.nan_to_num(B - Z @ Y, copy=False, posinf=0, neginf=0)
-        sizes = np.abs(R)
-        before, k = k, _QUICK_K * np.median(thinned(sizes, 2 * _JUDGES), axis=0) + 1e-300
-        if not (k < 0.95 * before).any():
+        R, sizes = residuals(Y)
+        before, k = k, _QUICK_K * np.array([[median(thinned(own, _JUDGES))] for own in sizes])
+        if not (k < 0.9 * before).any():
             break
-        R *= np.divide(k, np.maximum(sizes, k, out=sizes), out=sizes)
-        Y += _QUICK_STEP * root @ (root.conj().T @ (R.conj().T @ Z).conj().T)
-    return np.asarray(sample.whitening.forward @ Y)
+        Y += _QUICK_STEP * step(R * huber_weight(sizes, k))
+    scales = np.array([[clean_scale(own, sample.is_complex)] for own in sizes])
+    for _ in range(_QUICK_POLISH):
+        roots = bisquare_root(sizes, BISQUARE_C * scales)
+        slopes = bisquare_slope(roots, sample.is_complex).mean(axis=1, keepdims=True)
+        Y += step(R * roots**2) / np.maximum(slopes, 0.5)
+        R, sizes = residuals(Y)
+    return np.asarray(sample.whitening.forward @ Y.T)
 
 
 def starts(sample: Sample, rng: np.random.Generator) -> Iterator[Array]:
@@ -68,7 +91,14 @@ def quantile_start(sample: Sample, quantile: float, rng: np.random.Generator) ->
     y, window = np.zeros(sample.rank, sample.zero().dtype), Window.empty(min(_WINDOW, rows))
     order = rng.integers(rows, size=steps + _WINDOW)
     quantile_rk(
-        sample.Z, b[:, None], order, y, window.values, 0, rank_of(quantile, len(window.values))
+        sample.Z,
+        b[:, None],
+        order,
+        y,
+        window.values,
+        0,
+        rank_of(quantile, len(window.values)),
+        None,
     )
     return np.asarray(sample.whitening.forward @ y)
 

@@ -13,7 +13,7 @@ from streamsolve.steppers.linear.auto.sample.resting import with_resting_rows
 from streamsolve.steppers.linear.auto.sample.rows import Sample
 from streamsolve.steppers.linear.auto.sample.solving import Solution, mend, solve
 from streamsolve.steppers.linear.auto.sample.starts import least_deviations
-from streamsolve.steppers.robust.scale import spread
+from streamsolve.steppers.robust.scale import median, spread
 from streamsolve.steppers.robust.ties import (
     ROUNDED_LEVEL,
     common_step,
@@ -43,7 +43,7 @@ def solve_tied(
     # A stuck sensor stands still while what it should read moves, and is mostly far from that.
     misses, level = value - sample.A[repeats] @ found.best.x, 2 * found.best.scale
     if (
-        min(spread(misses), np.median(np.abs(misses))) > level
+        min(spread(misses), median(np.abs(misses))) > level
         and explained(found.sample, found.best) > 0.5
     ):
         # If the repeats are the majority, the constant may be the truth and the rest the fault.

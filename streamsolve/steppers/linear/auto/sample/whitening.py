@@ -9,9 +9,10 @@ import numpy as np
 import scipy.linalg
 
 from streamsolve._block import Array
+from streamsolve.steppers.jit import kernel
 from streamsolve.steppers.linear.gram import gram, weighted_gram
 from streamsolve.steppers.robust.rounding import Precision
-from streamsolve.steppers.robust.scale import thinned
+from streamsolve.steppers.robust.scale import median, thinned
 from streamsolve.steppers.rows import row_norms
 
 _SCALE_ROWS = 1000
@@ -37,6 +38,8 @@ class Whitening:
     """The columns that take part in an unseen direction."""
     typical: float
     """The median squared length of a whitened row."""
+    is_orthonormal: bool = False
+    """No row had to count for less, so the Gram matrix of the whitened rows is the identity."""
 
     @property
     def rank(self) -> int:
@@ -58,20 +61,22 @@ def whiten(
     The `counted` rows say what length is typical.
     """
     # Bounded so that no square overflows.
-    scales = np.maximum(column_scales(A, counted), 1e-120 * np.abs(A).max(axis=0))
+    scales = np.maximum(column_scales(A, counted), 1e-120 * _largest_of_columns(A))
     scaled = A / scales
-    sizes = np.maximum(np.sqrt(np.einsum("ij,ij->i", scaled, scaled.conj()).real), 1e-150)
-    weights = np.minimum(1, 3 * np.median(sizes[counted]) / sizes)
-    scaled *= weights[:, None]
-    norms = np.sqrt(np.einsum("ij,ij->j", scaled, scaled.conj()).real)
+    sizes = np.maximum(row_norms(scaled), 1e-150)
+    weights = np.minimum(1, 3 * median(sizes[counted]) / sizes)
+    long = np.flatnonzero(weights < 1)
+    scaled[long] *= weights[long, None]
+    matrix = gram(scaled)
+    norms = np.sqrt(matrix.diagonal().real)
     empty = norms == 0
     norms[empty] = 1
-    scaled /= norms
     scales *= norms
-    squares, vectors = np.linalg.eigh(gram(scaled))
+    squares, vectors = np.linalg.eigh(matrix / norms / norms[:, None])
     if squares[0] > _WELL_CONDITIONED * squares[-1]:
         values, directions = np.sqrt(squares[::-1]), vectors[:, ::-1].conj().T
     else:
+        scaled /= norms
         triangle = scipy.linalg.qr(scaled, mode="raw", overwrite_a=True, check_finite=False)[1]
         _, values, directions = np.linalg.svd(triangle)
     del scaled
@@ -83,18 +88,28 @@ def whiten(
     seen, unseen = directions[is_seen].conj().T, directions[~is_seen].conj().T
 
     undetermined = np.flatnonzero(np.linalg.norm(unseen, axis=1) > 1e-4)
-    forward = np.where(empty[:, None], 0, seen) / values[is_seen] / scales[:, None]
-    forward, Z = _unmask(A, forward, weights**2, counted)
+    first = np.where(empty[:, None], 0, seen) / values[is_seen] / scales[:, None]
+    forward, Z = _unmask(A, first, weights**2, counted)
     lengths = row_norms(Z) ** 2
     tolerance = tolerances[~is_seen].max(initial=0)
     unseen = _unseen_directions(unseen, empty) / scales[:, None] / (10 * tolerance)
-    return Whitening(forward, unseen, undetermined, float(np.median(lengths[counted]))), Z
+    is_orthonormal = forward is first and not len(long)
+    return Whitening(forward, unseen, undetermined, median(lengths[counted]), is_orthonormal), Z
+
+
+@kernel
+def _largest_of_columns(A: Array) -> Array:
+    largest = np.zeros(A.shape[1])
+    for i in range(len(A)):
+        for j in range(len(largest)):
+            largest[j] = max(largest[j], abs(A[i, j]))
+    return largest
 
 
 def column_scales(A: Array, counted: Array | slice = slice(None)) -> Array:
     """The median of each column's distinct nonzero sizes, so that a fill value counts once."""
     rows = np.arange(len(A))[counted]
-    sizes = np.sort(np.abs(A[thinned(rows, _SCALE_ROWS)]), axis=0)
+    sizes = np.sort(np.abs(A[thinned(rows, _SCALE_ROWS)]).T.copy()).T
     ranks = np.cumsum(np.diff(sizes, axis=0, prepend=0) > 0, axis=0)
     scales = sizes[(2 * ranks >= ranks[-1]).argmax(axis=0), np.arange(A.shape[1])]
     for j in np.flatnonzero(scales == 0):
@@ -120,7 +135,7 @@ def _unmask(
     bounds = _LEAST_WEIGHT * first_weights, np.minimum(1, _MOST_GAIN * first_weights)
     for _ in range(_ROUNDS):
         lengths = np.maximum(row_norms(Z) ** 2, 1e-300)
-        wanted = np.clip(np.median(lengths[counted]) / lengths, *bounds)
+        wanted = np.clip(median(lengths[counted]) / lengths, *bounds)
         if np.abs(np.log(wanted + 1e-300) - np.log(weights + 1e-300)).max() < np.log(2):
             break
         weights = wanted
@@ -136,8 +151,8 @@ def clustered_rows(A: Array) -> Array:
     A large heap hides in any whitening, and a coefficient of zero would fit it.
     """
     some = thinned(A.real, _SCALE_ROWS)
-    centre = np.median(some, axis=0)
-    sizes = np.sort(np.abs(some - centre), axis=0)
+    centre = np.sort(some.T.copy())[:, len(some) // 2]
+    sizes = np.sort(np.abs(some - centre).T.copy()).T
     usual, far = sizes[len(sizes) // 2], sizes[int((1 - _LEAST_HEAP) * (len(sizes) - 1))]
     between = ((sizes > far / 3) & (sizes < 2 * far / 3)).sum(axis=0)
     apart = (
