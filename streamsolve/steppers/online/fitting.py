@@ -8,6 +8,7 @@ from streamsolve._block import Array
 from streamsolve.steppers.linear.auto.fit import fit_sample
 from streamsolve.steppers.online.factor import ROUNDING, extended, residuals
 from streamsolve.steppers.online.measuring import leverages
+from streamsolve.steppers.online.screening import plain_fit
 from streamsolve.steppers.online.state import Fit
 from streamsolve.steppers.robust.loss import BISQUARE_C, Bisquare
 from streamsolve.steppers.robust.model import CUT, Noise
@@ -113,6 +114,8 @@ def _is_stuck(values: Array) -> bool:
 def search(rows: Array, seed: int) -> tuple[Array, bool]:
     """The x that most rows agree on, and whether about as many agree on another."""
     try:
+        if (x := plain_fit(rows, seed)) is not None:
+            return x, False
         fit = fit_sample(np.ascontiguousarray(rows[:, :-1]), rows[:, -1], DOUBLE, seed)
     except np.linalg.LinAlgError:
         # Garbage may span hundreds of orders of magnitude, and the stream must go on after it.
