@@ -26,6 +26,7 @@ from streamsolve.steppers.base import Method, Problem
 from streamsolve.steppers.online import auto
 from streamsolve.steppers.online.base import Diagnosis, Forecast, Tracker
 from streamsolve.steppers.online.regrouped import Regrouped
+from streamsolve.steppers.robust.suspect import RHS
 from streamsolve.steppers.table import DEFAULT_METHOD, method_named
 
 _STEPPER_BYTES = 128_000_000
@@ -107,14 +108,18 @@ class Online:
         return self._update(A, b, with_forecast=False)[0]
 
     def _judge(self, A: Array, b: Array) -> tuple[Array, Forecast, Array]:
-        """As `update`, but with what was expected of each row, and the column to suspect or -1."""
+        """As `update`, but with what was expected of each row, and its suspect's place."""
         if self._takes_plain_rows and A.shape == (1, len(self._given)) and A.dtype.kind == "f":
             self._given[:], self._value[0] = A[0], b[0]
             forecast = Forecast.blank(1, self._value.dtype)
             flags = self._take(self._row, self._value, forecast)
         else:
             flags, forecast = self._update(A, b, with_forecast=True)
-        return flags, forecast, np.full(len(flags), -1, np.int16)
+        blamed = np.full(len(flags), RHS, np.int16)
+        if len(flagged := flags.nonzero()[0]):
+            found = self._suspects(A[flagged], b[flagged])
+            blamed[flagged] = np.maximum(found - self._columns.intercept, RHS)
+        return flags, forecast, blamed
 
     def _update(self, A: Any, b: Any, with_forecast: bool) -> tuple[Array, Forecast]:
         """The flags and, if it is wanted, what was expected of each row as it came."""
@@ -177,6 +182,23 @@ class Online:
         if flags[-1] or self._silence.rows:
             self._silence.note(A, b)
         return flags
+
+    def suspects(self, A: Any, b: Any) -> list[str]:
+        """For rows that `update` flagged, the name of the value that is likeliest to be wrong.
+
+        It is a column that is missing, stuck or far outside its usual range, and otherwise `"b"`.
+        """
+        labels = [*self._labels(), "b"]
+        return [labels[at] for at in self._suspects(*self._checked(A, b)).tolist()]
+
+    def _suspects(self, rows: Matrix, values: Array) -> Array:
+        found = np.empty(len(values), np.int64)
+        for part, block in self._blocks(rows, self._shape.a_dtype):
+            found[part] = self._tracker.suspects(block, blanked(values[part], self._columns.codes))
+        return found
+
+    def _labels(self) -> list[str]:
+        return self.names or [f"column {j}" for j in range(self._shape.columns)]
 
     def predict(self, rows: Any) -> Any:
         """What b should be: a number for one row, or an array for a block. Changes nothing.
@@ -257,10 +279,9 @@ class Online:
         return self._diagnose().changes
 
     def _diagnose(self, rhs_name: str = "b") -> Diagnosis:
-        labels = self.names or [f"column {j}" for j in range(self._shape.columns)]
-        diagnosis = self._silence.amend(
-            self._tracker.diagnose(self.names, rhs_name), [*labels, rhs_name]
-        )
+        diagnosis = self._tracker.diagnose(self.names, rhs_name)
+        if self._silence.rows:
+            diagnosis = self._silence.amend(diagnosis, [*self._labels(), rhs_name])
         if self._half_life is not None and not self._is_auto:
             diagnosis.warnings.append(
                 f"half_life has no effect on {self._method.name}, which follows the latest rows."

@@ -40,4 +40,8 @@ class Silence:
         if diagnosis.condition in (Condition.WAITING, Condition.UNRELIABLE):
             return replace(diagnosis, message=f"{diagnosis.message} {fact}.")
         message = f"{fact}, so x is held. Check the sensor."
-        return replace(diagnosis, condition=Condition.HOLDING, message=message)
+        # What held x before the silence is still to be seen to.
+        notes = diagnosis.warnings + [diagnosis.message] * (
+            diagnosis.condition is Condition.HOLDING
+        )
+        return replace(diagnosis, condition=Condition.HOLDING, message=message, warnings=notes)

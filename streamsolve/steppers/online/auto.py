@@ -9,7 +9,7 @@ import numpy as np
 from streamsolve._block import Array
 from streamsolve._state import Tree, from_tree, to_tree
 from streamsolve.steppers.base import Problem
-from streamsolve.steppers.online import fitting, levels, leverage_points, reporting
+from streamsolve.steppers.online import fitting, inputs, levels, leverage_points, reporting
 from streamsolve.steppers.online.base import NORMAL_REACH, Diagnosis, Forecast, waiting
 from streamsolve.steppers.online.factor import residuals
 from streamsolve.steppers.online.review import Action, fits_as_well, review
@@ -68,8 +68,10 @@ class AutoTracker:
     def _set_state(self, s: AutoState) -> None:
         """Its arrays are only ever changed in place."""
         self._state = s
+        self._inputs = s.inputs = inputs.new_table(len(s.x)) if s.inputs is None else s.inputs
         rows, model = (s.batch, s.recent, s.doubtful), levels.packed(s.noise)
-        self._arrays: tuple[Array, ...] = s.x, s.R, s.faded, *rows, s.dissent, model, self._gauges
+        fixed = s.x, s.R, s.faded, *rows, s.dissent, self._inputs
+        self._arrays: tuple[Array, ...] = *fixed, model, self._gauges
 
     def take(self, A: Array, b: Array, forecast: Forecast | None) -> Array:
         flags, at = np.empty(len(b), np.bool_), 0
@@ -294,6 +296,9 @@ class AutoTracker:
         if with_band and self._g["scale"] >= 0:
             forecast.reach[:] = reporting.reach(A, forecast.predicted, R, self._noise(), self._g)
 
+    def suspects(self, A: Array, b: Array) -> Array:
+        return inputs.suspects_among(A, b, self._inputs)
+
     def diagnose(self, names: list[str] | None, rhs_name: str) -> Diagnosis:
         if not self._g["scale"] >= 0:
             seen = int(self._g["seen"])
@@ -306,9 +311,9 @@ class AutoTracker:
 
     def load(self, tree: Tree) -> None:
         state = from_tree(AutoState, tree["state"])
-        expected = [(array.shape, array.dtype) for array in self._arrays[:7]]
+        expected = [(array.shape, array.dtype) for array in self._arrays[:-2]]
         self._set_state(state)
-        if [(array.shape, array.dtype) for array in self._arrays[:7]] != expected:
+        if [(array.shape, array.dtype) for array in self._arrays[:-2]] != expected:
             raise ValueError("its arrays do not fit its settings")
         for name, value in tree["gauges"].items():
             self._g[name] = value

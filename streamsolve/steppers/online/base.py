@@ -76,6 +76,9 @@ class Tracker(Protocol):
     def estimate(self) -> tuple[Array, Array]:
         """A copy of x, and its standard errors, which are NaN where there are none."""
 
+    def suspects(self, A: Array, b: Array) -> Array:
+        """For each of these flagged rows, the column to blame, or `RHS`."""
+
     def diagnose(self, names: list[str] | None, rhs_name: str) -> Diagnosis: ...
 
     def dump(self) -> Tree: ...

@@ -6,6 +6,7 @@ from streamsolve._block import Array, Block
 from streamsolve._state import Tree
 from streamsolve.steppers.base import Method, Outcome, Problem, Report
 from streamsolve.steppers.online.base import NORMAL_REACH, Condition, Diagnosis, Forecast
+from streamsolve.steppers.robust.suspect import suspects, usual_range
 
 _BLOCK_ROWS = 128
 _BLOCK_ENTRIES = 2**20
@@ -20,6 +21,7 @@ class Regrouped:
         self._b = np.zeros((size, 1), shape.b_dtype)
         self._order = np.arange(size)
         self._rows = 0
+        self._usual = usual_range(self._A[:0])
         self._power = 0.0
         """Phase retrieval measures this power of the size of a·x."""
         if method.name == "single-index":
@@ -40,6 +42,7 @@ class Regrouped:
             if self._has_estimate:
                 # The whole block is judged, since a product's last bits depend on its size.
                 flags[given] |= self._latest_report().judge(block)[1][slots, 0]
+                self._usual = usual_range(A[given][~flags[given]], self._usual)
                 if forecast:
                     self.predict(A[given], forecast.part(given), with_band=True)
             self._rows, done = self._rows + count, done + count
@@ -77,6 +80,9 @@ class Regrouped:
         x = self._stepper.x[:, 0]
         return x if self._has_estimate else np.full_like(x, np.nan)
 
+    def suspects(self, A: Array, b: Array) -> Array:
+        return suspects(A, b, self._usual)
+
     def diagnose(self, names: list[str] | None, rhs_name: str) -> Diagnosis:
         claim = self._stepper.claim
         if claim is None and not self._has_estimate:
@@ -95,6 +101,7 @@ class Regrouped:
         return {
             "stepper": self._stepper.dump(),
             "rows": self._rows,
+            "usual": self._usual,
             "A": self._A[:filled],
             "b": self._b[:filled],
         }
@@ -102,4 +109,5 @@ class Regrouped:
     def load(self, tree: Tree) -> None:
         self._stepper.load(tree["stepper"])
         self._rows, filled = tree["rows"], len(tree["b"])
+        self._usual = tree.get("usual", self._usual)
         self._A[:filled], self._b[:filled] = tree["A"], tree["b"]

@@ -25,19 +25,25 @@ _STILL = 0.1
 
 
 @kernel
-def long_run(g: Any) -> float:
+def long_run(usual: float) -> float:
     """Runs that end at random outlast four times their mean length in one case of fifty."""
-    return 4 + 4 * g["usual_repeats"]
+    return 4 + 4 * usual
+
+
+@kernel
+def usual_run_after(usual: float, repeats: float) -> float:
+    """One long fault must not make the next look usual; a run that keeps coming back will."""
+    return usual + (min(repeats, long_run(usual)) - usual) / 4
 
 
 @kernel
 def watch_repeats(g: Any, b: Any, predicted: float, level: float) -> None:
+    long = long_run(g["usual_repeats"])
     if b.real != g["last_real"] or b.imag != g["last_imag"]:
-        if g["repeats"] >= long_run(g):
+        if g["repeats"] >= long:
             g["resting_value"] = g["last_real"]
         if g["repeats"] > 0:
-            # One long fault must not make the next look usual; a run that keeps coming back will.
-            g["usual_repeats"] += (min(g["repeats"], long_run(g)) - g["usual_repeats"]) / 4
+            g["usual_repeats"] = usual_run_after(g["usual_repeats"], g["repeats"])
         elif g["usual_repeats"] > 1:
             g["usual_repeats"] *= 1 - 1 / LONG_MEMORY
         g["step"] = abs(predicted - (g["run_low"] + g["run_high"]) / 2)
@@ -51,9 +57,9 @@ def watch_repeats(g: Any, b: Any, predicted: float, level: float) -> None:
     if max(moved, _MOVED * level) < _STILL * g["step"]:
         g["off_value"], g["off_prediction"], g["off_step"] = b.real, predicted, g["step"]
     # With no signal, x was fitted to this very value, and cannot speak against it.
-    elif g["repeats"] >= long_run(g) and b != g["resting_value"] and g["signal"] > 0:
+    elif g["repeats"] >= long and b != g["resting_value"] and g["signal"] > 0:
         # Where the prediction hardly ever moves, only the noise is there to be missed.
-        lacks_noise = g["repeats"] >= 4 * long_run(g) and g["signal"] < WEAK_SIGNAL
+        lacks_noise = g["repeats"] >= 4 * long and g["signal"] < WEAK_SIGNAL
         if lacks_noise or moved > _MOVED * level:
             g["stuck"] = 1
 

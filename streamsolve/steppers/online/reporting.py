@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from streamsolve._block import Array
+from streamsolve._errors import listing
 from streamsolve.steppers.base import Problem
 from streamsolve.steppers.jit import kernel
 from streamsolve.steppers.linear import warnings
+from streamsolve.steppers.online import inputs
 from streamsolve.steppers.online.base import Condition, Diagnosis
 from streamsolve.steppers.online.factor import undetermined_columns
 from streamsolve.steppers.online.measuring import leverages, whiten
@@ -56,7 +58,13 @@ def diagnose(
     repeated = (
         f"{rhs_name} has been {value if value.imag else value.real:.10g} for the last {run:,} rows"
     )
-    if g["stuck"]:
+    assert state.inputs is not None
+    for fact in _runs(state.inputs, inputs.OFF, names):
+        notes.append(f"{fact}, though it used to move. Either it is off, or its sensor is dead.")
+    if stuck := _runs(state.inputs, inputs.STUCK, names):
+        condition, seem = Condition.HOLDING, "They seem" if stuck[1:] else "It seems"
+        message = f"{listing(stuck)}. {seem} stuck, so x is held. Check the sensor."
+    elif g["stuck"]:
         condition = Condition.HOLDING
         message = f"{repeated}. It seems stuck, so x is held. Check the sensor."
     elif g["held_since"]:
@@ -74,7 +82,16 @@ def diagnose(
             message += f" It moved to a new solution at row {state.changes[-1]:,}."
         if not g["usual_agreement"]:
             notes.append("x rests on few rows so far.")
-    if run > NOTHING_NEW and run > 4 * long_run(g) and not g["stuck"]:
+    if run > NOTHING_NEW and run > 4 * long_run(g["usual_repeats"]) and not g["stuck"]:
         notes.append(f"{repeated}. Either all is at rest, or the readings are frozen.")
     share = float(g["outlier_fraction"])
     return Diagnosis(condition, message, float(g["scale"]), share, notes, list(state.changes))
+
+
+def _runs(table: Array, verdict: float, names: list[str] | None) -> list[str]:
+    return [
+        f"{names[j] if names else f'column {j}'} has been {table[inputs.LAST, j]:.10g} for the "
+        f"last {int(table[inputs.REPEATS, j]) + 1:,} rows"
+        for j, found in enumerate(table[inputs.VERDICT].tolist())
+        if found == verdict
+    ]

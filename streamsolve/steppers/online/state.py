@@ -63,6 +63,14 @@ GAUGES = np.dtype(
             "off_step",
             "stuck",
             "resting_value",  # that of the last long run
+            # Runs in the columns: see inputs.py.
+            "fit_sum",  # of the bisquare weights of all rows' plain residuals
+            "usual_fit",  # their mean, while no column is in doubt
+            "fit_rows",
+            "previous_b",
+            "motion_sum",  # of the steps of b, in units of the usual one
+            "usual_motion",
+            "last_row_fitted",
         )
     ]
 )
@@ -97,6 +105,8 @@ class AutoState:
     """For each column, the share of its latest rows that were rejected."""
     x_at_look: Array
     """x as it was at the last look."""
+    inputs: Array | None = None
+    """The table of inputs.py. Earlier releases kept none."""
     noise: Noise = field(default_factory=lambda: Noise(1.0))
     """Its shape. The gauges have its scale, which changes with every row."""
     seen_at_look: int = 0

@@ -12,6 +12,7 @@ import numpy as np
 from streamsolve._block import Array
 from streamsolve.steppers.jit import kernel
 from streamsolve.steppers.online.factor import ROUNDING, absorb, forget
+from streamsolve.steppers.online.inputs import SOUND, STUCK, watch_inputs
 from streamsolve.steppers.online.levels import (
     follow_excursion,
     is_resting,
@@ -31,6 +32,8 @@ from streamsolve.steppers.online.measuring import (
 )
 from streamsolve.steppers.online.repeats import NOTHING_NEW, is_switched_off, watch_repeats
 from streamsolve.steppers.online.state import LONG_MEMORY
+from streamsolve.steppers.robust.loss import BISQUARE_C, bisquare_weight
+from streamsolve.steppers.robust.model import CUT
 from streamsolve.steppers.robust.usable import LARGEST
 from streamsolve.steppers.rows import abs2
 
@@ -66,6 +69,7 @@ def sweep(
     recent: Array,
     doubtful: Array,
     dissent: Array,
+    inputs: Array,
     model: Array,
     gauges: Array,
 ) -> int:
@@ -95,15 +99,21 @@ def sweep(
             if not (finite and abs(residual) * ROUNDING <= 1000 * rounding):
                 predicted[i], reach[i] = _forecast(A, i, x, leverage, model, g)
         g["rows"] += 1
-        if not finite or size == 0:
-            flags[i] = not finite or (g["scale"] >= 0 and abs(b[i]) > g["cut"] * level)
+        error, doubt = level * np.sqrt(variance), SOUND
+        if finite and g["scale"] >= 0:
+            if size > 0:
+                watch_repeats(g, b[i], expected.real, max(news(g) * level, g["floor"], rounding))
+            weight = bisquare_weight(abs(residual) / error, BISQUARE_C / CUT * g["cut"])
+            doubt = watch_inputs(inputs, A, i, b[i].real, x, level, weight, g)
+        if not finite or size == 0 or doubt == STUCK:
+            is_far = g["scale"] >= 0 and abs(b[i]) > g["cut"] * level
+            flags[i] = not finite or doubt == STUCK or is_far
             _count_outlier(g, flags[i])
+            if finite:
+                g["last_row_fitted"] = g["scale"] >= 0 and not flags[i]
             continue
         flags[i] = False
         if g["scale"] >= 0:
-            jitter = max(news(g) * level, g["floor"], rounding)
-            watch_repeats(g, b[i], expected.real, jitter)
-            error = level * np.sqrt(variance)
             rejected, root = judge(g, residual, error, level, rounding)
             if rejected and not g["stuck"] and is_switched_off(g, b[i], expected, level):
                 _count_outlier(g, False)
@@ -113,9 +123,10 @@ def sweep(
                 rejected and not (abs(residual) < _SINGLE * rounding and _is_single(A, b, i))
             )
             _count_outlier(g, flags[i])
+            g["last_row_fitted"] = not (flags[i] or novel or doubt != SOUND)
             if g["usual_agreement"] > 0 and (rejected or not novel) and not g["stuck"]:
                 _watch_agreement(g, root * root)
-            if g["stuck"] > 0 or (g["repeats"] >= NOTHING_NEW and not rejected):
+            if g["stuck"] > 0 or (not rejected and (g["repeats"] >= NOTHING_NEW or doubt != SOUND)):
                 continue
             if g["stride"] > 0 and not novel:
                 follow_excursion(g, residual.real, level, root > 0)
