@@ -346,7 +346,7 @@ class TextTable(Table):
                 is_intact = False
                 self._reading.warnings.append(
                     Grave(
-                        f"{self.label} holds NUL bytes, as a power cut leaves them. "
+                        f"{self._file.label} holds NUL bytes, as a power cut leaves them. "
                         "Rows may be lost."
                     )
                 )
