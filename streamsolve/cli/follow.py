@@ -12,8 +12,11 @@ from streamsolve.cli.outputs import Outputs
 from streamsolve.engine.progress import progress_display
 from streamsolve.engine.settings import Limits
 from streamsolve.live.following import Files, Follower
+from streamsolve.live.logs import LogTail, is_log
 from streamsolve.live.online import Online
 from streamsolve.saving.lock import locked
+from streamsolve.sources.design.missing import checked_missing
+from streamsolve.sources.finding.among_columns import as_list
 from streamsolve.sources.finding.choice import Choice
 from streamsolve.sources.tail import Tail
 from streamsolve.steppers.table import DEFAULT_METHOD, method_named
@@ -27,6 +30,8 @@ def follow(
     matrix: str | None = None,
     rhs: str | None = None,
     columns: str | None = None,
+    missing: Any = None,
+    decimal: str | None = None,
     intercept: bool = False,
     method: str = DEFAULT_METHOD,
     memory: str = "256MB",
@@ -56,8 +61,18 @@ def follow(
     limits = Limits.checked(max_rows, max_time, checkpoint_every)
     outputs.check([path], checkpoint)
     with ExitStack() as stack:
-        tail = Tail(path, Choice(matrix, rhs, columns), intercept, parse_size(memory))
-        stack.enter_context(closing(tail))
+        choice, budget = Choice(matrix, rhs, columns), parse_size(memory)
+        tail: Tail | LogTail
+        if is_log(path):
+            if decimal not in (None, ".", ","):
+                raise StreamsolveError(f"--decimal must be '.' or ',', not {decimal!r}.")
+            codes = checked_missing(as_list(missing) if isinstance(missing, str) else missing)
+            tail = LogTail(path, choice, intercept, codes, decimal)
+            identity |= {"source": "a log", "rhs": rhs, "columns": columns}
+            identity |= {"missing": codes, "decimal": decimal}
+        else:
+            tail = stack.enter_context(closing(Tail(path, choice, intercept, budget)))
+            _refuse_flags({"missing": missing, "decimal": decimal}, " on HDF5 or Zarr")
         if checkpoint is not None:
             stack.enter_context(locked(checkpoint))
         files = Files(checkpoint, outputs.out, outputs.outliers)
@@ -67,12 +82,16 @@ def follow(
     replace(outputs, outliers=None).deliver(result)
 
 
-def _refuse_the_unusable(sources: list[str], outputs: Outputs, flags: dict[str, object]) -> None:
-    for flag, value in (flags | {"plot": outputs.plot}).items():
+def _refuse_flags(flags: dict[str, object], where: str = "") -> None:
+    for flag, value in flags.items():
         if value is not None:
-            raise StreamsolveError(f"--{flag} cannot be used with --follow. Leave it out.")
+            raise StreamsolveError(f"--{flag} cannot be used with --follow{where}. Leave it out.")
+
+
+def _refuse_the_unusable(sources: list[str], outputs: Outputs, flags: dict[str, object]) -> None:
+    _refuse_flags(flags | {"plot": outputs.plot})
     if len(sources) != 1:
-        raise StreamsolveError("--follow reads one HDF5 file or Zarr folder. Name only one.")
+        raise StreamsolveError("--follow reads one file or Zarr folder. Name only one.")
     if outputs.outliers is not None and outputs.outliers.suffix.lower() in (".npy", ".json"):
         raise StreamsolveError("With --follow, --outliers is a list that grows. End it in .csv.")
 

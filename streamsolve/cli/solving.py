@@ -48,7 +48,7 @@ def solve(
     plot: options.Plot = None,
     scheduler: options.Scheduler = None,
     follow: Annotated[
-        bool, Option("--follow", help="Keep solving an HDF5 or Zarr source as it grows.")
+        bool, Option("--follow", help="Keep solving a log, HDF5 or Zarr as it grows.")
     ] = False,
     as_json: options.Json = False,
 ) -> None:

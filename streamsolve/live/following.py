@@ -15,6 +15,9 @@ from streamsolve._state import from_tree, to_tree
 from streamsolve.engine.interrupts import Interrupted, Interrupts
 from streamsolve.engine.loop import Progress, Watcher
 from streamsolve.engine.settings import Limits
+from streamsolve.live.columns import fault_in
+from streamsolve.live.log_lines import LogPlace
+from streamsolve.live.logs import LogTail
 from streamsolve.live.online import Online
 from streamsolve.results import export
 from streamsolve.results.findings import Judged, Status
@@ -40,6 +43,7 @@ class FollowState:
     history: History = field(default_factory=History)
     outliers_bytes: int = 0
     """How much of the list of outliers belongs to the rows so far."""
+    log: LogPlace | None = None
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ class Files:
 class Follower:
     def __init__(
         self,
-        tail: Tail,
+        tail: Tail | LogTail,
         settings: dict[str, Any],
         new_solver: Callable[[int], Online],
         files: Files,
@@ -67,6 +71,8 @@ class Follower:
         if self.state.solver is not None:
             self._online = Online._from_bytes(self.state.solver.tobytes(), str(files.checkpoint))
             tail.position, tail.probes = self._online.rows, self.state.probes
+            if isinstance(tail, LogTail):
+                tail.place = self.state.log
         self._saved_rows = tail.position
         self._started = time.monotonic()
         self._earlier_seconds = self.state.seconds
@@ -79,7 +85,8 @@ class Follower:
                 message = f"Stopped by {interrupts.received}."
             self._save()
         if self._online is None:
-            raise StreamsolveError(f"No row was written while it was followed. {message}")
+            doubt = self._tail.doubt if isinstance(self._tail, LogTail) else ""
+            raise StreamsolveError(f"No row was written while it was followed. {doubt or message}")
         return self._result(self._online, message)
 
     def _advance(self, interrupts: Interrupts, watcher: Watcher) -> str:
@@ -120,6 +127,8 @@ class Follower:
     def _step(self, block: Block) -> None:
         if self._online is None:
             self._online = self._new_solver(block.A.shape[1])
+        if (names := self._tail.names) and not fault_in(names, intercept=False):
+            self._online._name_columns(names)
         flags = self._online.update(block.A, block.b)
         self.state.history.record(self._online.rows, self._online.scale)
         if (path := self._files.outliers) is not None:
@@ -139,19 +148,24 @@ class Follower:
             return False
         if files.checkpoint is not None:
             state.solver = np.frombuffer(online._to_bytes(), np.uint8)
-            state.probes, state.seconds = self._tail.probes, self._seconds()
+            state.probes, state.seconds, state.log = self._tail.probes, self._seconds(), self._log
             FOLLOW_CHECKPOINT.save(files.checkpoint, to_tree(state))
         if files.out is not None:
             export.write_solution(self._result(online, "Still following."), files.out)
         self._saved_rows = online.rows
         return True
 
+    @property
+    def _log(self) -> LogPlace | None:
+        return self._tail.place if isinstance(self._tail, LogTail) else None
+
     def _seconds(self) -> float:
         return self._earlier_seconds + time.monotonic() - self._started
 
     def _result(self, online: Online, stopped_by: str) -> Result:
         """Never `converged`: more rows may always come."""
-        diagnosis = online._diagnose()
+        log = self._log
+        diagnosis = online._diagnose(log.names[-1] if log else "b")
         status = Status.UNRELIABLE if online.status == "unreliable" else Status.INCOMPLETE
         return Result(
             x=online.x,
@@ -159,7 +173,7 @@ class Follower:
             status=status,
             statuses=[status],
             message=f"{stopped_by} {diagnosis.message}",
-            warnings=diagnosis.warnings,
+            warnings=diagnosis.warnings + (log.warnings if log else []),
             rows_read=online.rows,
             seconds=self._seconds(),
             history=self.state.history.as_array(),
@@ -181,8 +195,8 @@ def _load(path: Path, settings: dict[str, Any]) -> FollowState:
         state = from_tree(FollowState, tree)
     differences = [
         f"{key} {saved}, not {settings.get(key)}"
-        for key, saved in state.settings.items()
-        if saved != settings.get(key)
+        for key in [*state.settings, *settings.keys() & {"source"}]
+        if (saved := state.settings.get(key)) != settings.get(key)
     ]
     if differences:
         raise StreamsolveError(f"{path} was made with {differences[0]}. {_WAY_OUT}")

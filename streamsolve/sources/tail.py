@@ -158,7 +158,7 @@ class Tail:
 
 
 def _is_hdf5(path: Path) -> bool:
-    """Otherwise it is a Zarr folder: nothing else can be read while it grows."""
+    """Otherwise it is a Zarr folder: no other arrays can be read while they grow."""
     # Not repeated in the message, since it may hold a password.
     if re.match(r"[A-Za-z][A-Za-z0-9+]+:/", str(path)) and not path.exists():
         raise StreamsolveError("--follow reads a file or a folder on this machine, not a URL.")
@@ -170,7 +170,9 @@ def _is_hdf5(path: Path) -> bool:
             with path.open("rb") as file:
                 if file.read(6) != b"MATLAB":
                     return True
-    raise StreamsolveError(f"--follow reads an HDF5 file or a Zarr folder, and {path} is neither.")
+    raise StreamsolveError(
+        f"--follow reads HDF5, Zarr, and CSV or JSON Lines in plain UTF-8. {path} is none of those."
+    )
 
 
 def _fill_value(array: Stored) -> Any:

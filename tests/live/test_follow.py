@@ -1,5 +1,6 @@
 """Following a file while another process writes it."""
 
+import gzip
 import json
 import signal
 import subprocess
@@ -168,7 +169,9 @@ def test_a_checkpoint_of_format_1_goes_on(tmp_path):
     ("name", "flags", "word"),
     [
         ("absent.h5", {}, "needs the file to exist"),
-        ("table.csv", {}, "neither"),
+        ("table.csv.gz", {}, "none of those"),
+        ("table.csv", {"rhs": "z", "max_time": "0s"}, "no column named"),
+        ("table.csv", {"rhs": "p,q", "max_time": "0s"}, "one right-hand side"),
         ("system.h5", {"rhs": "nothing", "max_time": "0s"}, "no array named"),
         ("system.h5", {"set": "tol=0.1"}, "--set tol cannot"),
         ("system.h5", {"set": "half_life=soon"}, "half_life"),
@@ -181,5 +184,6 @@ def test_a_checkpoint_of_format_1_goes_on(tmp_path):
 def test_what_cannot_be_followed_is_refused(tmp_path, monkeypatch, name, flags, word):
     monkeypatch.chdir(tmp_path)
     save_hdf5("system.h5", SYSTEM.A, SYSTEM.b)
-    Path("table.csv").write_text("1,2\n")
+    Path("table.csv").write_text("p,q,b\n1,2,3\n")
+    Path("table.csv.gz").write_bytes(gzip.compress(b"1,2\n"))
     assert_refused(call(name, **flags), word)
