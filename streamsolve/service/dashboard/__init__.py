@@ -4,7 +4,7 @@ import base64
 import hashlib
 from importlib.resources import files
 
-_SCRIPTS = ("format", "charts", "streams", "jobs", "app")
+_SCRIPTS = ("format", "charts", "streams", "fleet", "jobs", "app")
 
 
 def page() -> tuple[str, dict[str, str]]:

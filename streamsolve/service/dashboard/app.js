@@ -31,7 +31,9 @@ async function refresh() {
   clearTimeout(timer);
   const mine = ++latestRefresh;
   try {
-    const [{ streams }, { jobs }] = await Promise.all([call("v1/streams"), call("v1/jobs")]);
+    const [list, { jobs }] = await Promise.all([call("v1/streams"), call("v1/jobs")]);
+    clockLead ??= list.now - Date.now() / 1000;
+    const streams = inOrderOfTrouble(list.streams);
     const chosen = (streams.find(({ name }) => `#${name}` === location.hash) ?? streams[0])?.name;
     const detail = chosen && (await call(`v1/streams/${chosen}`));
     const rows = detail && (await fetchRows(detail));
@@ -62,6 +64,7 @@ byId("recipe").textContent = [
   `curl ${location.origin}/v1/streams/plug/rows -d '{"amps": 0.52, "watts": 118}'`,
 ].join("\n");
 if (innerWidth < 600) byId("span").value = 60;
+byId("filter").oninput = showList;
 byId("span").onchange = showReadings;
 addEventListener("resize", showReadings);
 addEventListener("hashchange", refresh);

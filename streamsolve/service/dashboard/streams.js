@@ -1,10 +1,8 @@
 const SHOWN_OUTLIERS = 8;
-const SILENT_GAPS = 10;
-const LEAST_SILENCE = 60;
 
 // The chosen stream's rows, which are fetched again only when it has more.
 let held = { key: "", readings: [], outliers: [], changes: [] };
-let clockLead = 0;
+let clockLead = null;
 
 const secondsSince = (time) => (Date.now() - Date.parse(time)) / 1000 + clockLead;
 
@@ -22,24 +20,6 @@ async function fetchRows(stream) {
   return { key, readings, outliers: list.outliers, changes: stream.changes };
 }
 
-function showStreams(streams, chosen) {
-  byId("no-streams").hidden = streams.length > 0;
-  byId("welcome").hidden = streams.length > 0;
-  const create = ({ name }) => {
-    const parts = [element("strong", "", name), element("span"), element("span", "muted")];
-    const button = element("button", "", ...parts);
-    button.onclick = () => (location.hash = name);
-    return element("li", "", button);
-  };
-  renderList(byId("streams"), streams, (stream) => stream.name, create, (item, stream) => {
-    const [, badge, rows] = item.firstChild.children;
-    const age = stream.last_row_at ? `, ${ago(secondsSince(stream.last_row_at))}` : "";
-    item.firstChild.setAttribute("aria-current", stream.name === chosen);
-    setBadge(badge, stream.status);
-    setText(rows, `${count(stream.rows)} rows${age}`);
-  });
-}
-
 function expectation({ predicted, low, high }) {
   if (predicted === null) return "no prediction";
   if (low === null) return `expected ${number(predicted, 6)}`;
@@ -47,21 +27,22 @@ function expectation({ predicted, low, high }) {
   return `expected ${numberWithin(predicted, reach)} ± ${number(reach, 2)}`;
 }
 
-function isSilent(seconds, readings) {
-  const gaps = readings.slice(1).map((it, at) => it.time - readings[at].time);
-  const usual = gaps.filter((gap) => gap > 0).sort((a, b) => a - b);
-  return seconds > Math.max(SILENT_GAPS * usual[Math.floor(0.9 * usual.length)], LEAST_SILENCE);
-}
-
 function showDetail(stream, rows) {
   byId("detail").hidden = !stream;
   if (!stream) return;
+  byId("detail").classList.toggle("of-fleet", stream.by !== null);
   const { last_reading: last, last_row_at: came } = stream;
   const halfLife = stream.half_life ? `half-life ${count(stream.half_life)} rows` : "";
+  const origin = [
+    stream.parent && stream.name,
+    stream.topic,
+    stream.by && `by ${stream.by}`,
+    stream.hold && `hold ${count(stream.hold)} s`,
+  ];
   const gaps = Object.entries(stream.missing_values).sort((a, b) => b[1] - a[1]);
   const facts = {
-    name: stream.name,
-    settings: [stream.topic, stream.method, halfLife].filter(Boolean).join(" · "),
+    name: stream.device || stream.name,
+    settings: [...origin, stream.method, halfLife].filter(Boolean).join(" · "),
     message: stream.message,
     "reading-title": `Last ${stream.rhs ?? "reading"}`,
     reading: last ? number(last.measured, 7) : "–",
@@ -74,12 +55,14 @@ function showDetail(stream, rows) {
     "outlier-share": stream.rows ? `${percent(stream.outlier_rows / stream.rows)} of all` : "",
     "missing-rows": count(stream.missing_rows),
     "missing-fields": gaps.length ? `most often ${gaps[0][0]}` : "",
+    "passed-over": count(stream.passed_over),
     "chart-title": `${stream.rhs ?? "b"}, measured and predicted`,
   };
   for (const [id, text] of Object.entries(facts)) setText(byId(id), text);
+  byId("passed-over").closest("div").hidden = !stream.passed_over;
   setBadge(byId("status"), stream.status);
   setBadge(byId("verdict"), last && last.verdict !== "clean" ? last.verdict : "");
-  setBadge(byId("silence"), came && isSilent(secondsSince(came), rows.readings) ? "silent" : "");
+  setBadge(byId("silence"), isSilent(stream) ? "silent" : "");
   renderList(byId("warnings"), stream.warnings, (_, at) => at, () => element("p", "note"), setText);
   const unnamed = (at) => (stream.intercept && !at ? "intercept" : `x${at}`);
   const coefficients = Array.from({ length: stream.n + stream.intercept }, (_, at) => ({
@@ -112,11 +95,12 @@ function showOutliers(outliers) {
   byId("no-outliers").hidden = outliers.length > 0;
   byId("outlier-table").hidden = !outliers.length;
   const latest = outliers.slice(-SHOWN_OUTLIERS).reverse();
-  const create = () => element("tr", "", element("td"), element("td"), element("td"));
+  const create = () => element("tr", "", ...Array.from({ length: 4 }, () => element("td")));
   renderList(byId("outliers"), latest, (it) => it.row, create, (row, it) => {
     const when = moment(Date.parse(it.time) / 1000);
     const predicted = numberWithin(it.predicted, Math.abs(it.measured - it.predicted) / 10);
     row.title = rowLabel(it.row);
-    [when, number(it.measured, 7), predicted].forEach((text, at) => setText(row.children[at], text));
+    const texts = [when, number(it.measured, 7), predicted, it.suspect];
+    texts.forEach((text, at) => setText(row.children[at], text));
   });
 }

@@ -7,7 +7,8 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from tests.helpers import planted, save_hdf5
-from tests.service.running import npy, program
+from tests.service.fleets import PLUG, loads
+from tests.service.running import Service, npy, program
 
 pytestmark = pytest.mark.process
 
@@ -97,6 +98,63 @@ def test_an_owner_sees_what_was_wrong_and_whether_the_sensor_is_alive(page, serv
     page.clock.fast_forward("05:00")
     expect(page.locator("#age")).to_have_text("5 min ago")
     expect(page.locator("#silence")).to_have_text("silent")
+
+
+def house(devices, rows):
+    """Line protocol from plugs, of which one's ammeter sticks and another's meter goes wild."""
+    lines = []
+    for number in range(devices):
+        name = "<i>garage</i>" if number == 41 else f"plug{number}"
+        for at, (amps, watts) in enumerate(loads(rows, seed=number)):
+            amps = 2.5 if number == 17 and at >= 150 else amps
+            watts = at**3 % 4001 if number == 41 and at >= 150 else watts
+            lines.append(f"m,id={name} current={amps},power={watts} {1_772_366_400 + 10 * at}")
+    return "\n".join(lines)
+
+
+def test_a_fleet_shows_its_troubled_devices_first(page, tmp_path):
+    def counts():
+        return page.locator("#counts b")
+
+    titles = page.locator("#streams strong")
+    with Service(tmp_path) as service:
+        service.create("house", **PLUG, by="id")
+        service.send("house", house(50, 200)).raise_for_status()
+        page.set_viewport_size({"width": 1280, "height": 720})
+        page.clock.install()
+        page.goto(service.url)
+        expect(counts()).to_have_text(["0", "0", "2", "0", "48"])
+        expect(page).to_have_title("(2) streamsolve")
+        assert titles.all_inner_texts()[:5] == [
+            "<i>garage</i>",
+            "plug17",
+            "house",
+            "plug0",
+            "plug1",
+        ]
+        expect(titles.nth(1)).to_be_in_viewport()
+        page.get_by_role("button", name="plug17").click()
+        expect(page.locator("#message")).to_contain_text("current has been 2.5 for the last 50")
+        expect(page.locator("#outliers td:nth-child(4)").first).to_have_text("current")
+        page.fill("#filter", "PLUG4")
+        expect(titles).to_have_count(10)
+        page.fill("#filter", "")
+        page.locator("#counts .holding").click()
+        expect(titles).to_have_text(["<i>garage</i>", "plug17"])
+        page.locator("#counts .holding").click()
+        titles.get_by_text("house").click()
+        expect(page.locator("#message")).to_have_text("Devices: 2 holding, 48 tracking.")
+        expect(page.locator("#readings-chart")).to_be_hidden()
+        assert page.locator("i").count() == 0
+
+        page.clock.fast_forward("05:00")
+        expect(counts()).to_have_text(["50", "0", "0", "0", "0"])
+        many = "".join(f"m,id=new{number} current=1,power=230\n" for number in range(960))
+        assert "limit of 1,000 streams" in service.send("house", many).json()["warning"]
+        expect(counts()).to_have_text(["50", "0", "0", "949", "0"])
+        expect(page.locator("#unlisted")).to_contain_text("900 more")
+        page.fill("#filter", "new948")
+        expect(titles).to_have_text(["new948"])
 
 
 def test_a_finished_job_shows_its_coefficients_and_predicts(page, service):
