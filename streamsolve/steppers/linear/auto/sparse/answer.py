@@ -60,6 +60,7 @@ class Solution:
     settled: bool
     stderr: Array | None = None
     references: References | None = None
+    tied: bool = False
 
     @property
     def doubtful(self) -> Array:
@@ -75,7 +76,7 @@ class Solution:
             share=votes.accepted / max(votes.usable, 1),
             explained=self.findings.explained,
             rows_per_unknown=np.inf if is_checked else votes.accepted / max((~doubtful).sum(), 1),
-            tied=self.findings.is_stuck,
+            tied=self.tied or self.findings.is_stuck,
             undetermined=np.flatnonzero(self.undetermined & ~self.contested),
             few_rows=np.flatnonzero(few_rows),
             contested=np.flatnonzero(self.contested),

@@ -41,7 +41,7 @@ _SOLVED = 1e-13
 """The squared residual of the normal equations, over the first."""
 _SPAN = 8
 """In an eighth of the steps that least squares took, the slowest direction gains a good part."""
-_NEAR, _SETTLED = 2e-2, 2e-4
+_NEAR, _SETTLED = 2e-2, 1e-3
 """In noise variances for each unknown: a gain over that span which is too little to go on for."""
 _SHRINKING, _STILL = 6.0, 2.0
 """The scale starts near the largest residual. It shrinks by the first at most, and only once no row
@@ -137,7 +137,7 @@ def descend(
     run: Run, problem: Problem, opening: Opening, start: Fit, known: Conditioning
 ) -> Steps[Solution]:
     """From least squares: Cauchy's loss until x is near, and then with corrupt rows rejected."""
-    n, span, census = len(start.x), 1 + known.steps // _SPAN, opening.census
+    n, span, census = len(start.x), max(round(known.steps / _SPAN), 1), opening.census
     rows = census.rows if census else run.source_rows or 1
     entry_sizes = np.sqrt(known.diagonal / (np.maximum(census.counts, 1) if census else rows))
     progress = {"gains": (), "moves": (), "plateau": Plateau(), "steps": 0, "fraction": np.nan}

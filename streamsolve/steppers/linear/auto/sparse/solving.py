@@ -90,6 +90,8 @@ def _fit(run: Run, problem: Problem, opening: Opening, has_room: bool) -> Steps[
     run.best = solution.answer(problem, solution.evidence(opening))
     if tighter := (yield from run.call(matrix_free.seek_tighter(run, opening, solution.fit))):
         solution = yield from run.call(fit_from(tighter))
+        # Half the rows had a tight fit, so a fit that is loose again lies between two solutions.
+        solution = replace(solution, tied=bool(solution.fit.noise.scale > 2 * tighter.noise.scale))
     return solution
 
 
