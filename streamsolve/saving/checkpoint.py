@@ -4,7 +4,7 @@ settings     method, method_settings, memory, seed, tol, intercept
 limits       max_rows, max_time, checkpoint_every
 recipe       the arguments of `open`; None for arrays or a stream
 shape        rows, columns, rhs_count, complex_a, complex_b, sparse, precision
-plan         slab_rows, slabs_per_block, buffer_bytes, stepper_bytes
+plan         slab_rows, slabs_per_block, buffer_bytes, stepper_bytes, stretch
 fingerprint  probes (start, stop, checksum), modified, stream_checksum
 x0, start    the caller's guess, and what the stepper was built with
 position     the next block's number
@@ -12,7 +12,8 @@ rows_read, seconds, history (points, stride, offered), notes, finished
 stepper      x (the best so far), start, kept (by name) and log, as `steppers.replay` saves them
 has_labels, losses, added (spans, plan), reason
 
-Version 3 has the last line's fields, this `stepper`, and in `fingerprint` the records of the files.
+Version 3 has the last line's fields, this `stepper`, `stretch`, and the files' records in
+`fingerprint`.
 Version 2 has weighted, implicit and picture in `shape`, and new states for `auto` and `phase`.
 """
 

@@ -41,6 +41,8 @@ class Run:
     weighted: bool = False
     network: bool = False
     """Differences along a chain, whose first node is measured in a few rows."""
+    stops_at_once: bool = False
+    """After the first block, where no limit on rows can stop it."""
 
     def system(self):
         """From a formula, so that the rows are the same on every machine."""
@@ -68,7 +70,7 @@ class Run:
 
     def solve(self, **options):
         settings = {"method": self.method, "memory": self.memory, "max_rows": self.max_rows}
-        return self.call(ss.solve, **settings, **options)
+        return self.call(ss.solve, callback=lambda _: self.stops_at_once, **settings, **options)
 
 
 RUNS = {
@@ -79,6 +81,7 @@ RUNS = {
     "auto-rare-column": Run(4500, noisy=True, rare_column=True),
     "auto-finished": Run(None, noisy=True),
     "auto-sides": Run(1500, sides=3, noisy=True, memory="60kB"),
+    "auto-batch": Run(None, sides=40, noisy=True, memory="6MB", stops_at_once=True),
     "auto-stream": Run(1500, stream=True),
     "auto-stream-sampling": Run(100, stream=True, noisy=True),
     "auto-stream-sides": Run(1500, sides=2, stream=True, noisy=True, memory="60kB"),
