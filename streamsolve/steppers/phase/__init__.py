@@ -1,1 +1,1 @@
-"""Phase retrieval. A method is a list of legs, which `recovery.py` runs one after another."""
+"""Phase retrieval. A method is a list of plans, which `recovery.py` runs one after another."""
