@@ -1,5 +1,6 @@
 """Starting and stopping all the parts of the service."""
 
+import gc
 import logging
 import os
 import signal
@@ -108,3 +109,6 @@ def _load_kernels() -> None:
     online = Online(2)
     online.update(rows, rows.sum(axis=1))
     _ = online.stderr
+    # Numba's objects never die, and each full collection would go through them all.
+    gc.collect()
+    gc.freeze()

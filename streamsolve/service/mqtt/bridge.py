@@ -17,7 +17,7 @@ from streamsolve.service import topics
 from streamsolve.service.http.metrics import Metrics
 from streamsolve.service.limits import MAX_BODY_BYTES, StorageFailure
 from streamsolve.service.mqtt.broker import IN_FLIGHT, Broker
-from streamsolve.service.mqtt.intake import Intake
+from streamsolve.service.mqtt.intake import Intake, Message
 from streamsolve.service.mqtt.losses import Losses
 from streamsolve.service.mqtt.outlet import Outlet
 from streamsolve.service.mqtt.subscriptions import Subscriptions
@@ -46,7 +46,7 @@ class Bridge:
         self._pause, self._complaint = _FIRST_PAUSE, ""
         self._outage = ""
         """Why no rows are taken, once a connection or the store has failed."""
-        self._inbox: list[MQTTMessage] = []
+        self._inbox: list[Message] = []
         self._inbox_bytes, self._retry_at = 0, 0.0
         self._was_accepted = self._has_news = False
         self._thread = threading.Thread(target=self._run, name="mqtt", daemon=True)
@@ -142,7 +142,7 @@ class Bridge:
         taken, self._inbox = self._inbox[:done], self._inbox[done:]
         for message in taken:
             self._inbox_bytes -= len(message.payload)
-            client.ack(message.mid, message.qos)
+            client.ack(message.packet, message.qos)
         if self._outage and client.is_connected():
             self._outage, self._has_news = "", True
         self._complaint = ""
@@ -200,7 +200,8 @@ class Bridge:
         self._subscriptions.confirm_end(packet)
         self._has_news = self._subscriptions.awaits_nothing
 
-    def _on_message(self, _: Client, __: Any, message: MQTTMessage) -> None:
+    def _on_message(self, _: Client, __: Any, it: MQTTMessage) -> None:
+        message = Message(it.topic, bytes(it.payload), it.mid, it.qos, it.dup, it.retain)
         self._inbox.append(message)
         self._inbox_bytes += len(message.payload)
         if message.qos:

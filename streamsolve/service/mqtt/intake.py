@@ -5,10 +5,10 @@ import logging
 import re
 import time
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from paho.mqtt.client import MQTTMessage
 
 from streamsolve._errors import StreamsolveError, cause_of
 from streamsolve.live.fields import lack_of
@@ -25,13 +25,24 @@ from streamsolve.service.streams.commit import Commit
 from streamsolve.service.streams.registry import Streams
 from streamsolve.service.streams.stream import Stream
 
-_SECONDS_PER_GROUP = 0.05
+_SECONDS_PER_GROUP = 0.1
 _SECONDS_PER_COMPLAINT = 10.0
 _MOST_FIELD_LEVELS = 16
 _WORD = re.compile(rb"\s*[^\s\[,;=\x1f\x93]{1,100}\s*")
 _ROW_OF_NUMBERS = re.compile(rb"[\s\[]*[-+.\d][\d.eE+-]*[,;\t ]+[-+.\d]|\x93NUMPY|\x1f\x8b")
 
 log = logging.getLogger(__name__)
+
+
+class Message(NamedTuple):
+    """paho's own is dozens of objects, and thousands of those keep the garbage collector busy."""
+
+    topic: str
+    payload: bytes
+    packet: int
+    qos: int
+    again: bool
+    is_retained: bool
 
 
 @dataclass
@@ -49,7 +60,7 @@ class Intake:
         self._feeds: WeakKeyDictionary[Stream, _Feed] = WeakKeyDictionary()
         self._complained_at = -_SECONDS_PER_COMPLAINT
 
-    def take(self, messages: list[MQTTMessage], last_packet: int | None) -> int:
+    def take(self, messages: list[Message], last_packet: int | None) -> int:
         """Make some of the first messages durable, or refuse them for good. Returns how many."""
         started, done = time.monotonic(), 0
         with Commit(self._store) as commit:
@@ -60,10 +71,10 @@ class Intake:
         self._metrics.batch_seconds.observe(time.monotonic() - started)
         return done
 
-    def _route(self, message: MQTTMessage, commit: Commit) -> None:
+    def _route(self, message: Message, commit: Commit) -> None:
         topic = message.topic
         # A retained message is sent anew at every subscription, and is not a new reading.
-        if message.retain or topic == topics.PROBE:
+        if message.is_retained or topic == topics.PROBE:
             return
         streams, levels = self._streams.listening_on(topic)
         on_own_topic = bool(streams)
@@ -76,7 +87,7 @@ class Intake:
         digest = "".join(
             hashlib.sha256(it).hexdigest()[:16] for it in (message.payload, topic.encode())
         )
-        delivery = Delivery(message.mid, digest, bool(message.dup), on_own_topic)
+        delivery = Delivery(message.packet, digest, message.again, on_own_topic)
         for stream in streams:
             commit.join(stream)
             if not stream.is_removed:
@@ -85,7 +96,7 @@ class Intake:
     def _deliver(
         self,
         stream: Stream,
-        message: MQTTMessage,
+        message: Message,
         levels: list[str],
         delivery: Delivery,
         commit: Commit,
@@ -94,7 +105,7 @@ class Intake:
         stream.note_qos(message.qos)
         try:
             stream.join(commit)
-            batch = _read(stream, bytes(message.payload), levels, delivery.on_own_topic)
+            batch = _read(stream, message.payload, levels, delivery.on_own_topic)
             receipt = stream.deliver(batch, commit, delivery)
         except StorageFailure:
             raise

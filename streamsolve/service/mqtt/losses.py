@@ -4,9 +4,8 @@ import logging
 import time
 from collections.abc import Callable
 
-from paho.mqtt.client import MQTTMessage
-
 from streamsolve.service.ingest.times import as_text
+from streamsolve.service.mqtt.intake import Message
 from streamsolve.service.store import PACKET_NUMBERS, Store
 from streamsolve.service.streams.registry import Streams
 from streamsolve.service.streams.stream import Stream
@@ -50,18 +49,18 @@ class Losses:
         if self.last_packet is None:
             self.last_packet = 0
 
-    def note_packet(self, message: MQTTMessage) -> None:
+    def note_packet(self, message: Message) -> None:
         """Mosquitto numbers a message before it finds its queue full, so each drop leaves a gap."""
         self._lately += 1
-        step = (message.mid - (self.last_packet or 0)) % PACKET_NUMBERS
+        step = (message.packet - (self.last_packet or 0)) % PACKET_NUMBERS
         if not 0 < step < PACKET_NUMBERS // 2:
-            if message.dup:
+            if message.again:
                 return
             self._counts_packets = False
         elif step > 1 and self._counts_packets and self._in_order >= _IN_ORDER:
             self._dropped += step - 1
         self._in_order += step == 1
-        self.last_packet = message.mid
+        self.last_packet = message.packet
 
     def wants_probe(self, is_idle: bool) -> bool:
         """Asked at each turn. Only a rush of messages can have filled the queue."""

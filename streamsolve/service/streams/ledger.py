@@ -4,11 +4,11 @@ Entries are applied first and stored second. If either step fails, what is in me
 rebuilt from the store, which alone is the truth.
 """
 
-import copy
 import time
 import zlib
 from dataclasses import dataclass
 from http import HTTPStatus
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,8 +46,7 @@ class Entry:
     """Like `passed_over`, it is added to the memory's count."""
 
 
-@dataclass(frozen=True)
-class Standing:
+class Standing(NamedTuple):
     """What is shown of a stream. It never changes, so reading it needs no lock."""
 
     rows: int
@@ -142,7 +141,7 @@ class Ledger:
         online = self.online
         x, stderr = online._tracker.estimate()
         return Standing(
-            online.rows, self.diagnosis, x, stderr, online.names, copy.copy(self.memory)
+            online.rows, self.diagnosis, x, stderr, online.names, Memory(**vars(self.memory))
         )
 
     def _diagnose(self) -> None:

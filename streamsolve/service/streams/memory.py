@@ -19,7 +19,7 @@ _KEPT_MARKS = 1000
 """Besides those of the last write."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Log:
     """Some rows, and what was expected of each as it came."""
 

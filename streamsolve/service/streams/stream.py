@@ -62,7 +62,7 @@ class Stream:
             diagnosis = replace(
                 self.standing.diagnosis, condition=Condition.UNRELIABLE, message=self._damage
             )
-            self.standing = replace(self.standing, diagnosis=diagnosis)
+            self.standing = self.standing._replace(diagnosis=diagnosis)
 
     @property
     def notices(self) -> list[str]:

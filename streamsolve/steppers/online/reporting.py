@@ -22,10 +22,16 @@ from streamsolve.steppers.robust.model import Noise
 
 def up_to_date(state: AutoState, gauges: Array) -> tuple[Array, Array]:
     """Copies of x and R that have absorbed the batch."""
-    x, R = state.x.copy(), state.R.copy()
-    if not gauges[0]["scale"] >= 0:
-        return np.full_like(x, np.nan), R
-    flush(x, R, state.faded.copy(), state.batch.copy(), gauges.copy())
+    return _absorbed(state.x, state.R, state.faded, state.batch, gauges)
+
+
+@kernel
+def _absorbed(x: Array, R: Array, faded: Array, batch: Array, gauges: Array) -> tuple[Array, Array]:
+    x, R = x.copy(), R.copy()
+    if gauges[0]["scale"] >= 0:
+        flush(x, R, faded.copy(), batch.copy(), gauges.copy())
+    else:
+        x[:] = np.nan
     return x, R
 
 
@@ -59,9 +65,10 @@ def diagnose(
         f"{rhs_name} has been {value if value.imag else value.real:.10g} for the last {run:,} rows"
     )
     assert state.inputs is not None
-    for fact in _runs(state.inputs, inputs.OFF, names):
+    verdicts = state.inputs[inputs.VERDICT].tolist()
+    for fact in _runs(state.inputs, verdicts, inputs.OFF, names):
         notes.append(f"{fact}, though it used to move. Either it is off, or its sensor is dead.")
-    if stuck := _runs(state.inputs, inputs.STUCK, names):
+    if stuck := _runs(state.inputs, verdicts, inputs.STUCK, names):
         condition, seem = Condition.HOLDING, "They seem" if stuck[1:] else "It seems"
         message = f"{listing(stuck)}. {seem} stuck, so x is held. Check the sensor."
     elif g["stuck"]:
@@ -88,10 +95,12 @@ def diagnose(
     return Diagnosis(condition, message, float(g["scale"]), share, notes, list(state.changes))
 
 
-def _runs(table: Array, verdict: float, names: list[str] | None) -> list[str]:
+def _runs(
+    table: Array, verdicts: list[float], verdict: float, names: list[str] | None
+) -> list[str]:
     return [
         f"{names[j] if names else f'column {j}'} has been {table[inputs.LAST, j]:.10g} for the "
         f"last {int(table[inputs.REPEATS, j]) + 1:,} rows"
-        for j, found in enumerate(table[inputs.VERDICT].tolist())
+        for j, found in enumerate(verdicts)
         if found == verdict
     ]
