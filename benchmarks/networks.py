@@ -110,7 +110,9 @@ def by_factor(system: System, b: np.ndarray) -> tuple[np.ndarray, object]:
 def by_pyfixest(system: System, b: np.ndarray) -> tuple[np.ndarray, object]:
     import pyfixest
 
-    fit = pyfixest.feols("b ~ u + v | first + second", system.table.assign(b=b), fixef_rm="none")
+    # Its default, alternating projections, gives up on the panel after 10,000 steps.
+    options = {"fixef_rm": "none", "demeaner": pyfixest.LsmrDemeaner()}
+    fit = pyfixest.feols("b ~ u + v | first + second", system.table.assign(b=b), **options)
     return b - fit.resid(), "–"
 
 

@@ -18,6 +18,8 @@ Rows: TypeAlias = Any
 """A 2-D array, or the `(data, indices, indptr)` of a CSR matrix."""
 
 LOOKAHEAD = 6
+_LONG_ROWS = 2400, 16_000
+"""In bytes. `prefetch_ahead` serves shorter rows. Longer ones would crowd x out of the cache."""
 _PART = 128
 """Entries of a row. The processor can wait for about so many at once."""
 
@@ -33,8 +35,9 @@ def kernel_rows(A: Matrix) -> Rows:
 
 
 def coming_rows(A: Matrix, order: Array) -> Array | None:
-    """For `dot_and_norm2_before`. None gives short rows a kernel without its costs."""
-    return np.roll(order, -2) if isinstance(A, np.ndarray) and A.shape[1] > 3 * _PART else None
+    """For `dot_and_norm2_before`. None gives other rows a kernel without its costs."""
+    is_long = isinstance(A, np.ndarray) and _LONG_ROWS[0] < A.strides[0] <= _LONG_ROWS[1]
+    return np.roll(order, -2) if is_long else None
 
 
 def dot(A: Rows, i: int, x: Array) -> Any:
