@@ -73,6 +73,14 @@ Out = Annotated[Path | None, Option(metavar="FILE", help="Write x here: .npy, .c
 Outliers = Annotated[
     Path | None, Option(metavar="FILE", help="Write the corrupt rows, as .csv, .npy or .json.")
 ]
+Report = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="Write the corrupt rows and the reasons: .csv, .xlsx or .json."),
+]
+Keep = Annotated[
+    list[str] | None,
+    Option(metavar="A,B", help="Columns of the source to show in the report. Repeatable."),
+]
 Plot = Annotated[
     Path | None, Option(metavar="FILE", help="Draw the run and its residuals: .png, .svg or .pdf.")
 ]

@@ -9,9 +9,11 @@ import typer
 from streamsolve._errors import StreamsolveError
 from streamsolve._files import check_writable
 from streamsolve.cli.text import print_lines
-from streamsolve.results import export, plotting, summary
+from streamsolve.engine.findings.reporting import check_reportable
+from streamsolve.results import export, plotting, report, summary
 from streamsolve.results.findings import Status
 from streamsolve.results.result import Result
+from streamsolve.sources.source import Source
 
 EXIT_CODES = {Status.CONVERGED: 0, Status.INCOMPLETE: 3, Status.UNRELIABLE: 4}
 
@@ -22,10 +24,12 @@ class Outputs:
     outliers: Path | None
     plot: Path | None
     as_json: bool
+    report: Path | None = None
+    keep: str | None = None
 
     def check(self, inputs: list[Path], checkpoint: Path | None) -> None:
         """Before the run, so that hours of work do not end at a mistyped path."""
-        named = (self.out, self.outliers, self.plot, checkpoint)
+        named = (self.out, self.outliers, self.report, self.plot, checkpoint)
         paths = [path for path in named if path is not None]
         for path in paths:
             check_writable(path, inputs)
@@ -35,6 +39,14 @@ class Outputs:
             export.check_solution_path(self.out, whole_result=True)
         if self.plot is not None:
             plotting.check_path(self.plot)
+        if self.report is not None:
+            report.check_path(self.report)
+        elif self.keep is not None:
+            raise StreamsolveError("--keep names columns for a report. Add --report FILE.")
+
+    def check_report(self, source: Source, method: str) -> None:
+        if self.report is not None:
+            check_reportable(source, method, self.keep)
 
     def deliver(self, result: Result) -> None:
         # Printed first: if a file cannot be written, the answer is still not lost.
@@ -46,6 +58,8 @@ class Outputs:
             export.write_solution(result, self.out)
         if self.outliers is not None:
             export.write_outliers(result, self.outliers)
+        if self.report is not None:
+            report.write(result._report(self.keep), self.report)
         if self.plot is not None:
             result.plot(self.plot)
         raise typer.Exit(EXIT_CODES[result.status])

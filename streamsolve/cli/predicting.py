@@ -18,6 +18,10 @@ def predict(
         Path | None,
         Option(metavar="FILE", help="Write here, as .csv, .npy or .json; by default, print CSV."),
     ] = None,
+    interval: Annotated[
+        float | None,
+        Option(metavar="SHARE", help="Add bounds that hold this share of clean readings, as 0.95."),
+    ] = None,
     matrix: options.Matrix = None,
     sheet: options.Sheet = None,
     decimal: options.Decimal = None,
@@ -40,10 +44,11 @@ def predict(
     )
     if status != "converged":
         rows.warnings.append(f"The fit in {result} is {status}, not converged.")
-    rest = predictor.blocks(rows, source)
+    rest = predictor.blocks(rows, source, interval)
     # The first block opens the source, which shows the files that must not be overwritten.
     blocks = itertools.chain(list(itertools.islice(rest, 1)), rest)
     names = predictions.titles(predictor.design.rhs, predictor.x.shape[1])
+    names = names if interval is None else predictions.with_bounds(names)
     if out is not None:
         check_writable(out, rows.files)
         with atomic_write(out) as file:

@@ -45,6 +45,8 @@ def solve(
     checkpoint_every: options.CheckpointEvery = None,
     out: options.Out = None,
     outliers: options.Outliers = None,
+    report: options.Report = None,
+    keep: options.Keep = None,
     plot: options.Plot = None,
     scheduler: options.Scheduler = None,
     follow: Annotated[
@@ -58,7 +60,7 @@ def solve(
     from streamsolve.engine.solve import tables_to_skip
 
     chosen = _parse_settings(settings or [])
-    outputs = Outputs(out, outliers, plot, as_json)
+    outputs = Outputs(out, outliers, plot, as_json, report, options.joined(keep))
     picks: dict[str, Any] = {"matrix": matrix, "rhs": rhs, "columns": columns}
     picks |= {"decimal": decimal, "encoding": encoding, "sheet": sheet, "weights": weights}
     picks |= {"missing": options.missing(missing), "categories": options.joined(categories)}
@@ -75,6 +77,8 @@ def solve(
             chosen,
             method=method or DEFAULT_METHOD,
             scheduler=scheduler,
+            report=report,
+            keep=keep,
             **picks,
             **run,
         )
@@ -92,6 +96,7 @@ def solve(
         if method is None:
             run["method"] = method_named(rows.default_method or DEFAULT_METHOD)(**chosen)
         outputs.check(rows.provenance.files, checkpoint)
+        outputs.check_report(rows, run["method"].name)
         outputs.deliver(streamsolve.solve(rows, progress=True, client=client, **run))
 
 
@@ -108,6 +113,8 @@ def resume(
     checkpoint_every: options.CheckpointEvery = None,
     out: options.Out = None,
     outliers: options.Outliers = None,
+    report: options.Report = None,
+    keep: options.Keep = None,
     plot: options.Plot = None,
     scheduler: options.Scheduler = None,
     as_json: options.Json = False,
@@ -118,12 +125,12 @@ def resume(
     from streamsolve.engine.solve import reopen, tables_to_skip
     from streamsolve.engine.state import RunState
 
-    outputs = Outputs(out, outliers, plot, as_json)
+    outputs = Outputs(out, outliers, plot, as_json, report, options.joined(keep))
     limits = _limits(max_rows, max_time, checkpoint_every)
     with (
         _client(scheduler) as client,
         reopen(
-            RunState.load(checkpoint),
+            state := RunState.load(checkpoint),
             source,
             checkpoint,
             memory,
@@ -132,6 +139,7 @@ def resume(
         ) as rows,
     ):
         outputs.check(rows.provenance.files, checkpoint)
+        outputs.check_report(rows, state.settings["method"])
         outputs.deliver(
             streamsolve.resume(
                 checkpoint, rows, memory=memory, progress=True, client=client, **limits

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from streamsolve._block import Block
 from streamsolve._errors import StreamsolveError
 from streamsolve.engine.cluster.feed import Cluster
 from streamsolve.results.findings import Judged
@@ -13,6 +14,8 @@ from streamsolve.sources.schedule.order import in_storage_order
 from streamsolve.sources.schedule.plan import Plan
 from streamsolve.sources.source import Source, StoredSource
 from streamsolve.steppers.base import Judge
+
+_BLOCK_BYTES = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -29,13 +32,20 @@ class JudgingPass:
             yield from self.cluster.judged(self.judge)
             return
         with ExitStack() as stack:
-            source = self._source_again(stack)
-            # A stream may be endless, so it is judged as far as the run read it.
-            last = self.rows_read if isinstance(source, StreamSource) else None
-            for block in in_storage_order(source, self.plan, last):
-                yield Judged(block.index, *self.judge(block))
+            for block in self.blocks(self.source_again(stack)):
+                yield Judged(block.index, *self.judge(block), block.b)
 
-    def _source_again(self, stack: ExitStack) -> Source:
+    def blocks(self, source: Source) -> Iterator[Block]:
+        """In order. Small ones suffice, since each is looked at only once."""
+        if not isinstance(source, StoredSource):
+            # A stream may be endless, so it is judged as far as the run read it.
+            return in_storage_order(source, self.plan, self.rows_read)
+        chunk = source.A.chunk_rows
+        rows = chunk * max(1, _BLOCK_BYTES // source.row_bytes // chunk)
+        plan = replace(self.plan, slab_rows=rows, slabs_per_block=1)
+        return in_storage_order(source, plan if rows < self.plan.block_rows else self.plan, None)
+
+    def source_again(self, stack: ExitStack) -> Source:
         source, provenance = self.source, self.source.provenance
         again: Source
         if isinstance(source, StreamSource):

@@ -52,7 +52,9 @@ class Loop:
         losses: Losses,
         path: Path | None,
         watchers: Sequence[Watcher],
+        examine: Callable[[Stepper], object],
     ) -> None:
+        self._examine = examine
         self._unknowns, self._losses = unknowns, losses
         self.warnings: list[str] = []
         self._state, self._stepper, self._path, self._watchers = state, stepper, path, watchers
@@ -163,6 +165,10 @@ class Loop:
         claim = self._stepper.claim
         state.seconds = self._seconds()
         state.finished = claim is not None and claim.outcome is not Outcome.GAVE_WAY
+        if state.finished:
+            self._examine(self._stepper)
+        elif not state.added:
+            state.examined = None
         state.stepper = self._stepper.dump()
         # Too many would refuse the source again after it has been restored.
         state.losses = state.losses if self._losses.are_too_many else self._losses.all()

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import EllipsisType
 from typing import Any
@@ -19,6 +20,9 @@ from streamsolve.engine.blas import single_threaded_blas
 from streamsolve.engine.cluster.feed import Cluster, ClusterFeed
 from streamsolve.engine.continuity.rejoining import begin_again, rejoin
 from streamsolve.engine.feed import Feed, LocalFeed
+from streamsolve.engine.findings.examining import Examination, curve_warnings, examine
+from streamsolve.engine.findings.intervals import Scatter
+from streamsolve.engine.findings.reporting import Reporter
 from streamsolve.engine.judging import JudgingPass
 from streamsolve.engine.loop import Loop, Progress, Watcher
 from streamsolve.engine.predicting import Predictor
@@ -37,7 +41,7 @@ from streamsolve.sources.files.records import Records
 from streamsolve.sources.files.warnings import by_gravity
 from streamsolve.sources.growth import only
 from streamsolve.sources.source import Source, StoredSource
-from streamsolve.steppers.base import Method
+from streamsolve.steppers.base import Method, Report, Stepper
 from streamsolve.steppers.table import DEFAULT_METHOD, METHODS
 
 DEFAULT_MEMORY = "256MB"
@@ -242,6 +246,25 @@ def _feed(state: RunState, source: Source, cluster: Cluster | None, deadline: fl
     return LocalFeed(source, state, deadline)
 
 
+def _examine(
+    state: RunState, source: Source, stepper: Stepper, report: Report | None = None
+) -> Examination | None:
+    """Once for a finished run. An update looks at its added rows alone."""
+    is_stream, known = state.shape.rows is None, state.examined
+    if not METHODS[state.settings["method"]].startswith("linear."):
+        return None
+    if stepper.claim is None and not is_stream:
+        return None
+    rows, added = state.shape.rows or state.rows_read, state.added
+    if known is None or known.rows != rows:
+        found = examine(source, report or stepper.report(), rows, added.spans if added else None)
+        if found and added:
+            is_rest = known is not None and known.rows + added.rows == rows
+            found = known.with_added(found) if known and is_rest else found.for_all(rows)
+        state.examined = found
+    return state.examined
+
+
 def _run(
     state: RunState, source: Source, path: Path | None, watchers: list[Watcher], client: Any
 ) -> Result:
@@ -249,15 +272,22 @@ def _run(
     cluster = None if client is None else Cluster(client, source, settings, state)
     with single_threaded_blas():
         stepper = continuity.build_stepper(state, source.names)
-        loop = Loop(state, stepper, unknowns, source.provenance.losses, path, watchers)
+        look = partial(_examine, state, source)
+        loop = Loop(state, stepper, unknowns, source.provenance.losses, path, watchers, look)
         while (ended := loop.run(_feed(state, source, cluster, loop.deadline))) is None:
             assert stepper.claim is not None
             begin_again(state, source, stepper.x, stepper.claim.message)
             loop.take_over(stepper := continuity.build_stepper(state, source.names))
         statuses, message = ended
         report = stepper.report()
+        found = _examine(state, source, stepper, report)
     x = stepper.x.copy() if report.unknown is None else np.where(report.unknown, np.nan, stepper.x)
-    x = unknowns.whole(x)
+    x, is_linear = unknowns.whole(x), METHODS[settings.method].startswith("linear.")
+    judging = JudgingPass(
+        source, report.judge, state.plan, settings.intercept, state.rows_read, cluster
+    )
+    rows = state.shape.rows or state.rows_read
+    scatters = partial(Scatter.each, report, found, rows, unknowns.fitted, unknowns.count)
     return Result(
         x=as_answer(x, state.shape),
         names=unknowns.names,
@@ -271,6 +301,7 @@ def _run(
                 *([] if state.added else state.notes),
                 *unknowns.warnings(),
                 *report.warnings,
+                *curve_warnings(found),
             ],
         ),
         rows_read=state.rows_read,
@@ -282,10 +313,12 @@ def _run(
         noise=None if report.noise is None else report.noise if x.shape[1] > 1 else report.noise[0],
         ridge=squeezed(np.array(report.ridge or [0.0] * x.shape[1])),
         background=None if report.background is None else squeezed(np.array(report.background)),
+        explained=found and squeezed(found.explained),
+        _corrupt=found.tally if found else None,
+        _arrays=getattr(source.provenance, "arrays", None),
         _shape=replace(state.shape, columns=unknowns.count),
         _refinement=report.refinement,
-        _predictor=Predictor.of(source, state, x),
-        _judged=JudgingPass(
-            source, report.judge, state.plan, settings.intercept, state.rows_read, cluster
-        ),
+        _predictor=Predictor.of(source, state, x, scatters),
+        _judged=judging,
+        _reporter=Reporter(judging, report) if is_linear else None,
     )

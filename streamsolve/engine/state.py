@@ -7,6 +7,7 @@ from typing import Any
 from streamsolve._block import Array, Shape
 from streamsolve._errors import explained
 from streamsolve._state import Tree, from_tree, to_tree
+from streamsolve.engine.findings.examining import Examination
 from streamsolve.engine.settings import Limits
 from streamsolve.results.history import History
 from streamsolve.saving.checkpoint import CHECKPOINT
@@ -69,6 +70,8 @@ class RunState:
     """Set from the start of an update until all the rows are next read."""
     reason: str = ""
     """Why added rows were not read alone."""
+    examined: Examination | None = None
+    """Of the rows that were there when the run last finished."""
 
     @property
     def reading_plan(self) -> Plan:

@@ -9,6 +9,7 @@ BINS_PER_DECADE = 20
 _DECADES = 330
 """Either side of 1: more than a double spans."""
 _MOST_STRETCHES = 256
+_MOST_POINTS = 5000
 
 
 class Census:
@@ -22,6 +23,9 @@ class Census:
         self.stretch = 1
         self.rows = self.zeros = self.not_finite = 0
         self.largest_clean = 0.0
+        self.points = np.empty((0, 4))
+        """A fair sample: a random key, the prediction, the residual, and 1 if that is corrupt."""
+        self._rng = np.random.default_rng(0)
 
     def add(self, judged: Judged) -> None:
         self.rows = max(self.rows, int(judged.index[-1]) + 1)
@@ -40,6 +44,16 @@ class Census:
         for counts, group in zip(self.by_size, (~corrupt, corrupt), strict=True):
             bins = (np.log10(size[group & finite & (size > 0)]) + _DECADES) * BINS_PER_DECADE
             counts += np.bincount(bins.astype(np.int64), minlength=len(counts))
+
+    def add_points(self, judged: Judged) -> None:
+        """Of a complex b, the real parts."""
+        keys = self._rng.random(judged.residual.shape)
+        threshold = self.points[:, 0].max() if len(self.points) == _MOST_POINTS else 1
+        drawn = (keys < threshold) & np.isfinite(judged.residual)
+        residual = judged.residual[drawn].real
+        new = keys[drawn], judged.b[drawn].real - residual, residual, judged.corrupt[drawn]
+        points = np.vstack([self.points, np.column_stack(new)])
+        self.points = points[np.argsort(points[:, 0])[:_MOST_POINTS]]
 
     def histogram(self, most_bins: int) -> tuple[Array, Array]:
         """The edges, as powers of ten, and both rows of counts, over the range that has any."""

@@ -21,11 +21,22 @@ class Status(StrEnum):
 
 @dataclass(frozen=True)
 class Judged:
-    """Consecutive rows at the final x. The last two arrays have a column per right-hand side."""
+    """Consecutive rows at the final x. The last three arrays have a column per right-hand side."""
 
     index: Array
     residual: Array
     corrupt: Array
+    b: Array
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The corrupt rows by their cause, summed over the right-hand sides."""
+
+    missing: float
+    outliers: float
+    is_exact: bool
+    """They were counted in all the rows, not in a sample."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -54,6 +65,10 @@ class Findings:
     """The penalty on ‖x‖² that was used."""
     background: Any = None
     """For phase retrieval: the constant that was found in every intensity."""
+    explained: Any = None
+    """The share of b's variation over the clean rows; None if the rows were not looked at."""
+    _corrupt: Tally | None = None
+    _arrays: str | None = None
     _shape: Shape
     _refinement: Refinement | None = None
     _judged: Callable[[], Iterator[Judged]]

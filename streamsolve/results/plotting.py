@@ -35,11 +35,13 @@ def plot(result: Findings, path: str | os.PathLike[str] | None) -> Any:
         check_path(target)
         check_writable(target, [])
     above = pictures.rows_of_panels(result)
-    figure = panels = _new_figure(shown=target is None, height=sum(above) + 3.8)
+    is_linear = getattr(result, "_reporter", None) is not None
+    height = 7.4 if is_linear else sum(above) + 3.8
+    figure = panels = _new_figure(shown=target is None, height=height)
     if above:
         *rows, panels = figure.subfigures(len(above) + 1, 1, height_ratios=(*above, 3.6))
         pictures.draw(rows, result)
-    left, middle, right = panels.subplots(1, 3)
+    left, middle, right, *trend = panels.subplots(*(2, 2) if is_linear else (1, 3)).flat
     title = textwrap.shorten(
         printable(f"{result.status}: {result.message}"), 140, placeholder=" ..."
     )
@@ -50,14 +52,18 @@ def plot(result: Findings, path: str | os.PathLike[str] | None) -> Any:
     try:
         for judged in result._judged():
             census.add(judged)
+            if trend:
+                census.add_points(judged)
     except StreamsolveError as error:
-        for axes in (middle, right):
+        for axes in (middle, right, *trend):
             axes.set_axis_off()
         _note(middle, textwrap.fill(printable(str(error)), 45))
     else:
         _draw_residuals(middle, census)
         _draw_places(right, census)
-    for axes in (left, middle, right):
+        for axes in trend:
+            _draw_trend(axes, census)
+    for axes in (left, middle, right, *trend):
         axes.spines[["top", "right"]].set_visible(False)
     if target is not None:
         with atomic_write(target) as file:
@@ -128,6 +134,29 @@ def _draw_places(axes: Any, census: Census) -> None:
     )
     axes.set(xlim=(0, edges[-1]), ylim=(0, 100))
     axes.xaxis.set_major_formatter(_count)
+
+
+def _draw_trend(axes: Any, census: Census) -> None:
+    axes.set(
+        title="Residuals against predictions", xlabel="predicted", ylabel="measured − predicted"
+    )
+    _, predicted, residual, flags = census.points[(abs(census.points) < 1e150).all(axis=1)].T
+    if not (clean := flags == 0).any():
+        _note(axes, "No row is clean.")
+        return
+    # Gross errors would squeeze the clean rows into a line.
+    low, high, reach = predicted[clean].min(), predicted[clean].max(), abs(residual[clean]).max()
+    shown = (abs(predicted - (low + high) / 2) <= 0.6 * (high - low)) & (abs(residual) <= 2 * reach)
+    for rows, colour in ((clean, _CLEAN), (shown & ~clean, _CORRUPT)):
+        axes.scatter(predicted[rows], residual[rows], 6, colour, alpha=0.4, linewidths=0)
+    axes.axhline(0, color=_INK, linewidth=0.6)
+    order = np.flatnonzero(clean)[np.argsort(predicted[clean])]
+    groups = np.array_split(order, np.clip(len(order) // _FEWEST_ROWS_IN_A_BAR, 1, 30))
+    medians = ([np.median(values[rows]) for rows in groups] for values in (predicted, residual))
+    axes.plot(*medians, color=_INK, label="median of the clean rows")
+    axes.legend(fontsize=9, edgecolor="none", loc="upper left")
+    if (hidden := np.mean(~shown & ~clean)) >= 0.0005:
+        axes.set_xlabel(f"predicted ({hidden:.1%} of the rows lie outside)")
 
 
 def _count(value: float, _: object) -> str:

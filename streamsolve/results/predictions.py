@@ -18,6 +18,12 @@ def titles(rhs: list[str] | None, count: int) -> list[str]:
     return ["b"] if count == 1 else [f"b_{k}" for k in range(count)]
 
 
+def with_bounds(names: list[str]) -> list[str]:
+    if len(names) == 1 and names[0] not in ("low", "high"):
+        return [*names, "low", "high"]
+    return [*names, *(f"{name}_{end}" for end in ("low", "high") for name in names)]
+
+
 def write(blocks: Iterable[Array], names: list[str], suffix: str, file: BinaryIO) -> None:
     """Each block has a column for each name."""
     {".npy": _as_npy, ".json": _as_json, ".csv": _as_csv}[suffix](blocks, names, file)

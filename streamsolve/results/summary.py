@@ -56,13 +56,31 @@ def _facts(result: Findings) -> list[tuple[str, str]]:
         *_failed_sides(result),
         ("rows read", f"{result.rows_read:,} in {result.seconds:.2f} s"),
         ("corrupt", _numbers(result.outlier_fraction, ".1%")),
+        *_causes(result),
         ("noise", _noise(result)),
     ]
+    if result.explained is not None:
+        # Rounded down, since 100% would claim an exact fit.
+        shares = np.floor(1000 * np.asarray(result.explained) + 1e-9) / 1000
+        facts.append(("explained", f"{_numbers(shares, '.1%')} of the variation in b"))
+    facts += [("arrays", result._arrays)] if result._arrays else []
     for label, values in (("ridge", result.ridge), ("background", result.background)):
         if values is not None and np.any(values):
             facts.append((label, _numbers(values, ".3g")))
     facts += [("warning", warning) for warning in result.warnings]
     return [(label, printable(text)) for label, text in facts]
+
+
+def _causes(result: Findings) -> Iterator[tuple[str, str]]:
+    tally, fraction = result._corrupt, float(np.mean(result.outlier_fraction))
+    if tally is None or not (corrupt := tally.missing + tally.outliers):
+        return
+    for label, count in (("missing", tally.missing), ("outliers", tally.outliers)):
+        share = f"{count / corrupt * fraction:.1%}"
+        if tally.is_exact and result._shape.rhs_count == 1:
+            yield label, f"{count:,.0f} {'row' if count == 1 else 'rows'} ({share})"
+        else:
+            yield label, share if tally.is_exact else f"about {share}"
 
 
 def _failed_sides(result: Findings) -> Iterator[tuple[str, str]]:

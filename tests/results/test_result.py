@@ -35,7 +35,7 @@ def test_the_summary_stays_short(result):
     wide = replace(result, x=np.ones((100_000, 50), complex), names=None, scale=np.full(50, np.nan))
     wide = replace(wide, _shape=Shape(10, 100_000, 50))
     lines = repr(wide).splitlines()
-    assert len(lines) < 30 and lines[-1] == "and 99,980 more"
+    assert len(lines) < 33 and lines[-1] == "and 99,980 more"
     assert len(wide._repr_html_()) < 10_000
 
 
@@ -51,7 +51,7 @@ def test_json_is_strict(result):
 
 
 def test_the_plot_shows_the_run_the_cut_and_the_bad_stretch(result, tmp_path):
-    convergence, residuals, places = (
+    convergence, residuals, places, trend = (
         replace(result, message=NAMES[1]).plot(tmp_path / "fit.svg").axes
     )
     assert "<svg" in (tmp_path / "fit.svg").read_text()
@@ -65,6 +65,9 @@ def test_the_plot_shows_the_run_the_cut_and_the_bad_stretch(result, tmp_path):
     assert edges[-1] == 6000
     assert (share[(edges[:-1] >= 1000) & (edges[1:] <= 2000)] > 90).all()
     assert (share[(edges[1:] <= 1000) | (edges[:-1] >= 2000)] < 10).all()
+
+    predicted, residual = trend.collections[0].get_offsets().T
+    assert np.ptp(predicted) > 5 and np.std(residual) == pytest.approx(result.scale, 0.1)
 
 
 @pytest.mark.parametrize("kind", ["zero", "wild", "several", "one row"])

@@ -27,3 +27,10 @@ def test_a_newer_version_is_refused(tmp_path):
     (path := tmp_path / "fit.json").write_text(json.dumps(fit | {"version": FIT_VERSION + 1}))
     with pytest.raises(ss.StreamsolveError, match="written by a newer release"):
         Predictor.read(path)
+
+
+def test_only_a_fit_that_kept_its_noise_gives_an_interval():
+    with pytest.raises(ss.StreamsolveError, match=r"too little for an interval.*Solve again"):
+        Predictor.read(STORED / "fit-v1.json")[0](ROWS, interval=0.9)
+    b, low, high = Predictor.read(STORED / "fit-v2-noisy.json")[0]({"p": [4, 99]}, interval=0.95)
+    np.testing.assert_allclose(np.c_[b, low, high], [[9, 8.8, 9.2], [np.nan] * 3], atol=0.04)

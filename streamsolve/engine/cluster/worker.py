@@ -141,7 +141,7 @@ def judge_rows(assignment: Assignment, design: bytes, question: bytes, span: Spa
     opened = _open(assignment, design)
     block = opened.read([span])
     with single_threaded_blas():
-        return opened.answer(Judged(block.index, *judge(block)))
+        return opened.answer(Judged(block.index, *judge(block), block.b))
 
 
 def identity(value: Any) -> Any:

@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, TypeAlias
 from fastapi import APIRouter, FastAPI, Path, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.exceptions import RequestValidationError
-from fastapi.responses import HTMLResponse, JSONResponse, PlainTextResponse
+from fastapi.responses import FileResponse, HTMLResponse, JSONResponse, PlainTextResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.requests import ClientDisconnect
 
@@ -243,13 +243,26 @@ def _job_routes(jobs: Jobs) -> APIRouter:
     def read_job(id: str) -> JobDetail:
         return jobs.get(id)
 
-    @router.post("/{id}/predict", openapi_extra=_takes({"application/json": _JOB_ROWS}))
-    async def predict_from_job(id: str, request: Request) -> JobPredictions:
+    @router.post(
+        "/{id}/predict",
+        response_model_exclude_unset=True,
+        openapi_extra=_takes({"application/json": _JOB_ROWS}),
+    )
+    async def predict_from_job(
+        id: str, request: Request, interval: float | None = None
+    ) -> JobPredictions:
         """Takes rows without b, and changes nothing."""
         body = await _body(request, MAX_BODY_BYTES)
         return await run_in_threadpool(
-            lambda: predicting.predict(jobs.get(id), bodies.unzipped(body, MAX_BODY_BYTES))
+            lambda: predicting.predict(
+                jobs.get(id), bodies.unzipped(body, MAX_BODY_BYTES), interval
+            )
         )
+
+    @router.get("/{id}/report", response_class=FileResponse)
+    def read_report(id: str) -> FileResponse:
+        """The corrupt rows and the reasons, as CSV."""
+        return FileResponse(jobs.report(id), media_type="text/csv", filename="report.csv")
 
     @router.delete("/{id}")
     def cancel_job(id: str) -> JobDetail:

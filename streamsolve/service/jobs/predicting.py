@@ -17,15 +17,19 @@ MAX_VALUES = 100_000
 """Rows times fields, and rows times right-hand sides."""
 
 
-def predict(job: JobDetail, body: bytes) -> JobPredictions:
+def predict(job: JobDetail, body: bytes, interval: float | None = None) -> JobPredictions:
     if job.result is None:
         raise Refusal(HTTPStatus.CONFLICT, f"The job is {job.state}, so it has no result to use.")
     predictor = Predictor.from_json(job.result)
     rows, new_rows = _rows_in(body, predictor.x.shape[1]), predictor.rows()
     with explained("The rows cannot be used"):
-        b = np.concatenate(list(predictor.blocks(new_rows, rows)))
-    values = jsonable(b[:, 0] if b.shape[1] == 1 else b)
-    return JobPredictions(b=values, warnings=list(dict.fromkeys(new_rows.warnings)))
+        b = np.concatenate(list(predictor.blocks(new_rows, rows, interval)))
+    parts = np.hsplit(b, 1 if interval is None else 3)
+    values = (jsonable(part[:, 0] if part.shape[1] == 1 else part) for part in parts)
+    return JobPredictions(
+        **dict(zip(("b", "low", "high"), values, strict=False)),
+        warnings=list(dict.fromkeys(new_rows.warnings)),
+    )
 
 
 def _rows_in(body: bytes, sides: int) -> list[Any]:

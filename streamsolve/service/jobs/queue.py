@@ -51,7 +51,7 @@ class Jobs:
         # Only `_save` changes which jobs there are, and it replaces the whole table.
         self._by_id = {job.id: job for job in map(JobSummary.model_validate_json, store.jobs())}
         self._unsaved_results: dict[str, str] = {}
-        self._remove_unused_checkpoints()
+        self._remove_unused_files()
         self._runner = threading.Thread(target=self._run_all, name="jobs", daemon=True)
         # Without its data a waiting job would fail, so it waits for a start that names them.
         if data is not None:
@@ -66,6 +66,23 @@ class Jobs:
         if job.state is JobState.DONE:
             result = self._unsaved_results.get(job_id) or self._store.job_result(job_id)
         return JobDetail(**dict(job), result=json.loads(result or "null"))
+
+    def report(self, job_id: str) -> Path:
+        job = self._find(job_id)
+        if not job.request.has_report:
+            raise Refusal(
+                HTTPStatus.NOT_FOUND, 'The job has no report. Submit it with "report": true.'
+            )
+        if job.state is not JobState.DONE:
+            raise Refusal(HTTPStatus.CONFLICT, f"The job is {job.state}, so it has no report.")
+        if not (path := self._report_of(job)).is_file():
+            raise Refusal(
+                HTTPStatus.NOT_FOUND, "The report was not written. See the job's warnings."
+            )
+        return path
+
+    def _report_of(self, job: JobSummary) -> Path:
+        return self._checkpoints / f"{job.id}.report.csv"
 
     def submit(self, request: JobRequest) -> JobDetail:
         if self._data is None:
@@ -87,7 +104,7 @@ class Jobs:
             if job.state in _OPEN:
                 self._save(job.model_copy(update={"state": JobState.CANCELLED}))
                 if job.state is JobState.QUEUED:
-                    self._remove_unused_checkpoints()
+                    self._remove_unused_files()
                 elif self._worker:
                     self._worker.kill()
         return self.get(job_id)
@@ -134,7 +151,7 @@ class Jobs:
                 self._worker = None
                 if outcome and self._is_running(job):
                     self._finish(job, outcome)
-                self._remove_unused_checkpoints()
+                self._remove_unused_files()
 
     def _next(self) -> JobSummary | None:
         with self._changed:
@@ -155,6 +172,7 @@ class Jobs:
         task = {
             "request": job.request.model_dump_json(),
             "checkpoint": str(self._checkpoints / f"{job.id}.ckpt"),
+            "report": str(self._report_of(job)),
         }
         for _ in range(_ATTEMPTS):
             with self._changed:
@@ -206,12 +224,14 @@ class Jobs:
             self._unsaved_results[job.id] = text or "null"
             self._by_id = self._by_id | {job.id: ended}
 
-    def _remove_unused_checkpoints(self) -> None:
+    def _remove_unused_files(self) -> None:
         needed = {job.id for job in self.all() if job.state in _OPEN} | set(self._unsaved_results)
+        done = {job.id for job in self.all() if job.state is JobState.DONE}
         with suppress(OSError):
-            for path in self._checkpoints.glob("*.ckpt*"):
-                if path.name.lstrip(".").partition(".")[0] not in needed:
-                    path.unlink()
+            for pattern, kept in (("*.ckpt*", needed), ("*.report.csv*", needed | done)):
+                for path in self._checkpoints.glob(pattern):
+                    if path.name.lstrip(".").partition(".")[0] not in kept:
+                        path.unlink()
 
 
 def _check_settings(request: JobRequest) -> None:

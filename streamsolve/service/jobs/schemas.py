@@ -40,6 +40,12 @@ class JobRequest(MethodRequest, Selection):
     max_rows: int | None = None
     max_time: str | float | None = None
     checkpoint_every: str | float = "10s"
+    report: bool = Field(default=False, description="Write a report of the corrupt rows.")
+    keep: _Name | list[_Name] | None = Field(default=None, description="Columns for the report.")
+
+    @property
+    def has_report(self) -> bool:
+        return self.report or bool(self.keep)
 
     def method_for(self, default: str | None) -> Method:
         """`auto` stands for the source's own method, where its rows allow no other."""
@@ -82,4 +88,6 @@ class JobList(BaseModel):
 
 class JobPredictions(BaseModel):
     b: list[Any] = Field(description="null for a row with a missing value or an unseen level.")
+    low: list[Any] | None = Field(default=None, description="Only with `interval`, as `high` is.")
+    high: list[Any] | None = None
     warnings: list[str]

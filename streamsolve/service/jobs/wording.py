@@ -5,7 +5,9 @@ from pathlib import Path
 
 _FIELDS = "matrix|rhs|columns|weights|missing|categories|sheet|decimal|encoding|intercept|memory"
 _IN_PYTHON = re.compile(r" \((?:\w+=(?: and |, )?)+ in Python\)")
-_FLAG = re.compile(rf"(?<![\w'\"-])--({_FIELDS}|differences|fix|method|seed|max-rows|max-time)\b")
+_FLAG = re.compile(
+    rf"(?<![\w'\"-])--({_FIELDS}|differences|keep|fix|method|seed|max-rows|max-time)\b"
+)
 _RENAMED = {"fix": "fixed"}
 _SETTING = re.compile(r"(?<![\w'\"-])--set (\w+)=")
 

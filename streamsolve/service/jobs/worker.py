@@ -54,7 +54,9 @@ def main() -> None:
 
 def _solve(task: dict[str, Any], send: Callable[..., None], stop: threading.Event) -> Any:
     import streamsolve
+    from streamsolve.engine.findings.reporting import check_reportable
     from streamsolve.results.export import as_json, jsonable
+    from streamsolve.results.report import write
     from streamsolve.service.jobs.confinement import Confinement
     from streamsolve.service.jobs.schemas import JobProgress, JobRequest
 
@@ -80,15 +82,34 @@ def _solve(task: dict[str, Any], send: Callable[..., None], stop: threading.Even
     arguments = Confinement(Path.cwd()).check_request(request)
     with streamsolve.open(**arguments, memory=request.memory, progress=report_parsing) as source:
         Confinement(Path.cwd()).check_files(source.provenance.files)
+        method = request.method_for(source.default_method)
+        if request.has_report:
+            check_reportable(source, method.name, request.keep)
         result = streamsolve.solve(
             source,
-            method=request.method_for(source.default_method),
+            method=method,
             checkpoint=task["checkpoint"],
             callback=report,
-            **request.model_dump(exclude={"method", "settings", *arguments}),
+            **request.model_dump(exclude={"method", "settings", "report", "keep", *arguments}),
         )
+        if request.has_report and not stop.is_set():
+            send(progress={"stage": "writing the report", "rows_read": result.rows_read})
+            try:
+                write(
+                    map(_from_the_data_folder, result._report(request.keep)), Path(task["report"])
+                )
+            except StreamsolveError as error:
+                cause = str(error).replace(task["report"], "it")
+                result.warnings.append(f"The report was not written. {cause}")
         Confinement(Path.cwd()).check_files(source.provenance.files)
     return as_json(result)
+
+
+def _from_the_data_folder(piece: dict[str, Any]) -> dict[str, Any]:
+    """A client does not know the server's folders."""
+    for name in ("file", "suspect"):
+        piece[name][:] = [text.replace(f"{Path.cwd()}/", "") for text in piece[name]]
+    return piece
 
 
 if __name__ == "__main__":

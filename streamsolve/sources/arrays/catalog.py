@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -128,6 +129,8 @@ class Catalog:
     """Single numbers: arrays with no axis, and attributes of the whole file."""
     lines: Ledger | None = None
     """As a table's, for arrays that were read from lines."""
+    again: Callable[[list[str]], AbstractContextManager["Catalog"]] | None = None
+    """Opens its file anew, to read the named columns."""
     axes_of: Callable[[str], list[str]] = lambda name: []
     """An array's axes, where the format names them. A coordinate is an array of that name."""
     labels: dict[str, LabelVector] = field(default_factory=dict)

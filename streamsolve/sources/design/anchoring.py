@@ -149,6 +149,11 @@ class Unknowns:
         x[self._labels] -= self.datum.origins
         return np.asarray(x[self._free])
 
+    @property
+    def fitted(self) -> Array:
+        """The places of the stepper's unknowns."""
+        return np.arange(self.count) if self.datum is None else np.flatnonzero(self._free)
+
     def warnings(self) -> list[str]:
         if self.datum is None or self.names is None:
             return []

@@ -2,8 +2,11 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 
+from streamsolve.sources.arrays.catalog import Catalog
 from streamsolve.sources.design.missing import Codes
 from streamsolve.sources.design.network import Network
 from streamsolve.sources.files.ledger import Ledger
@@ -29,6 +32,8 @@ class Design:
     first_index: int | None = None
     """Of a LIBSVM file's features."""
     network: Network | None = None
+    weights: str | None = None
+    """The column or array that held them."""
 
     @property
     def ends(self) -> list[str]:
@@ -54,6 +59,19 @@ class Piece:
     row_group: int | None = None
 
 
+@dataclass(frozen=True)
+class Origin:
+    """Consecutive rows that came from one file or frame."""
+
+    file: str
+    rows: int
+    open: Callable[[list[str]], AbstractContextManager[Catalog]]
+    """Opens it anew, to read the named columns."""
+    names: list[str]
+    """Of all its columns or arrays. Only the first origin lists them."""
+    matrix: str | None
+
+
 @dataclass
 class Found(Provenance):
     """The provenance of a system that was found in files or frames."""
@@ -64,6 +82,9 @@ class Found(Provenance):
     records: Records = field(default_factory=Records)
     recalled: set[str] = field(default_factory=set, repr=False)
     """The locations of the tables that a checkpoint vouched for."""
+    arrays: str | None = None
+    """For the summary: which of a file's arrays are the system, since that may be a guess."""
+    origins: list[Origin] = field(default_factory=list)
     lines: dict[str, Ledger] = field(default_factory=dict)
     """For the system's files, and for any that hold b or the weights."""
     lost: set[str] = field(default_factory=set, repr=False)

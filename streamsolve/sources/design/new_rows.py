@@ -21,7 +21,7 @@ from streamsolve.sources.files.inputs import Reading, folded
 from streamsolve.sources.finding import among_columns
 from streamsolve.sources.finding.across_files import catalogs_of
 from streamsolve.sources.finding.among_arrays import find_matrix, key_of
-from streamsolve.sources.finding.choice import Choice
+from streamsolve.sources.finding.choice import Choice, holds
 from streamsolve.sources.finding.parts import Parts
 from streamsolve.sources.objects import frames
 from streamsolve.sources.objects.arrays import is_instance
@@ -42,9 +42,13 @@ class NewRows:
         self._options = options
         self.warnings: list[str] = []
         self.files: list[Any] = []
+        self.wants_weights = False
+        self.weights: Stored | None = None
+        """Of the latest matrix, if they are wanted and it has the fit's column of them."""
 
     def matrices(self, data: Any) -> Iterator[Stored]:
         """Each can be read until the next is asked for."""
+        self.weights = None
         if isinstance(data, Source):
             yield from self._from_source(data)
         elif locations.is_location(data) or frames.is_table(data):
@@ -118,9 +122,14 @@ class NewRows:
             reading.consequence, reading.is_part = "Such rows are NaN.", True
             reading.list_lengths = design.list_lengths()
             parts = Parts(
-                self._catalogs(data, reading), partial(self._choice, matrix), reading, rhs=False
+                self._catalogs(data, reading),
+                partial(self._with_weights, matrix),
+                reading,
+                rhs=False,
             )
             A, _ = parts.matrix(design, self._width)
+            weights = parts.beside("weights")
+            self.weights = weights and without_codes(weights, design.missing)
         with reading.resources:
             self.files += reading.files
             try:
@@ -141,6 +150,11 @@ class NewRows:
         design = self._design
         categories, ends = list(design.levels) or None, design.ends or None
         return Choice(columns=design.columns, categories=categories, differences=ends)
+
+    def _with_weights(self, matrix: str | None, catalog: Catalog) -> Choice:
+        choice, name = self._choice(matrix, catalog), self._design.weights
+        is_there = self.wants_weights and name and holds(catalog, [name])
+        return replace(choice, weights=name) if is_there else choice
 
     def _choice(self, matrix: str | None, catalog: Catalog) -> Choice:
         design, table = self._design, catalog.table

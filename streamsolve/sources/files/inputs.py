@@ -6,7 +6,7 @@ import threading
 import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -36,6 +36,8 @@ class Reading:
     """Codes for every column, and pairs of a column's name and a code."""
     categories: list[str] = field(default_factory=list)
     """Every column of labels, so also those of `differences`."""
+    kept: list[str] = field(default_factory=list)
+    """The columns that a report shows."""
     fixed: dict[str, list[float]] = field(default_factory=dict)
     sheet: str | None = None
     focus: float | None = None
@@ -77,6 +79,11 @@ class Reading:
     def leaves_out(self) -> bool:
         """Whether a file that cannot be decoded is passed over."""
         return self.several and not self.is_part
+
+    def again(self, kept: list[str]) -> "Reading":
+        """With the same options, so with the same rows, but with nothing open and nothing told."""
+        fresh = ("report", "resources", "files", "warnings", "losses", "file_losses", "_spools")
+        return replace(self, kept=kept, **{name: getattr(Reading(), name) for name in fresh})
 
     def spool(self, lane: int = 0) -> Spool:
         """Arrays that are written at the same time take different lanes."""

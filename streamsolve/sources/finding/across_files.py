@@ -1,6 +1,7 @@
 """One system from one file or several, with b or the weights perhaps in files of their own."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -8,7 +9,7 @@ from typing import Any
 
 from streamsolve._errors import StreamsolveError, listing
 from streamsolve.sources.arrays.catalog import Catalog
-from streamsolve.sources.arrays.contract import Stored
+from streamsolve.sources.arrays.contract import UNNAMED, Stored
 from streamsolve.sources.arrays.views import RowAsColumn
 from streamsolve.sources.design.anchoring import anchored, with_datum
 from streamsolve.sources.design.design import Design, Found, Piece
@@ -88,7 +89,7 @@ def system_in(
     A, found.design = parts.matrix(known)
     beside = {"rhs": parts.beside("b"), "weights": parts.beside("weights")}
     options = vars(parts.settled).copy()
-    found.lines = {"": parts.lines}
+    found.lines, found.origins = {"": parts.lines}, parts.origins
     for role, place in elsewhere.items():
         beside[role], options[role], found.lines[role] = _open_beside(*place, A.rows, reading)
     if elsewhere and losses.left_out:
@@ -124,6 +125,8 @@ def system_in(
         for array in beside.values()
     )
     assert b is not None
+    if parts.settled.matrix not in (None, UNNAMED) and first.table is None:
+        found.arrays = f"A is {parts.settled.matrix}, and b is {b.label}"
     source = StoredSource(A, b, found, weights)
     if (network := found.design.network) is not None:
         source = with_datum(source, network) if known else anchored(source, reading.fixed)
@@ -145,6 +148,7 @@ def catalogs_of(places: list[str], reading: Reading) -> Iterator[Catalog]:
             if (record := known.get(location)) and (kept := record.kept(stamp)):
                 any_rows, whole = True, partial(_catalog, file, location, stamp, reading)
                 facts: Any = {"location": location, "stamp": stamp, "record": record}
+                facts["again"] = partial(_again, file, location, stamp, reading)
                 yield Recalled(file.label, rows=kept.rows, open=whole, **facts)
                 if kept.next_byte is not None:
                     rest = replace(file, first_byte=kept.next_byte, first_row=kept.rows)
@@ -175,9 +179,23 @@ def _catalog(file: Input, location: str, stamp: list[int] | None, reading: Readi
     reading.file_losses = reading.losses.of(file.label)
     catalog = open_catalog(file, reading)
     catalog.location, catalog.stamp = location, stamp
+    catalog.again = partial(_again, file, location, stamp, reading)
     if catalog.table is not None:
         catalog.table = with_partitions(catalog.table, location)
     return catalog
+
+
+@contextmanager
+def _again(
+    file: Input, location: str, stamp: list[int] | None, reading: Reading, kept: list[str]
+) -> Iterator[Catalog]:
+    now = stamp_of(file.path)
+    # A log that has only grown still has its rows where they were.
+    if stamp and now != stamp and (now is None or now[0] <= stamp[0]):
+        raise StreamsolveError(f"{file.label} has changed since it was opened. Run again.")
+    reading = reading.again(kept)
+    with reading.resources:
+        yield _catalog(file, location, stamp, reading)
 
 
 def _pieces(parts: list[Part]) -> list[Piece]:

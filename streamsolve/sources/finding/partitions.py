@@ -1,6 +1,8 @@
 """Columns that a table's folders give it, as in `site=north/part-0.parquet`."""
 
+import itertools
 import math
+from collections.abc import Iterator
 from pathlib import PurePosixPath
 from urllib.parse import unquote, urlsplit
 
@@ -12,7 +14,7 @@ from streamsolve.sources.arrays.contract import Stored
 from streamsolve.sources.arrays.joins import side_by_side
 from streamsolve.sources.arrays.sliceable import Sliceable
 from streamsolve.sources.arrays.views import SomeColumns
-from streamsolve.sources.design.levels import Levels
+from streamsolve.sources.design.levels import Cells, Levels
 from streamsolve.sources.files import locations
 from streamsolve.sources.files.inputs import folded
 from streamsolve.sources.formats.text.numbers import Kind, kind_of, value_of
@@ -48,6 +50,12 @@ class _Partitioned(Table):
 
     def names_of(self, column: int) -> list[str]:
         return [self.names[column]] if column in self._values else self._table.names_of(column)
+
+    def cells(self, column: int) -> Iterator[Cells]:
+        """A partition's go on for ever, since it does not know how many rows there are."""
+        if column not in self._values:
+            return self._table.cells(column)
+        return itertools.repeat(([self._values[column]], np.zeros(1 << 16, np.int64)))
 
     def row_groups(self) -> list[int] | None:
         return self._table.row_groups()

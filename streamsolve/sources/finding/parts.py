@@ -2,7 +2,9 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from streamsolve.sources.arrays.contract import UNNAMED, Stored
 from streamsolve.sources.arrays.joins import stacked
 from streamsolve.sources.arrays.open_ended import OpenEnded, closed_alike
 from streamsolve.sources.arrays.views import SomeRows
-from streamsolve.sources.design.design import Design
+from streamsolve.sources.design.design import Design, Origin
 from streamsolve.sources.design.indicators import Category, Edges, Indicators
 from streamsolve.sources.design.levels import Levels, in_order
 from streamsolve.sources.design.missing import codes_of, without_codes
@@ -64,6 +66,7 @@ class Parts:
         self._levels: list[Levels] = []
         self._choice, self._matrix, self._rhs = choice, matrix, rhs
         self.parts: list[Part] = []
+        self.origins: list[Origin] = []
         self.lines: Ledger = Counter()
         self._axes: dict[str, Axes] = {}
         rows = told = 0
@@ -87,10 +90,22 @@ class Parts:
                 continue
             if not self.parts or self.parts[-1].location != part.location:
                 reading.losses.of(catalog.label).offset = rows
+            self.origins.append(self._origin(catalog, part))
             self.parts.append(part)
             rows, told = rows + part.rows, len(reading.warnings)
         if not self.parts:
             raise reading.losses.refusal()
+
+    def _origin(self, catalog: Catalog, part: Part) -> Origin:
+        chosen, names = part.chosen, list[str]()
+        if not self.parts:
+            used = [name for given in vars(chosen.choice).values() for name in as_list(given)]
+            inside = (chosen.A and chosen.A.names) or []
+            names = list(dict.fromkeys([*chosen.left_out, *used, *inside]))
+        # Only a frame's catalog is held on to. A file's may map it, or hold a sample of it.
+        again = catalog.again or partial(_held, catalog)
+        file = catalog.label if catalog.location else ""
+        return Origin(file, part.rows, again, names, chosen.choice.matrix)
 
     def _recalled(self, catalog: Recalled) -> Part:
         reading, columns = self._reading, self._reading.known.columns
@@ -276,6 +291,7 @@ class Parts:
             first.b.names if first.b else None,
             first_index,
             edges.network if edges else None,
+            self.settled.weights,
         )
         return Indicators(A, first.inputs, categories, edges) if first.inputs else A, design
 
@@ -293,6 +309,10 @@ class Parts:
             raise StreamsolveError(f"{what} has no value in any row. {way_out}.")
         self._reading.warnings += levels.doubts()
         return Category(*in_order(levels.labels), levels.labels)
+
+
+def _held(catalog: Catalog, kept: list[str]) -> AbstractContextManager[Catalog]:
+    return nullcontext(catalog)
 
 
 def stack(parts: list[tuple[str, Stored]]) -> Stored:

@@ -15,6 +15,7 @@ from streamsolve.sources.arrays.sliceable import unmasked
 from streamsolve.sources.arrays.views import prepend_ones
 from streamsolve.sources.finding.choice import Choice
 from streamsolve.sources.objects.by_name import ByName
+from streamsolve.sources.schedule.sampling import StreamSample
 from streamsolve.sources.source import Provenance, Source
 from streamsolve.sources.weights import apply_weights, checked_weights
 
@@ -36,7 +37,7 @@ class StreamSource(Source):
         self._by_name = ByName(choice, provenance.warnings)
         self._intercept = False
         self.weights: Stored | None = None
-        self.rows_taken = 0
+        self.rows_taken, self.sample = 0, StreamSample()
         self._items = iter(items)
         self._held: tuple[Matrix, Array] | None = None
         self._first: Shape | None = None
@@ -94,7 +95,8 @@ class StreamSource(Source):
             filled += size
         if not filled:
             return None, ended
-        return self._block(A, b[:filled]), ended
+        self.sample.offer(block := self._block(A, b[:filled]))
+        return block, ended
 
     def _block(self, pieces: Any, b: Array) -> Block:
         if isinstance(pieces, list):

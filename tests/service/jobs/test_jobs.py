@@ -178,3 +178,21 @@ def test_a_killed_job_ends_with_the_bits_of_an_unbroken_one(tmp_path):
 def test_without_data_there_are_no_jobs(tmp_path):
     with closing(Store(tmp_path / "service.db")) as store, pytest.raises(Refusal, match="--data"):
         Jobs(store, tmp_path, None).submit(JobRequest(source="system.h5"))
+
+
+def test_a_job_writes_a_report_and_gives_intervals(service):
+    frame = table(200, 0).assign(serial=[f"={k}" for k in range(200)])
+    frame.loc[7, "y"], frame.loc[9, "q"] = 900, -200
+    frame.to_csv(service.data / "r.csv", index=False)
+    options = {"categories": "site", "missing": {"q": [-200]}, "intercept": True}
+    job = service.ended(service.submit("r.csv", keep=["serial"], **options))
+    lines = service.http.get(f"/v1/jobs/{job['id']}/report").text.splitlines()
+    found = [line.split(",")[:5] for line in lines[1:]]
+    assert ["7", "r.csv", "'=7", "outlier", "y"] in found
+    assert ["9", "r.csv", "'=9", "missing", "q"] in found
+    route, row = f"/v1/jobs/{job['id']}/predict", {"p": 1, "q": 1, "site": "east"}
+    assert list(service.http.post(route, json=row).json()) == ["b", "warnings"]
+    assert "high" in service.http.post(route, json=row, params={"interval": 0.9}).json()
+    failed = service.ended(service.submit("r.csv", keep="serail", **options))
+    assert "no column named 'serail' for \"keep\"" in failed["message"]
+    assert service.http.get(f"/v1/jobs/{failed['id']}/report").status_code == 409

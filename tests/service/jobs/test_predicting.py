@@ -55,3 +55,8 @@ def test_bad_bodies(job, body, words):
 def test_a_job_without_a_result(job):
     with pytest.raises(ss.StreamsolveError, match="is failed"):
         predict(job.model_copy(update={"state": "failed", "result": None}), b"{}")
+
+
+def test_an_interval(job):
+    answer = predict(job, b'[[3, "north", 1], [null, "north", 1]]', 0.9)
+    assert answer.low[0] < answer.b[0] < answer.high[0] and answer.low[1] is answer.high[1] is None

@@ -5,7 +5,6 @@ Any line may bring a new field, so the whole file is parsed before its columns a
 
 from collections import Counter
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
@@ -47,9 +46,7 @@ class _JsonTable(Table):
         self._file, self._reading = file, reading
         with file.open() as stream:
             self._encoding = Encoding.of(stream.read(4096), reading.encoding)
-        self._parser = JsonParser(
-            file.label, self._first_row(), reading.decimal, {*map(folded, reading.categories)}
-        )
+        self._first = self._first_row()
         self._columns: dict[str, int] = {}
         self._sizes: list[int] = []
         self._positions: list[Array] = []
@@ -101,7 +98,9 @@ class _JsonTable(Table):
                 self.bytes_parsed = stream.tell()
 
     def _parsed(self, labels: list[str]) -> Iterator[Parsed]:
-        parse = partial(self._parser, labels=set(map(folded, labels)))
+        parse = JsonParser(
+            self._file.label, self._first, self._reading.decimal, {*map(folded, labels)}
+        )
         threads = decoding_threads(4 * _CHUNK_BYTES)
         for pieces in map_in_order(parse, self._chunks(_CHUNK_BYTES), threads):
             yield from pieces
@@ -142,7 +141,7 @@ class _JsonTable(Table):
     def cells(self, column: int) -> Iterator[Cells]:
         name = self.names[column]
         if name not in self._labels:
-            # It was named by its number.
+            # It was named by its number, or for a report.
             for parsed in self._parsed([name]):
                 yield parsed.labels.get(name, ([], np.full(parsed.rows, -1)))
             return

@@ -52,7 +52,8 @@ class JsonParser:
     """Holds nothing of a chunk, so threads may share it."""
 
     def __init__(self, label: str, first: Any, decimal: str | None, labels: Set[str]) -> None:
-        self._label, self._decimal = label, decimal
+        """`labels` are the folded names of the fields whose values are wanted as they are."""
+        self._label, self._decimal, self._labels = label, decimal, labels
         self._arrow, self._json = (
             arrow_columns.arrow(m, "Reading JSON Lines") for m in ("", "json")
         )
@@ -71,10 +72,9 @@ class JsonParser:
             )
         )
 
-    def __call__(self, chunk: bytes, labels: Set[str]) -> list[Parsed]:
-        """The numbers of every field, and the labels of those whose folded names are given."""
+    def __call__(self, chunk: bytes) -> list[Parsed]:
         pieces, fields = [], set[str]()
-        for parsed in self._pieces(chunk, labels):
+        for parsed in self._pieces(chunk, self._labels):
             check_count(len(fields := fields | parsed.numbers.keys()), self._label)
             pieces.append(parsed)
         return pieces

@@ -54,7 +54,7 @@ def list_contents(file: Input, reading: Reading, guard: Guard) -> Catalog:
     catalog = list_arrays(file.label, root, reading, partial(describe, guard=guard))
     catalog.axes_of = partial(_axes, root, guard)
     pad_unlimited(catalog, root)
-    for name in catalog.left_out if reading.categories else ():
+    for name in catalog.left_out if reading.categories or reading.kept else ():
         with suppress(Exception):
             if holds_labels(item := root[name]):
                 catalog.labels[name] = LabelVector(

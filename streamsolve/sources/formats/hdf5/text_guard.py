@@ -36,7 +36,8 @@ class TextGuard:
         copy, reading = self._file.copy, self._reading
         shared = [copy.file.fileno()] if copy else []
         place = [*shared, copy.start, copy.size] if copy else [self._file.path]
-        mode = "growing" if reading.growing else "labels" if reading.categories else "still"
+        has_labels = reading.categories or reading.kept
+        mode = "growing" if reading.growing else "labels" if has_labels else "still"
         program = [sys.executable, "-P", "-m", f"{__package__}.rehearsal", mode, *map(str, place)]
         environment = {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
         code = 0

@@ -77,7 +77,7 @@ def _store(file: Input, reading: Reading) -> tuple[Any, str]:
 
 
 def _list_group(group: zarr.Group, prefix: str, catalog: Catalog, reading: Reading) -> None:
-    members = _members(group, prefix, reading.wanted)
+    members = _members(group, prefix, reading.wanted + reading.kept)
     attributes = group.attrs.asdict()
     name = prefix.rstrip("/") or "A"
     if conventions.is_categorical(members):
