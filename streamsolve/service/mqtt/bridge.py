@@ -129,6 +129,8 @@ class Bridge:
         while outcome == MQTT_ERR_SUCCESS and len(self._inbox) > count and not self._is_full():
             count = len(self._inbox)
             outcome = client.loop_read()
+        if self._is_full() and any(message.qos == 0 for message in self._inbox):
+            self._losses.tell_of_backlog()
         if outcome != MQTT_ERR_SUCCESS:
             raise StreamsolveError("The connection was lost")
 

@@ -65,9 +65,11 @@ class Intake:
         started, done = time.monotonic(), 0
         with Commit(self._store) as commit:
             commit.changes.last_packet = last_packet
-            while done < len(messages) and time.monotonic() - started < _SECONDS_PER_GROUP:
-                self._route(messages[done], commit)
+            for message in messages:
+                self._route(message, commit)
                 done += 1
+                if time.monotonic() - started > _SECONDS_PER_GROUP:
+                    break
         self._metrics.batch_seconds.observe(time.monotonic() - started)
         return done
 
@@ -112,7 +114,9 @@ class Intake:
         except Exception as error:
             # Even a fault of ours must not hold up every stream with a message that keeps coming.
             detail, feed.refused = self._refuse(stream.name, error), feed.refused + 1
-            stream.notify("refused", f"MQTT messages refused: {feed.refused:,}. The last: {detail}")
+            where = f" It came on {message.topic[:200]}." if levels else ""
+            told = f"MQTT messages refused: {feed.refused:,}. The last: {detail}{where}"
+            stream.notify("refused", told)
             return
         if receipt.warning and not stream.had_whole_reading:
             self._outlet.report(stream.name, receipt.warning)

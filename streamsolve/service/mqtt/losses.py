@@ -46,8 +46,7 @@ class Losses:
                 "the service was back at the broker. Rows that were sent meanwhile with QoS 0 may "
                 "be lost. Have the devices publish with QoS 1.",
             )
-        if self.last_packet is None:
-            self.last_packet = 0
+        self.last_packet = self.last_packet or 0
 
     def note_packet(self, message: Message) -> None:
         """Mosquitto numbers a message before it finds its queue full, so each drop leaves a gap."""
@@ -70,14 +69,29 @@ class Losses:
         return wanted
 
     def tell_of_drops(self) -> None:
-        if self._dropped > self._told and time.monotonic() >= self._quiet_until:
-            self._told, self._quiet_until = self._dropped, time.monotonic() + _SECONDS_PER_WARNING
+        if self._dropped > self._told and self._may_repeat():
+            self._told = self._dropped
             self._tell(
                 "dropped",
                 self._fed(),
                 f"the broker had skipped {self._dropped:,} messages, so rows may be lost. Its "
                 "queue was probably full. Make it longer (max_queued_messages in Mosquitto).",
             )
+
+    def tell_of_backlog(self) -> None:
+        if self._may_repeat():
+            self._tell(
+                "backlog",
+                [it for it in self._fed() if it.least_qos != 1],
+                "messages came faster than they could be taken, so the broker may have dropped "
+                "some with QoS 0. Send fewer and larger ones, or use QoS 1.",
+            )
+
+    def _may_repeat(self) -> bool:
+        """What goes on happening is told of only now and then."""
+        if may := time.monotonic() >= self._quiet_until:
+            self._quiet_until = time.monotonic() + _SECONDS_PER_WARNING
+        return may
 
     def tell_of_overflow(self) -> None:
         self._tell(

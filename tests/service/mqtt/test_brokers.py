@@ -190,6 +190,18 @@ def test_rows_that_may_be_lost_are_told_of(tmp_path, count, qos, restarts, words
                 assert once(streams.get("plug"), 11).notices == []
 
 
+def test_falling_behind_messages_with_qos_0_is_told_of(tmp_path, monkeypatch):
+    monkeypatch.setattr("streamsolve.service.mqtt.bridge._INBOX_MESSAGES", 10)
+    monkeypatch.setattr("streamsolve.service.mqtt.intake._SECONDS_PER_GROUP", 1e-4)
+    with (
+        Broker(tmp_path) as broker,
+        bridged(tmp_path, broker.port, plug={"topic": "plug"}) as streams,
+        publisher(broker) as publish,
+    ):
+        publish(readings("plug", 200), qos=0)
+        assert told(streams.get("plug"), "faster than they could be taken")
+
+
 def test_messages_wait_while_the_state_is_locked(tmp_path):
     with (
         Broker(tmp_path) as broker,
