@@ -16,7 +16,7 @@ _SHARED += [
 ]
 _SHARED += [
     ROOT / "streamsolve" / "steppers" / "linear" / "auto" / "dense" / f"{name}.py"
-    for name in ("products", "rows")
+    for name in ("products", "rows", "tiles")
 ]
 _KEY = hashlib.sha256(b"".join(path.read_bytes() for path in _SHARED)).hexdigest()[:12]
 os.environ["NUMBA_CACHE_DIR"] = str(ROOT / ".cache" / f"numba-{_KEY}")

@@ -14,7 +14,7 @@ from streamsolve.steppers.linear.auto.dense.products import add_adjoint, by_lane
 from streamsolve.steppers.linear.auto.dense.rows import count_votes, drawn_rows, weigh
 from streamsolve.steppers.robust.usable import LARGEST
 
-_SLAB_BYTES = 320_000
+_SLAB_BYTES = 480_000
 _SLAB_ROWS = 2048
 """Each row takes a dozen numbers of scratch space, which must stay in the cache too."""
 _pread: Any = types.ExternalFunction(
