@@ -26,6 +26,8 @@ _MOST_COLUMNS = 64
 """For which an interval allows for the row's own leverage."""
 _LEAST_ROWS = 100
 _LEAST_FOR_QUANTILES = 500
+_MOST_VALUES = 40_000
+"""Of b, since each right-hand side's are sorted."""
 _MOST_SLABS, _DECODED_BYTES = 128, 32_000_000
 # The rows of `Examination.sums`. The last three are over the clean rows.
 CORRUPT, MISSING, CLEAN, MEAN, VARIATION, SQUARES = range(6)
@@ -123,7 +125,8 @@ def examine(
 
 def _slabs(source: StoredSource) -> list[Span]:
     """From all over the source, but few enough that their chunks are soon decoded."""
-    rows, wanted = source.rows, sample_rows(source.row_bytes)
+    rows, sides = source.rows, min(source.shape.rhs_count, MOST_SIDES)
+    wanted = min(sample_rows(source.row_bytes), _MOST_VALUES // sides)
     if rows <= wanted:
         return [(0, rows)]
     chunk_bytes = sum(it.chunk_rows * it.row_bytes for it in (source.A, source.b) if it.chunk_bytes)

@@ -60,6 +60,10 @@ def _is_pair(entry: Any) -> bool:
     return isinstance(entry, list) and len(entry) == 2 and isinstance(entry[0], str)
 
 
+def is_by_column(missing: Codes) -> bool:
+    return any(isinstance(it, list) for it in missing)
+
+
 def codes_of(missing: Codes, *names: str) -> list[Code]:
     """For the column that goes by these `names`. The entry `v[0]` has the codes of `v` too."""
     keys = _keys(names)
@@ -74,7 +78,7 @@ def _keys(names: Iterable[str]) -> set[str]:
 def check_columns(missing: Codes, names: list[str], label: str) -> None:
     """A code under a misspelt name would be fitted as a value."""
     given = dict.fromkeys(str(it[0]) for it in missing if isinstance(it, list))
-    keys = _keys(names) if given else set()
+    keys = _keys(names)
     if unknown := [name for name in given if folded(name) not in keys]:
         raise StreamsolveError(
             f"{label} has no column named {unknown[0]!r}, which --missing (missing= in Python) "
@@ -99,7 +103,7 @@ def without_codes(
     """
     shared = codes_of(missing, whole or array.label)
     places: dict[Code, list[int] | None] = {}
-    if len(shared) < len(missing):
+    if is_by_column(missing):
         for at, name in enumerate((names or names_of_columns(array))[:columns]):
             for code in codes_of(missing, name):
                 places[code] = [*(places.get(code) or ()), at]

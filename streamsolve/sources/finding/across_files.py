@@ -13,7 +13,12 @@ from streamsolve.sources.arrays.contract import UNNAMED, Stored
 from streamsolve.sources.arrays.views import RowAsColumn
 from streamsolve.sources.design.anchoring import anchored, with_datum
 from streamsolve.sources.design.design import Design, Found, Piece
-from streamsolve.sources.design.missing import check_columns, names_of_columns, without_codes
+from streamsolve.sources.design.missing import (
+    check_columns,
+    is_by_column,
+    names_of_columns,
+    without_codes,
+)
 from streamsolve.sources.files import locations
 from streamsolve.sources.files.inputs import Input, NoRows, Reading
 from streamsolve.sources.files.ledger import Ledger
@@ -113,7 +118,7 @@ def system_in(
         is_plain = not (elsewhere or reading.has_sheets or A.sparse or found.design.network)
         found.records, found.lost = parts.records(with_columns=is_plain), reading.lost
     found.left_out = parts.parts[0].chosen.left_out
-    if reading.missing and not reading.is_part:
+    if is_by_column(reading.missing) and not reading.is_part:
         arrays = [array for array in (parts.parts[0].chosen.A, *beside.values()) if array]
         names = [name for array in arrays for name in array.names or [array.label]]
         names += names_of_columns(arrays[0]) + as_list(

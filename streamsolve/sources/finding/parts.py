@@ -17,7 +17,7 @@ from streamsolve.sources.arrays.views import SomeRows
 from streamsolve.sources.design.design import Design, Origin
 from streamsolve.sources.design.indicators import Category, Edges, Indicators
 from streamsolve.sources.design.levels import Levels, in_order
-from streamsolve.sources.design.missing import codes_of, without_codes
+from streamsolve.sources.design.missing import codes_of, is_by_column, without_codes
 from streamsolve.sources.design.network import Network
 from streamsolve.sources.files.inputs import Reading
 from streamsolve.sources.files.ledger import Ledger
@@ -268,7 +268,7 @@ class Parts:
         A = stack([(part.label, array) for part, array in zip(self.parts, arrays, strict=True)])
         # Rows that are matched by position have the codes of the fit's columns.
         places = None
-        if known and reading.missing and not (known.inputs and A.names):
+        if known and is_by_column(reading.missing) and not (known.inputs and A.names):
             places = known.inputs or list(map(str, range(A.columns)))
         whole = known.matrix if known else self.settled.matrix
         A = without_codes(A, reading.missing, A.columns - len(self._levels), places, whole)

@@ -38,13 +38,11 @@ def find_bend(b: Array, residual: Array, gains: Array) -> Bend | None:
     """Of clean real rows, in the order in which they are stored. `gains` are √weights."""
     if len(b) < 3 * _LEAST_ROWS:
         return None
-    predicted, values, bends = b - residual, np.unique(b), []
+    predicted, bends = b - residual, []
     groups = _groups(predicted)
     scatter = np.zeros(len(b))
     for rows in groups:
         scatter[rows] = _about_a_line(predicted[rows], residual[rows] * gains[rows])
-    # The coarsest rounding counts everywhere, since it tilts the whole fit.
-    rounding = max(_PRINTED * np.abs(values).max(), *(_step(values, b[rows]) for rows in groups))
     sizes = np.zeros(len(b))
     for rows in groups:
         sizes[rows] = scatter[rows] / (np.std(scatter[rows]) or 1)
@@ -55,11 +53,15 @@ def find_bend(b: Array, residual: Array, gains: Array) -> Bend | None:
         offset = min(abs(mean), abs(median)) * (mean * median > 0)
         independent = _independent_rows(scatter[rows]) if drifts else len(rows)
         is_clear = offset * independent**0.5 > spread * stdtrit(independent - 2, 1 - _FALSE_ALARMS)
-        middle = float(np.median(residual[rows]))
-        if is_clear and offset > _LEAST_OFFSET * spread and abs(middle) > rounding:
+        if is_clear and offset > _LEAST_OFFSET * spread:
             low, high = float(predicted[rows].min()), float(predicted[rows].max())
-            bends.append(Bend(low, high, float(np.median(b[rows])), middle))
-    return max(bends, key=lambda bend: abs(bend.residual), default=None)
+            bends.append(Bend(low, high, *(float(np.median(v[rows])) for v in (b, residual))))
+    if (bend := max(bends, key=lambda bend: abs(bend.residual), default=None)) is None:
+        return None
+    # The coarsest rounding counts everywhere, since it tilts the whole fit.
+    values = np.unique(b)
+    rounding = max(_PRINTED * np.abs(values).max(), *(_step(values, b[rows]) for rows in groups))
+    return bend if abs(bend.residual) > rounding else None
 
 
 def _groups(predicted: Array) -> list[Array]:

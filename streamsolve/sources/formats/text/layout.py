@@ -255,7 +255,7 @@ class _Top:
         others = [name for name in names if folded(name) not in self._wanted]
         if self._separator == SPACES:
             return not asked or (asked < 2 and is_prose(names) and bool(others))
-        return not asked and is_prose(names)
+        return not asked and (is_prose(names) or any(name.count(" ") > 1 for name in names))
 
     def _may_be_header(self, names: list[str], is_first_row: bool) -> bool:
         own = [names[j] for j in self._numeric]
