@@ -1,6 +1,6 @@
 """A fleet over MQTT: durable messages a second, memory, and the list of streams (Linux, Mosquitto).
 
-Usage: python -m benchmarks.fleet [--devices 500] [--messages 300000] [--kills 50]
+Usage: python -m benchmarks.fleet [--devices 500] [--messages 150000] [--kills 50]
 """
 
 import argparse
@@ -58,7 +58,7 @@ def run(service: Service, broker: Broker, devices: int, messages: int) -> list[l
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--devices", type=int, default=500)
-    parser.add_argument("--messages", type=int, default=300_000)
+    parser.add_argument("--messages", type=int, default=150_000)
     parser.add_argument("--kills", type=int, default=0, help="run the kill -9 trial instead")
     options = parser.parse_args()
     with (

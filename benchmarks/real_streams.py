@@ -56,18 +56,25 @@ def compare(A: np.ndarray, b: np.ndarray, seen: np.ndarray) -> str:
     return f"{ours / best:.2f}, {flags[is_clean].mean():.1%}"
 
 
+def speeds(A: np.ndarray, b: np.ndarray) -> list[str]:
+    """Of a new solver on these rows in one block, and on the next four such blocks."""
+    online, seconds = ss.Online(A.shape[1], half_life=HALF_LIFE), []
+    for _ in range(5):
+        started = time.perf_counter()
+        online.update(A, b)
+        seconds.append(time.perf_counter() - started)
+    return [f"{round(len(b) / it, -4):,.0f}" for it in (seconds[0], np.mean(seconds[1:]))]
+
+
 def main() -> None:
     table = []
     for title, (package, item, rhs, columns) in SERIES.items():
         frame = data(package, item)[[*columns, rhs]].dropna().head(ROWS)
         A, b = np.c_[np.ones(len(frame)), frame[columns]], frame[rhs].to_numpy(float)
         cells = {fault: compare(A, b, seen) for fault, seen in faults(b).items()}
-        started = time.perf_counter()
-        ss.Online(A.shape[1], half_life=HALF_LIFE).update(np.tile(A, (10, 1)), np.tile(b, 10))
-        speed = round(10 * len(b) / (time.perf_counter() - started), -3)
-        table.append([title, *cells.values(), f"{speed:,.0f}"])
+        table.append([title, *cells.values(), *speeds(np.tile(A, (10, 1)), np.tile(b, 10))])
     title = "Mean error over the peer's, and the share of clean rows flagged"
-    print_table(title, ["series", *cells, "rows/s"], table)
+    print_table(title, ["series", *cells, "rows/s at first", "later"], table)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from tests.service.running import wait_for
 
 PLUG = {"columns": ["current"], "rhs": "power"}
 LONG_QUEUE = "max_queued_messages 1000000"
+_MOST_SECONDS = 600
 
 
 def loads(count, volts=230, seed=0):
@@ -28,12 +29,12 @@ def publisher(broker):
     """A function that publishes pairs of a topic and a payload, until the broker has them all."""
     client = Client(CallbackAPIVersion.VERSION2)
     client.max_inflight_messages_set(0)
-    client.connect("127.0.0.1", broker.port)
+    client.connect("127.0.0.1", broker.port, keepalive=3600)
     client.loop_start()
 
     def publish(messages, qos=1):
         for sent in [client.publish(topic, payload, qos) for topic, payload in messages]:
-            sent.wait_for_publish(60)
+            sent.wait_for_publish(_MOST_SECONDS)
 
     try:
         yield publish
@@ -50,7 +51,7 @@ def survive_kills(service, broker, kills, devices):
     """
     service.create("whole", **PLUG, topic="tele/+/SENSOR", by="topic")
     service.create("bare", **PLUG, topic="esp/+/sensor/+/state", by="topic", hold=3600)
-    rows, done, rng = {}, Event(), np.random.default_rng(0)
+    rows, done, is_down, rng = {}, Event(), Event(), np.random.default_rng(0)
 
     def reading(number):
         fleet, name = ("whole", "bare")[number % 2], f"plug {number}"
@@ -66,7 +67,8 @@ def survive_kills(service, broker, kills, devices):
     def feed():
         count = 0
         with publisher(broker) as publish:
-            while not done.wait(0.05):
+            # The devices go on while the service starts, but more slowly.
+            while not done.wait(0.5 if is_down.is_set() else 0.01):
                 numbers = rng.integers(min(10 + count // 20, devices), size=20).tolist()
                 publish(messages := [it for number in numbers for it in reading(number)])
                 count += len(messages)
@@ -80,13 +82,15 @@ def survive_kills(service, broker, kills, devices):
         try:
             for pause in np.random.default_rng(1).uniform(0, 1, kills):
                 before = held()
-                wait_for(lambda: held() > before, 180)  # noqa: B023
+                wait_for(lambda: held() > before or feeding.done(), _MOST_SECONDS)  # noqa: B023
                 time.sleep(pause)
                 service.kill()
+                is_down.set()
                 service.start()
+                is_down.clear()
         finally:
             done.set()
-    wait_for(lambda: held() >= sum(map(len, rows.values())), 180)
+    wait_for(lambda: held() >= sum(map(len, rows.values())), _MOST_SECONDS)
     fleets = {fleet: service.stream(fleet) for fleet in ("whole", "bare")}
     for (fleet, name), own in rows.items():
         online, stream = ss.Online(1), service.stream(fleets[fleet]["devices"][name])

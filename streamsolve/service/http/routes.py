@@ -101,7 +101,7 @@ def make_app(
         status, facts = (error.status, error.facts) if isinstance(error, Refusal) else (422, {})
         # A file's name need not be valid text.
         detail = detail.encode(errors="backslashreplace").decode()
-        if request.url.path in _INFLUX_WRITES:
+        if request.scope["path"] in _INFLUX_WRITES:
             # Those are where the clients of InfluxDB 2 and 1 look for the cause.
             facts = facts | {"message": detail, "error": detail}
         return JSONResponse({"detail": detail, **facts}, status)

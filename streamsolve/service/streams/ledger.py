@@ -26,7 +26,7 @@ from streamsolve.service.streams.memory import MISSING, Log, Memory
 from streamsolve.steppers.online.base import Diagnosis
 
 _JOURNAL_BYTES = 1_000_000
-_JOURNAL_ENTRIES = 256
+_JOURNAL_ENTRIES = 128
 
 
 @dataclass
