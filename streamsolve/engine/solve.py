@@ -247,7 +247,11 @@ def _feed(state: RunState, source: Source, cluster: Cluster | None, deadline: fl
 
 
 def _examine(
-    state: RunState, source: Source, stepper: Stepper, report: Report | None = None
+    state: RunState,
+    source: Source,
+    cluster: Cluster | None,
+    stepper: Stepper,
+    report: Report | None = None,
 ) -> Examination | None:
     """Once for a finished run. An update looks at its added rows alone."""
     is_stream, known = state.shape.rows is None, state.examined
@@ -257,7 +261,11 @@ def _examine(
         return None
     rows, added = state.shape.rows or state.rows_read, state.added
     if known is None or known.rows != rows:
-        found = examine(source, report or stepper.report(), rows, added.spans if added else None)
+        report = report or stepper.report()
+        if cluster is not None and not added:
+            found = cluster.examined(report)
+        else:
+            found = examine(source, report, rows, added.spans if added else None)
         if found and added:
             is_rest = known is not None and known.rows + added.rows == rows
             found = known.with_added(found) if known and is_rest else found.for_all(rows)
@@ -272,7 +280,7 @@ def _run(
     cluster = None if client is None else Cluster(client, source, settings, state)
     with single_threaded_blas():
         stepper = continuity.build_stepper(state, source.names)
-        look = partial(_examine, state, source)
+        look = partial(_examine, state, source, cluster)
         loop = Loop(state, stepper, unknowns, source.provenance.losses, path, watchers, look)
         while (ended := loop.run(_feed(state, source, cluster, loop.deadline))) is None:
             assert stepper.claim is not None
@@ -280,7 +288,7 @@ def _run(
             loop.take_over(stepper := continuity.build_stepper(state, source.names))
         statuses, message = ended
         report = stepper.report()
-        found = _examine(state, source, stepper, report)
+        found = _examine(state, source, cluster, stepper, report)
     x = stepper.x.copy() if report.unknown is None else np.where(report.unknown, np.nan, stepper.x)
     x, is_linear = unknowns.whole(x), METHODS[settings.method].startswith("linear.")
     judging = JudgingPass(

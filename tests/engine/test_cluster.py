@@ -66,8 +66,9 @@ def test_rows_do_not_pass_through_the_client(client, path, monkeypatch):
             real(spans, out)
 
         monkeypatch.setattr(source.A, "read_into", counted)
-        ss.solve(source, memory=MEMORY, client=client).outliers()
+        (result := ss.solve(source, memory=MEMORY, client=client)).outliers()
     assert 0 < sum(rows_read) < 10
+    assert result.explained == pytest.approx(ss.solve(path, memory=MEMORY).explained)
 
 
 @pytest.mark.parametrize("name", ["auto-broad", "auto-ridge"])

@@ -16,6 +16,7 @@ from streamsolve._errors import StreamsolveError, cause_of, require
 from streamsolve.engine.cluster import worker
 from streamsolve.engine.cluster.tasks import Dispatcher, Task
 from streamsolve.engine.feed import Summed
+from streamsolve.engine.findings.examining import Examination, examine
 from streamsolve.engine.settings import Settings
 from streamsolve.engine.state import RunState
 from streamsolve.results.findings import Judged
@@ -24,7 +25,7 @@ from streamsolve.sources.design.shares import shares_of
 from streamsolve.sources.fingerprint import Probe, probe
 from streamsolve.sources.schedule.order import BlockReader, Cycle, Delivery
 from streamsolve.sources.source import Source, StoredSource
-from streamsolve.steppers.base import Judge, Stepper, Survey
+from streamsolve.steppers.base import Judge, Report, Stepper, Survey
 
 _MOST_BLOCKS_PER_TASK = 8
 _MOST_BYTES_IN_A_TASK = 1_000_000
@@ -144,6 +145,17 @@ class Cluster:
         if len(frozen) <= _MOST_BYTES_IN_A_TASK:
             return frozen
         return self._client.submit(worker.identity, frozen, pure=False)
+
+    def examined(self, report: Report) -> Examination | None:
+        """By a worker, unless the client has decoded the table anyway."""
+        if self.shares:
+            return examine(self.source, report, self.source.rows)
+        found = None
+        # The answer stands, though the cluster may have failed since.
+        with suppress(StreamsolveError):
+            (found,) = self.in_order(worker.examine_rows, report, iter([(None,)]))
+        self.release()
+        return found
 
     def judged(self, judge: Judge) -> Iterator[Judged]:
         rows, size = self.source.rows, self._assignment.plan.block_rows

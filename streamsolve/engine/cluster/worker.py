@@ -12,6 +12,7 @@ from typing import Any
 from streamsolve._block import Array, Block, Shape
 from streamsolve._errors import StreamsolveError
 from streamsolve.engine.blas import single_threaded_blas
+from streamsolve.engine.findings.examining import examine
 from streamsolve.results.findings import Judged
 from streamsolve.sources import opening
 from streamsolve.sources.arrays.contract import Span
@@ -142,6 +143,12 @@ def judge_rows(assignment: Assignment, design: bytes, question: bytes, span: Spa
     block = opened.read([span])
     with single_threaded_blas():
         return opened.answer(Judged(block.index, *judge(block), block.b))
+
+
+def examine_rows(assignment: Assignment, design: bytes, question: bytes) -> Answer:
+    opened = _open(assignment, design)
+    with single_threaded_blas():
+        return opened.answer(examine(opened.source, pickle.loads(question), opened.source.rows))
 
 
 def identity(value: Any) -> Any:
