@@ -108,6 +108,8 @@ def explained(sample: Sample, candidate: Candidate) -> float:
 
 def explained_share(b: Array, predicted: Array, scale: float, by_chance: float) -> float:
     """Of rows that fit."""
+    if not len(b):
+        return 0.0
     with np.errstate(all="ignore"):
         ours, whole = (np.fmax(spread(v), np.std(v)) / scale for v in (predicted, b))
     return float(explained_by(ours, whole, by_chance))

@@ -34,8 +34,9 @@ from streamsolve.steppers.replay.run import Run, Steps
 
 _STILL_MOVING = 0.7
 """In standard errors. Where a typical unknown's last step was longer, the fit has not settled."""
-_CONTESTED = 4
-"""In standard errors. An unknown that a dispute could move further has no answer."""
+_CONTESTED = 6
+"""In standard errors. An unknown that a dispute could move further has no answer. A shorter move
+is added to its error."""
 _ADRIFT = 100
 """Times its variance by the last step's probes. Only a trace of weight gives an unknown more."""
 _EXACT_VARIANCES = 16
@@ -102,7 +103,7 @@ def _solved(equations: Equations, census: Census, last: Iterate, pinned: Array) 
     assert fit.probes is not None
     with np.errstate(all="ignore"):
         usual, disputed = variances_of(fit.probes), rivals + np.abs(move / scale) ** 2
-        variances = np.where(sampled > _ADRIFT * usual, usual + disputed, variances)
+        variances = np.where(sampled > _ADRIFT * usual, usual, variances) + disputed
         swing, stderr = disputed / usual, scale * np.sqrt(variances * votes.variance_factors())
     swing[pinned], stderr[pinned] = 0, 0
     # A free datum hands a little of each dispute to all the unknowns.
