@@ -14,7 +14,7 @@ from streamsolve.engine.judging import JudgingPass
 from streamsolve.results.report import NO_REPORT, OWN_COLUMNS
 from streamsolve.sources.arrays.contract import distinct_names
 from streamsolve.sources.design.anchoring import measured
-from streamsolve.sources.design.design import placeholders
+from streamsolve.sources.design.design import Found, placeholders
 from streamsolve.sources.design.indicators import design_of, indicators_of
 from streamsolve.sources.files.ledger import is_unreadable
 from streamsolve.sources.finding.kept import KeptColumns, files_of, kept_names
@@ -115,7 +115,7 @@ class _Inputs:
         self.labelled = [at for at, n in enumerate(names) if n in design.levels or n in design.ends]
         self.names, self.is_network = np.array([*names, ""], object), bool(design.network)
         b = source.b if isinstance(source, StoredSource) else None
-        label = b.label if b and source.provenance.files else "b"
+        label = b.label if b and isinstance(source.provenance, Found) else "b"
         each = [label] if count == 1 else [f"{label}_{k}" for k in range(count)]
         self.sides = np.array(design.rhs or (b and b.names) or each, object)
         self.weights = design.weights or "weights"
