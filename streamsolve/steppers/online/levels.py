@@ -36,6 +36,8 @@ _CROWDED = 0.005
 """The share of the rows that may lie just past the cut, if there is a gap there."""
 _SHRINKING = 0.85
 """At one fit, the cut of a wandering stream keeps at least this much: calm spells come and go."""
+_WIDENING = 1.5
+"""The most that one fit widens a settled cut. Of many fits, one takes outliers for a tail."""
 _LEAST_THINNED = 128
 _MEAN_DEVIATIONS = float(np.sqrt(np.pi / 2))
 """In the standard deviation of a Gaussian."""
@@ -165,7 +167,8 @@ def refitted(noise: Noise, rows: Array, x: Array, is_young: bool, g: Any) -> tup
         if not rest and (rest := _rest_after(fresh, rows, x)):
             moving = ~rest.holds(A)
             A, misses, predicted = A[moving], misses[moving], predicted[moving]
-        fresh = replace(fresh, rest=None)
+        most = np.inf if is_young or persistence else _WIDENING * before.cut
+        fresh = replace(fresh, rest=None, cut=min(fresh.cut, most))
         if not (before.is_even and fresh.is_even) or fresh.scale > _GROWN * before.scale:
             sizes = np.abs(misses) / np.maximum(fresh.shape(predicted, A), QUIETEST)
             noise = replace(fresh, scale=fitting.weighted_scale(sizes, fresh, rows.dtype))

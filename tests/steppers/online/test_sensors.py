@@ -12,6 +12,7 @@ import streamsolve as ss
 from streamsolve.steppers.online.levels import packed, shape_of
 from streamsolve.steppers.online.state import GAUGES
 from streamsolve.steppers.robust.model import PREDICTION, Noise, Rest, Split
+from tests.helpers import planted
 
 pytestmark = pytest.mark.slow
 
@@ -32,6 +33,12 @@ def test_a_calm_start_does_not_fix_the_level():
     levels = 0.05 * np.geomspace(1, 30, 6000)
     flags = online.update(load, b + levels * wandering(rng, 6000, 0.9))
     assert flags.mean() < 0.02 and online.scale > 0.3 * levels[-1]
+
+
+def test_outliers_that_once_look_like_a_tail_are_not_let_in():
+    system, online = planted(50_000, 20, noise=0.1, bad=0.2, seed=4), ss.Online(20)
+    online.update(system.A, system.b)
+    assert system.error(online.x) < 1.3 * system.error(system.oracle())
 
 
 def test_the_level_follows_the_signal():
