@@ -8,6 +8,7 @@ from typing import Any
 from paho.mqtt.client import Client
 
 from streamsolve.service.schemas import Event
+from streamsolve.service.streams import views
 from streamsolve.service.streams.registry import Streams
 from streamsolve.service.streams.stream import Stream
 
@@ -100,7 +101,8 @@ class Outlet:
 
     def _send_estimate(self, client: Client, stream: Stream) -> None:
         topic = f"streamsolve/{stream.name}/estimate"
-        estimate = stream.view.model_dump_json(exclude={"history"})
+        view = views.detail(stream.record, stream.settings, stream.standing, stream.notices)
+        estimate = view.model_dump_json(exclude={"history"})
         is_sent = self.publish(client, topic, estimate, retain=bool(self._may_retain))
         if not is_sent and not self.trouble:
             stream.notify(

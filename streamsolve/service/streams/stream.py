@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from http import HTTPStatus
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from streamsolve.service.streams.ledger import Entry, Ledger
 from streamsolve.service.streams.memory import MISSING
 from streamsolve.service.streams.numbering import marks_of
 from streamsolve.steppers.online.base import Condition, Forecast
+
+V = TypeVar("V", bound=StreamSummary)
 
 USE_HOLD = "If the fields come one by one, or only when they change, create the stream with 'hold'."
 
@@ -47,7 +50,7 @@ class Stream:
         self._notices: dict[str, str] = {}
         self.standing = self._ledger.standing()
         """As of the last commit."""
-        self._summary: tuple[object, StreamSummary] | None = None
+        self._views: dict[object, StreamSummary] = {}
         self.repeats = 0
         """Rows that were skipped as already held, since the service started."""
 
@@ -74,15 +77,19 @@ class Stream:
 
     @property
     def summary(self) -> StreamSummary:
-        standing, notices, known = self.standing, self.notices, self._summary
-        if known is None or known[0] is not standing or known[1].notices != notices:
-            made = views.summary(self.record, self.settings, standing, notices)
-            known = self._summary = standing, made
-        return known[1]
+        return self._shown(views.summary)
 
     @property
     def view(self) -> StreamDetail:
-        return views.detail(self.record, self.settings, self.standing, self.notices)
+        return self._shown(views.detail)
+
+    def _shown(self, make: Callable[..., V]) -> V:
+        """It is made when it is first asked for, and kept until the stream changes."""
+        shown, standing, notices = self._views, self.standing, self.notices
+        known = shown.get(make)
+        if known is None or known.notices != notices:
+            known = shown[make] = make(self.record, self.settings, standing, notices)
+        return cast(V, known)
 
     @property
     def had_whole_reading(self) -> bool:
@@ -202,6 +209,8 @@ class Stream:
         events, self._events = self._events, []
         if self._ledger.settle(is_stored):
             self.standing = self._ledger.standing()
+            # This comes second, and is read first, so no old view is ever kept as new.
+            self._views = {}
             for event in events:
                 self._announce(event)
         if is_stored and self.least_qos != self.record.least_qos:
