@@ -56,7 +56,9 @@ def test_every_page_public_name_and_flag_is_listed():
 
 def test_the_levelling_example(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["levelling.py", "picture.png"])
     runpy.run_path(ROOT / "examples" / "levelling.py", run_name="__main__")
+    assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
     printed = capsys.readouterr().out
     assert "converged" in printed and float(re.search(r"error: (\S+) mm", printed)[1]) < 5
     assert re.search(r"found: (\d+) of \1\ngood rows rejected: [01]\n", printed)
