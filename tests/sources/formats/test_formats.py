@@ -4,6 +4,7 @@ import gzip
 import json
 import os
 import pickle
+import re
 
 import h5py
 import numpy as np
@@ -240,4 +241,4 @@ def test_nists_files_with_sixty_lines_of_preamble(name, public_data):
     path = public_data / "nist" / f"{name}.dat"
     table = np.loadtxt(path, skiprows=60)
     assert_holds(path, table[:, 1:], table[:, 0])
-    assert not warnings_of(path)
+    assert re.fullmatch(r".*begin at line 60; .* were skipped \(\d+\)\.", warnings_of(path))
