@@ -40,6 +40,8 @@ from streamsolve.sources.files import locations
 from streamsolve.sources.files.records import Records
 from streamsolve.sources.files.warnings import by_gravity
 from streamsolve.sources.growth import only
+from streamsolve.sources.objects.iterables import StreamSource
+from streamsolve.sources.schedule.sampling import StreamSample
 from streamsolve.sources.source import Source, StoredSource
 from streamsolve.steppers.base import Method, Report, Stepper
 from streamsolve.steppers.table import DEFAULT_METHOD, METHODS
@@ -211,7 +213,10 @@ def _suited_to(source: Source, settings: Settings) -> Source:
             f"--differences (differences= in Python) is for Ax = b, which {settings.method} does "
             "not solve. Use auto."
         )
-    return opening.with_intercept(source) if settings.intercept else source
+    source = opening.with_intercept(source) if settings.intercept else source
+    if isinstance(source, StreamSource) and METHODS[settings.method].startswith("linear."):
+        source.sample = StreamSample(settings.memory // 8)
+    return source
 
 
 def _start(x0: Any, source: Source, settings: Settings) -> Array:

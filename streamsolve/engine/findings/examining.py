@@ -112,7 +112,7 @@ def examine(
     # The answer stands, though the storage may have failed since.
     with suppress(StreamsolveError), np.errstate(all="ignore"):
         if isinstance(source, StreamSource):
-            block, rows = source.sample.before(rows_read), rows_read
+            block, rows = source.sample.before(rows_read) if source.sample else None, rows_read
         else:
             assert isinstance(source, StoredSource)
             rows = source.rows

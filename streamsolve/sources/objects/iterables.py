@@ -37,7 +37,9 @@ class StreamSource(Source):
         self._by_name = ByName(choice, provenance.warnings)
         self._intercept = False
         self.weights: Stored | None = None
-        self.rows_taken, self.sample = 0, StreamSample()
+        self.rows_taken = 0
+        self.sample: StreamSample | None = None
+        """Set by a run that will look at its rows again."""
         self._items = iter(items)
         self._held: tuple[Matrix, Array] | None = None
         self._first: Shape | None = None
@@ -95,7 +97,9 @@ class StreamSource(Source):
             filled += size
         if not filled:
             return None, ended
-        self.sample.offer(block := self._block(A, b[:filled]))
+        block = self._block(A, b[:filled])
+        if self.sample is not None:
+            self.sample.offer(block)
         return block, ended
 
     def _block(self, pieces: Any, b: Array) -> Block:

@@ -8,8 +8,8 @@ _MOST_ROWS, _MOST_BYTES = 20_000, 4_000_000
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
-def sample_rows(row_bytes: int) -> int:
-    return max(1, min(_MOST_ROWS, _MOST_BYTES // max(row_bytes, 1)))
+def sample_rows(row_bytes: int, room: int = _MOST_BYTES) -> int:
+    return max(1, min(_MOST_ROWS, min(room, _MOST_BYTES) // max(row_bytes, 1)))
 
 
 def is_drawn(index: Array, halvings: int) -> Array:
@@ -20,13 +20,14 @@ def is_drawn(index: Array, halvings: int) -> Array:
 class StreamSample:
     """Copies of a stream's rows, thinned by half whenever they are too many."""
 
-    def __init__(self) -> None:
+    def __init__(self, room: int) -> None:
+        self._room = room
         self._blocks: list[Block] = []
         self._halvings = self._rows = 0
 
     def offer(self, block: Block) -> None:
         entries = block.A.size / len(block) + block.b.shape[1]
-        most = sample_rows(int(12 * entries))
+        most = sample_rows(int(12 * entries), self._room)
         while self._rows + len(block) / 2**self._halvings > most and self._halvings < 60:
             self._halvings += 1
             self._blocks = [self._drawn(it) for it in self._blocks]
