@@ -38,9 +38,10 @@ _JUDGES = 500
 """Rows enough for a median to within 5%."""
 _QUICK_K = 1.5
 """In median residuals: Huber's k at one noise level, past which lie a third of clean rows."""
-_QUICK_POLISH = 2
 _QUICK_STEP = 1.4
 """Those have no ψ′, so Newton's step is about 1 / 0.69 times that with the whole Gram matrix."""
+_QUICK_POLISH = 2
+"""Bisquare steps that all share. Each right-hand side then needs about one of its own."""
 
 
 def quick_starts(sample: Sample, B: Array) -> Array:
